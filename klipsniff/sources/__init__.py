@@ -1,0 +1,1 @@
+"""Files and live buses in, batches of frames out."""

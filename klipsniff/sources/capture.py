@@ -1,0 +1,134 @@
+"""A source of frames, and the kind of source that is a file or a pipe."""
+
+import contextlib
+import os
+import stat
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from klipsniff.errors import KlipsniffError, cause_of
+from klipsniff.sources.chunks import Chunks, read_file, read_pipe
+from klipsniff.sources.formats import on_disk, read_frames
+from klipsniff.sources.frames import Frames, Origin
+
+
+class Source:
+    """Batches of frames. An empty batch says that time has passed and nothing came."""
+
+    def __init__(self, origin: Origin, batches: Iterator[Frames]) -> None:
+        self.origin = origin
+        self._batches = batches
+        self.again: Callable[[], Source] | None = None  # reads the same frames anew, where that can be done
+        self.overdue_line = 0  # rows up to this line must not wait for later frames any longer
+        self.fraction_read: float | None = None
+
+    def __iter__(self) -> Iterator[Frames]:
+        return self._batches
+
+
+class Patience:
+    """Tells which lines of a running capture arrived too long ago to be held back."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._arrivals: deque[tuple[float, int]] = deque()
+        self._overdue = 0
+
+    def overdue_line(self, frames: Frames) -> int:
+        now = time.monotonic()
+        while self._arrivals and now - self._arrivals[0][0] >= self._seconds:
+            self._overdue = self._arrivals.popleft()[1]
+        if len(frames):
+            self._arrivals.append((now, int(frames.line[-1])))
+        return self._overdue
+
+
+class FileSource(Source):
+    def __init__(self, path: Path, name: str | None = None) -> None:
+        super().__init__(Origin(name or str(path)), self._read(path))
+        self.again = lambda: FileSource(path, name)
+
+    def _read(self, path: Path) -> Iterator[Frames]:
+        with _explained(self.origin), path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            for frames in _some(read_frames(read_file(file), self.origin, path), self.origin):
+                self.fraction_read = file.tell() / max(size, 1)
+                yield frames
+
+
+class PipeSource(Source):
+    _BUSY_FRAMES = 2000  # more than a bus carries between two reads, so a file is being poured in
+
+    def __init__(self, descriptor: int, name: str) -> None:
+        super().__init__(Origin(name), self._read(descriptor))
+
+    def _read(self, descriptor: int) -> Iterator[Frames]:
+        patience = Patience(0.07)
+        with _explained(self.origin):
+            for frames in _some(read_frames(_until_interrupt(read_pipe(descriptor)), self.origin), self.origin):
+                overdue = patience.overdue_line(frames)
+                if len(frames) < self._BUSY_FRAMES:
+                    self.overdue_line = overdue
+                yield frames
+
+
+@contextlib.contextmanager
+def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Iterator[Source]:
+    """A file, or `-`. A pipe is first copied to disk, so that it reads exactly like a file, unless `prompt`."""
+    name = "standard input" if capture == "-" else os.fspath(capture)
+    with contextlib.ExitStack() as stack:
+        with _explained(Origin(name)):
+            if capture == "-" and (sys.stdin is None or sys.stdin.isatty()):
+                raise KlipsniffError("standard input: nothing is piped in; try: candump can0 | klipsniff decode -")
+            file = sys.stdin.buffer if capture == "-" else stack.enter_context(open(capture, "rb"))
+            regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+            if regular and capture != "-":
+                source: Source = FileSource(Path(capture), name)
+            elif prompt and not regular:
+                source = PipeSource(file.fileno(), name)
+            else:
+                copy = on_disk(_until_interrupt(read_pipe(file.fileno())), None)
+                source = FileSource(stack.enter_context(copy), name)
+        yield source
+
+
+def _until_interrupt(chunks: Chunks) -> Chunks:
+    """Ctrl-C is how `candump can0 | klipsniff analyze -` ends, so it is the end of the input."""
+    with contextlib.suppress(KeyboardInterrupt):
+        yield from chunks
+
+
+def _some(batches: Iterator[Frames], origin: Origin) -> Iterator[Frames]:
+    count = 0
+    for frames in batches:
+        count += len(frames)
+        yield frames
+    if not count:
+        raise KlipsniffError(f"{origin.name}: {origin.damage or f'this {origin.format} log holds no readable frames'}")
+
+
+@contextlib.contextmanager
+def _explained(origin: Origin) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise KlipsniffError(f"{origin.name}: no such file") from None
+    except IsADirectoryError:
+        raise KlipsniffError(f"{origin.name}: this is a folder, not a capture") from None
+    except OSError as error:
+        raise KlipsniffError(f"{origin.name}: cannot read it ({cause_of(error)})") from None
+
+
+def complaints(origin: Origin) -> list[str]:
+    """What a user should know about a capture that was read to its end."""
+    notes = []
+    if origin.skipped:
+        lines = ", ".join(map(str, origin.skipped_lines)) + (", ..." if origin.skipped > 10 else "")
+        plural = "s" if origin.skipped > 1 else ""
+        notes.append(f"{origin.name}: skipped {origin.skipped} unreadable line{plural} (line{plural} {lines})")
+    if origin.damage:
+        notes.append(f"{origin.name}: {origin.damage}; all before that was read")
+    return notes

@@ -1,0 +1,149 @@
+"""Recognise a capture by its content, and hand it to the reader for its format."""
+
+import contextlib
+import io
+import itertools
+import re
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from klipsniff.errors import MAX_ARCHIVE_DEPTH, KlipsniffError, cause_of
+from klipsniff.sources.asc import AscGrammar, has_asc_header
+from klipsniff.sources.candump import CandumpGrammar, without_ascii_column
+from klipsniff.sources.chunks import Chunks, decompress, peek, salvage
+from klipsniff.sources.frames import Frames, Origin
+from klipsniff.sources.pcap import PCAP_MAGICS, PCAPNG_MAGIC, read_pcap
+from klipsniff.sources.shapes import Grammar, Layout, ShapeReader, shape_of
+from klipsniff.sources.text import whole_lines
+from klipsniff.vocabulary import CAPTURE_COMMAND
+
+_BINARY_MAGICS = {b"LOGG": "BLF", b"MDF     ": "MF4", b"UnFinMF ": "MF4", b"SQLite format 3": "SQLite"}
+_TRC = re.compile(rb"^;(?:\$FILEVERSION|#{20})", re.M)
+_CSV = re.compile(rb'^[ \t"]*timestamp[ "]*[,;\t][ "]*arbitration_id', re.M | re.I)
+_KLIPPY_LOG = re.compile(rb"^(?:Starting Klippy|Loaded MCU '|===== Config file|Stats \d+\.\d: |Git version: )", re.M)
+_DICTIONARY = re.compile(rb'\s*\{.*"(?:commands|responses)"\s*:', re.S)
+_CONTROL_BYTES = bytes([*range(1, 8), *range(14, 26)])
+_BYTES_TO_RECOGNISE = 1 << 20
+
+
+def read_frames(chunks: Chunks, origin: Origin, path: Path | None = None, depth: int = 0) -> Iterator[Frames]:
+    """The frames in a stream of any format. `path` is the stream as a file, where it is one."""
+    head, chunks = peek(chunks, 16)
+    if depth > MAX_ARCHIVE_DEPTH:
+        raise KlipsniffError(f"{origin.name}: packed more than {MAX_ARCHIVE_DEPTH} times over, which is the limit")
+    if not head:
+        raise KlipsniffError(f"{origin.name}: {origin.damage or 'the file is empty'}")
+    binary = next((name for magic, name in _BINARY_MAGICS.items() if head.startswith(magic)), None)
+    if unpacked := decompress(head, chunks, origin):
+        yield from read_frames(unpacked, origin, None, depth + 1)
+    elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with on_disk(chunks, path) as archive:
+            yield from _read_zip(archive, origin, depth + 1)
+    elif head[:4] in PCAP_MAGICS or head.startswith(PCAPNG_MAGIC):
+        origin.format = "pcapng" if head.startswith(PCAPNG_MAGIC) else "pcap"
+        yield from read_pcap(chunks, origin)
+    elif binary:
+        from klipsniff.sources.pythoncan import read_binary
+
+        origin.format = binary
+        with on_disk(chunks, path) as file:
+            yield from read_binary(file, origin)
+    else:
+        yield from _read_text(chunks, origin)
+
+
+@contextlib.contextmanager
+def on_disk(chunks: Chunks, path: Path | None) -> Iterator[Path]:
+    if path is not None:
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="klipsniff-") as folder:
+        copy = Path(folder, "capture")
+        with copy.open("wb") as file:
+            file.writelines(chunks)
+        yield copy
+
+
+def _read_zip(path: Path, origin: Origin, depth: int) -> Iterator[Frames]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
+            if len(names) != 1:
+                names = [name for name in names[:100] if _is_capture(archive, name, depth)]
+            if len(names) != 1:
+                found = f"{len(names)} captures ({', '.join(names[:5])}); unpack the one you want"
+                raise KlipsniffError(f"{origin.name}: the zip holds {found if names else 'no capture'}")
+            yield from _read_member(archive, names[0], origin, depth)
+    except (zipfile.BadZipFile, RuntimeError, ValueError, EOFError) as error:
+        raise KlipsniffError(f"{origin.name}: cannot open the zip ({cause_of(error)})") from None
+
+
+def _read_member(archive: zipfile.ZipFile, name: str, origin: Origin, depth: int) -> Iterator[Frames]:
+    with archive.open(name) as member:
+        assert isinstance(member, io.BufferedIOBase)
+        yield from read_frames(salvage(member, origin), origin, None, depth)
+
+
+def _is_capture(archive: zipfile.ZipFile, name: str, depth: int) -> bool:
+    try:
+        return any(len(frames) for frames in _read_member(archive, name, Origin(name), depth))
+    except KlipsniffError:
+        return False
+
+
+def _read_text(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
+    start, chunks = peek(chunks, 16)
+    sample = start[:4096]
+    if len(sample.translate(None, _CONTROL_BYTES)) < len(sample) * 0.98:
+        raise _unrecognised(start, origin)
+    head, chunks = b"", whole_lines(chunks, origin.name)
+    for chunk in chunks:
+        head += chunk
+        origin.format = _text_format(head[:_BYTES_TO_RECOGNISE], origin) if chunk else ""
+        if origin.format or len(head) > _BYTES_TO_RECOGNISE:
+            break
+    chunks = itertools.chain([head], chunks)
+    if origin.format == "candump":
+        yield from map(ShapeReader(CandumpGrammar(origin), origin).read, map(without_ascii_column, chunks))
+    elif origin.format == "ASC":
+        yield from map(ShapeReader(AscGrammar(head), origin).read, chunks)
+    elif origin.format:
+        from klipsniff.sources.pythoncan import read_text
+
+        yield from read_text(chunks, origin)
+    else:
+        raise _unrecognised(head, origin)
+
+
+def _text_format(head: bytes, origin: Origin) -> str:
+    if _TRC.search(head, 0, 4096):
+        return "TRC"
+    if _CSV.search(head, 0, 4096):
+        return "CSV"
+    grammars: dict[str, Grammar] = {"candump": CandumpGrammar(origin), "ASC": AscGrammar(head[: 1 << 16])}
+    for line in io.BytesIO(head):
+        shape = shape_of(without_ascii_column(line)).strip(b"\0\n").decode("latin-1") if len(line) < 2048 else ""
+        for name, grammar in grammars.items():
+            layout = grammar.layout(shape)
+            if isinstance(layout, Layout) and layout.bus:
+                return name
+    return ""
+
+
+def _unrecognised(head: bytes, origin: Origin) -> KlipsniffError:
+    if not head.strip(b" \t\n\0"):
+        cause = origin.damage or "the file is empty"
+    elif has_asc_header(head):
+        cause = "this ASC log holds no frames"
+    elif _KLIPPY_LOG.search(head):
+        cause = (
+            f"this is a klippy.log, not a CAN capture. Take one with `{CAPTURE_COMMAND}`, "
+            "and pass this log beside it with --klippy-log"
+        )
+    elif _DICTIONARY.match(head):
+        cause = "this is a Klipper dictionary, not a CAN capture; pass it with --dict"
+    else:
+        cause = f"not a CAN capture in a known format (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap). Take one with `{CAPTURE_COMMAND}`"
+    return KlipsniffError(f"{origin.name}: {cause}")

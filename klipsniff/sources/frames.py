@@ -1,0 +1,127 @@
+"""Batches of CAN frames, held as columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from klipsniff.columns import Array, Columns
+from klipsniff.errors import MAX_BUSES, KlipsniffError
+
+EXTENDED, REMOTE, ERROR, FD = 1, 2, 4, 8
+CLASSIC_BYTES, FD_BYTES = 8, 64
+
+# The bits of a SocketCAN id word (linux/can.h).
+ID_EXTENDED, ID_REMOTE, ID_ERROR, ID_MASK = 0x80000000, 0x40000000, 0x20000000, 0x1FFFFFFF
+
+
+def id_text(word: int) -> str:
+    """An id as candump prints it."""
+    return f"{word & (ID_MASK | ID_ERROR):08X}" if word & (ID_EXTENDED | ID_ERROR) else f"{word & ID_MASK:03X}"
+
+
+class Frame(NamedTuple):
+    """One frame, as readers that work record by record produce it."""
+
+    time: float
+    line: int
+    bus: int
+    can_id: int
+    flags: int
+    data: bytes
+    dropped: int = 0
+
+    @classmethod
+    def from_id_word(cls, time: float, line: int, bus: int, word: int, data: bytes, fd: bool, dropped: int) -> Self:
+        if word & ID_ERROR:
+            flags = ERROR
+        else:
+            flags = (word & ID_EXTENDED and EXTENDED) | (word & ID_REMOTE and REMOTE) | (FD if fd else 0)
+        return cls(time, line, bus, word & ID_MASK, flags, data, dropped)
+
+
+@dataclass(eq=False)
+class Frames(Columns):
+    time: Array  # seconds since the capture's first frame; NaN where it has no timestamps
+    line: Array  # strictly rising, so it also orders the frames
+    bus: Array  # index into Origin.buses
+    can_id: Array  # of an error frame, the error class
+    flags: Array
+    length: Array  # of a remote frame, the length asked for
+    data: Array  # one row a frame, 8 wide, or 64 where there are FD frames
+    dropped: Array  # frames that the capture says it lost just before this one
+
+    @classmethod
+    def blank(cls, count: int = 0, width: int = CLASSIC_BYTES) -> Self:
+        return cls(
+            time=np.full(count, np.nan),
+            line=np.zeros(count, np.int64),
+            bus=np.zeros(count, np.uint8),
+            can_id=np.zeros(count, np.uint32),
+            flags=np.zeros(count, np.uint8),
+            length=np.zeros(count, np.uint8),
+            data=np.zeros((count, width), np.uint8),
+            dropped=np.zeros(count, np.uint32),
+        )
+
+    @classmethod
+    def of(cls, frames: Sequence[Frame]) -> Self:
+        if not frames:
+            return cls.blank()
+        time, line, bus, can_id, flags, data, dropped = zip(*frames, strict=True)
+        length = np.fromiter(map(len, data), np.uint8, len(data))
+        width = CLASSIC_BYTES if length.max() <= CLASSIC_BYTES else FD_BYTES
+        return cls(
+            time=np.array(time, np.float64),
+            line=np.array(line, np.int64),
+            bus=np.array(bus, np.uint8),
+            can_id=np.array(can_id, np.uint32),
+            flags=np.array(flags, np.uint8),
+            length=length,
+            data=np.array(data, f"S{width}").view(np.uint8).reshape(-1, width),
+            dropped=np.array(dropped, np.uint32),
+        )
+
+    def payloads(self) -> list[bytes]:
+        """The data bytes of each frame."""
+        flat, width = self.data.tobytes(), self.data.shape[1]
+        lengths = np.where(self.flags & REMOTE, 0, self.length).tolist()
+        return [flat[start : start + size] for start, size in zip(range(0, len(flat), width), lengths, strict=True)]
+
+    def id_words(self) -> Array:
+        """Each id with its flags, as SocketCAN holds it."""
+        words = self.can_id.copy()
+        for flag, bit in ((EXTENDED, ID_EXTENDED), (REMOTE, ID_REMOTE), (ERROR, ID_ERROR)):
+            words[(self.flags & flag) != 0] |= np.uint32(bit)
+        return words
+
+
+@dataclass
+class Origin:
+    """What is known about a capture as a whole. A reader fills it in as it goes."""
+
+    name: str
+    format: str = ""
+    buses: list[str] = field(default_factory=list)
+    start: float | None = None  # the first frame's own timestamp
+    keeps_time_order: bool = True  # False where the format cannot show a timestamp stepping back
+    skipped: int = 0
+    skipped_lines: list[int] = field(default_factory=list)  # the first few
+    damage: str | None = None  # why the file ends early
+
+    def bus_index(self, name: str) -> int:
+        if name not in self.buses:
+            if len(self.buses) == MAX_BUSES:
+                raise KlipsniffError(f"{self.name}: more than {MAX_BUSES} buses, which is the limit")
+            self.buses.append(name)
+        return self.buses.index(name)
+
+    def since_start(self, timestamp: float) -> float:
+        if self.start is None:
+            self.start = timestamp
+        return round(timestamp - self.start, 6)
+
+    def skip(self, lines: Sequence[int]) -> None:
+        self.skipped += len(lines)
+        self.skipped_lines += lines[: 10 - len(self.skipped_lines)]

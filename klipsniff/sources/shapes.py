@@ -1,0 +1,235 @@
+"""Parse text logs fast, without a second parser.
+
+A line's *shape* is the line with every hex digit replaced by `0`. A log has few shapes, however long it is. A
+format's grammar looks at each shape once and says in which columns the fields lie, and NumPy then reads those columns
+from all lines of that shape.
+"""
+
+import re
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from klipsniff.columns import Array, group_rows
+from klipsniff.sources.frames import CLASSIC_BYTES, FD_BYTES, Frames, Origin
+
+Span = tuple[int, int]
+
+_TO_SHAPE = bytes.maketrans(b"123456789abcdefABCDEF\t", b"0" * 21 + b" ")
+_MAX_SHAPES = 4096
+
+
+def shape_of(text: bytes) -> bytes:
+    return text.translate(_TO_SHAPE)
+
+
+def word(text: str) -> str:
+    """A pattern for fixed text as it appears in a shape."""
+    return re.escape(shape_of(text.encode()).decode())
+
+
+# What comes along when a capture is copied from a terminal or a forum post.
+_PASTED = re.compile(rf"[ >]*(?:$|```|~~~|\^0$|\[/?{word('code')}\]|(?:\(\S+\) )?(?:\S*@\S+ ?\S* ?)?[$#%] ?(?:\S|$))")
+
+
+class NotAFrame(Enum):
+    IGNORED = auto()
+    UNREADABLE = auto()
+    REMARK = auto()  # the grammar wants to see the line itself
+
+
+@dataclass
+class Layout:
+    """Where the fields of one shape lie."""
+
+    numbers: dict[str, tuple[Span, int]] = field(default_factory=dict)  # name -> span, radix
+    data: list[Span] = field(default_factory=list)
+    data_radix: int = 16
+    bus: Span | None = None  # None: an event that has a time but is no frame
+    flags: int = 0
+
+
+class Grammar(Protocol):
+    def layout(self, shape: str) -> Layout | NotAFrame: ...
+
+    def interpret(self, layout: Layout, numbers: dict[str, Array], into: "Fields", rows: Array) -> Array:
+        """Fill `rows` of `into` from the numbers, and return which of them make sense."""
+
+    def remark(self, line: bytes) -> int:
+        """Take note of a REMARK line; returns how many frames it says were dropped."""
+
+    def stamps_are_deltas(self, stamps: Array) -> bool: ...
+
+    def bus_name(self, text: str) -> str: ...
+
+
+class Fields:
+    """One row for each line of a chunk."""
+
+    def __init__(self, count: int, width: int) -> None:
+        self.frames = Frames.blank(count, width)
+        self.seconds = np.full(count, np.nan)
+        self.fraction = np.zeros(count)
+
+
+class _Reading:
+    """A layout, prepared for reading many lines."""
+
+    def __init__(self, layout: Layout, after_nul: bool) -> None:
+        self.layout, self.after_nul = layout, after_nul
+        self.columns: list[int] = []
+        radixes: list[int] = []
+        self.fields: list[slice] = []
+        for (start, end), radix in layout.numbers.values():
+            self.fields.append(slice(len(self.columns), len(self.columns) + end - start))
+            self.columns += range(start, end)
+            radixes += [radix] * (end - start)
+        self.number_digits = len(self.columns)
+        self.weights = np.zeros((len(self.fields), self.number_digits))
+        for row, digits in enumerate(self.fields):
+            self.weights[row, digits] = float(radixes[digits.start]) ** np.arange(digits.stop - digits.start)[::-1]
+        # Bytes of unequal width are read right-aligned; the column before a short one is blank, and so counts as 0.
+        self.byte_digits = max((end - start for start, end in layout.data), default=1)
+        for start, end in layout.data:
+            self.columns += [max(column, start - 1) for column in range(end - self.byte_digits, end)]
+            radixes += [layout.data_radix] * self.byte_digits
+        self.radixes = np.array(radixes, np.uint8)[:, None]
+
+    def read(self, lines: Array) -> tuple[dict[str, Array], Array, Array]:
+        """The numbers and the data bytes in `lines`, and which lines hold only digits of the right radix."""
+        text = lines.T[self.columns]
+        digits = np.where(text < ord("0"), np.uint8(0), (text & 15) + 9 * (text >> 6))
+        sound = (digits < self.radixes).all(axis=0)
+        values = self.weights @ digits[: self.number_digits].astype(np.float64)
+        data = digits[self.number_digits :: self.byte_digits].astype(np.uint16)
+        for place in range(1, self.byte_digits):
+            data = data * self.layout.data_radix + digits[self.number_digits + place :: self.byte_digits]
+        sound &= (data < 256).all(axis=0)
+        return dict(zip(self.layout.numbers, values, strict=True)), data.T, sound
+
+
+class _Shapes(dict[bytes, int]):
+    """Numbers each shape, and asks the grammar about it, the first time that it is looked up."""
+
+    def __init__(self, grammar: Grammar) -> None:
+        self._grammar = grammar
+        self.readings: list[_Reading | NotAFrame] = list(NotAFrame)
+
+    def __missing__(self, shape: bytes) -> int:
+        # After a power cut the next line follows the NULs directly, and what stands before them is cut short.
+        cut = shape.rstrip(b"\0").rfind(b"\0") + 1
+        text = " " * cut + shape[cut:].rstrip(b"\0").decode("latin-1")
+        layout = self._grammar.layout(text)
+        if layout is NotAFrame.UNREADABLE and _PASTED.match(text):
+            layout = NotAFrame.IGNORED
+        if isinstance(layout, Layout):
+            self[shape] = len(self.readings)
+            self.readings.append(_Reading(layout, after_nul=cut > 1))
+        else:
+            self[shape] = self.readings.index(layout)
+        return self[shape]
+
+
+class ShapeReader:
+    """Turns chunks of whole lines into frames, by one grammar."""
+
+    def __init__(self, grammar: Grammar, origin: Origin) -> None:
+        self._grammar, self._origin = grammar, origin
+        self._shapes = _Shapes(grammar)
+        self._lines = 0
+        self._dropped = 0
+        self._base: float | None = None  # whole seconds, taken off early so that no microsecond is rounded away
+        self._first = np.nan
+        self._elapsed = 0.0
+
+    def read(self, text: bytes) -> Frames:
+        if len(self._shapes) > _MAX_SHAPES:
+            self._shapes = _Shapes(self._grammar)
+        shapes = shape_of(text).split(b"\n")[:-1]
+        if not shapes:
+            return Frames.blank()
+        kinds = np.fromiter(map(self._shapes.__getitem__, shapes), np.int32, len(shapes))
+        buffer = np.frombuffer(text, np.uint8)
+        ends = np.flatnonzero(buffer == ord("\n"))
+        starts = np.concatenate(([0], ends[:-1] + 1))
+        groups = [(self._shapes.readings[kind], rows) for kind, rows in group_rows(kinds)]
+        wide = any(isinstance(reading, _Reading) and len(reading.layout.data) > CLASSIC_BYTES for reading, _ in groups)
+        fields = Fields(len(shapes), FD_BYTES if wide else CLASSIC_BYTES)
+        fields.frames.line = np.arange(self._lines + 1, self._lines + 1 + len(shapes))
+        self._lines += len(shapes)
+        is_frame, skipped = np.zeros(len(shapes), bool), np.zeros(len(shapes), bool)
+        for reading, rows in groups:
+            if isinstance(reading, _Reading):
+                lines = sliding_window_view(buffer, len(shapes[rows[0]]))[starts[rows]]
+                sound = self._fill(reading, lines, fields, rows)
+                is_frame[rows] = sound & (reading.layout.bus is not None)
+                skipped[rows] = ~sound | reading.after_nul
+            elif reading is NotAFrame.UNREADABLE:
+                skipped[rows] = True
+            elif reading is NotAFrame.REMARK:
+                fields.frames.dropped[rows] = [self._grammar.remark(text[starts[row] : ends[row]]) for row in rows]
+        self._origin.skip(fields.frames.line[skipped].tolist())
+        self._set_times(fields, is_frame)
+        self._carry_drops(fields.frames.dropped, is_frame)
+        return fields.frames if is_frame.all() else fields.frames.take(is_frame)
+
+    def _fill(self, reading: _Reading, lines: Array, fields: Fields, rows: Array) -> Array:
+        layout, frames = reading.layout, fields.frames
+        numbers, data, sound = reading.read(lines)
+        frames.flags[rows] = layout.flags
+        frames.length[rows] = len(layout.data)
+        frames.data[rows, : len(layout.data)] = data
+        if "seconds" in numbers:
+            start, end = layout.numbers["fraction"][0]
+            fields.seconds[rows] = numbers["seconds"]
+            fields.fraction[rows] = numbers["fraction"] / 10.0 ** (end - start)
+        sound &= self._grammar.interpret(layout, numbers, fields, rows)
+        if not sound.all():
+            fields.seconds[rows[~sound]] = np.nan
+            lines, rows = lines[sound], rows[sound]
+        if layout.bus and len(rows):
+            frames.bus[rows] = self._buses(lines[:, slice(*layout.bus)])
+        return sound
+
+    def _buses(self, columns: Array) -> Array:
+        names = np.ascontiguousarray(columns).view(f"S{columns.shape[1]}")[:, 0]
+        if (columns == columns[0]).all():
+            distinct, which = names[:1], np.zeros(1, np.intp)
+        else:
+            distinct, which = np.unique(names, return_inverse=True)
+        texts = (self._grammar.bus_name(name.decode(errors="replace")) for name in distinct.tolist())
+        return np.array([self._origin.bus_index(text) for text in texts])[which]
+
+    def _set_times(self, fields: Fields, is_frame: Array) -> None:
+        timed = ~np.isnan(fields.seconds)
+        if not timed.any():
+            return
+        seconds, fraction = fields.seconds[timed], fields.fraction[timed]
+        if self._base is None:
+            self._base = float(seconds[0])
+        summed = self._elapsed + np.cumsum(seconds + fraction)
+        self._elapsed = float(summed[-1])
+        deltas = self._grammar.stamps_are_deltas(seconds + fraction)
+        time = fields.frames.time
+        time[timed] = summed - self._base if deltas else seconds - self._base + fraction
+        if self._origin.start is None and (timed & is_frame).any():
+            self._first = float(time[timed & is_frame][0])
+            self._origin.start = self._base + self._first
+        fields.frames.time = np.round(time - self._first, 6) + 0.0  # adding zero turns -0.0 into 0.0
+
+    def _carry_drops(self, dropped: Array, is_frame: Array) -> None:
+        """Move each count of dropped frames from its own line to the next frame."""
+        if not self._dropped and not dropped.any():
+            return
+        total = np.cumsum(dropped, dtype=np.int64) + self._dropped
+        at_frames = total[is_frame]
+        dropped[is_frame] = np.diff(at_frames, prepend=0)
+        self._dropped = int(total[-1] - (at_frames[-1] if len(at_frames) else 0))
+
+
+def byte_spans(match: re.Match[str], group: str, pattern: str = "0+") -> list[Span]:
+    start = match.start(group)
+    return [(start + byte.start(), start + byte.end()) for byte in re.finditer(pattern, match[group] or "")]

@@ -1,0 +1,1 @@
+"""Frames in; admin messages, blocks and messages out. No I/O."""

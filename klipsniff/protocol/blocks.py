@@ -1,0 +1,101 @@
+"""Recognise one block at a position in a byte stream: Klipper's framing, or Katapult's."""
+
+import re
+from binascii import crc_hqx
+from enum import IntEnum
+
+SYNC = 0x7E
+MIN_BLOCK, MAX_BLOCK = 5, 64
+HEADER_BYTES, TRAILER_BYTES = 2, 3
+KATAPULT_START, KATAPULT_END = b"\x01\x88", b"\x99\x03"
+
+INCOMPLETE, BROKEN = 0, -1
+
+Bytes = bytes | bytearray
+
+# CRC-16/MCRF4XX is the CRC that binascii has in C, with every bit order reversed.
+_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+_HEADER = re.compile(rb"(?=[\x05-\x40][\x10-\x1f]|\x01\x88|[\x01\x05-\x40]\Z)")
+
+
+class Damage(IntEnum):
+    """Why some bytes form no block."""
+
+    NONE = 0
+    LENGTH = 1
+    SEQUENCE = 2
+    TRAILER = 3
+    CRC = 4
+    CUT_SHORT = 5
+    DUPLICATE = 6
+    CAPTURE_START = 7
+    CAPTURE_END = 8
+
+    @property
+    def words(self) -> str:
+        return (
+            "",
+            "impossible length byte",
+            "impossible sequence byte",
+            "block does not end where its length says",
+            "wrong CRC",
+            "block cut short",
+            "duplicate frame",
+            "capture begins inside a block",
+            "capture ends inside a block",
+        )[self]
+
+
+def block_end(data: Bytes, start: int) -> int:
+    """Where the whole block at `start` ends; else INCOMPLETE if more bytes could still make one, or BROKEN."""
+    length = data[start]
+    end = start + length
+    if MIN_BLOCK <= length <= MAX_BLOCK:
+        if end > len(data):
+            return INCOMPLETE if start + 1 == len(data) or data[start + 1] >> 4 == 1 else BROKEN
+        if data[end - 1] != SYNC or data[start + 1] >> 4 != 1:
+            return BROKEN
+        crc = crc_hqx(data[start : end - 3].translate(_REVERSED), 0xFFFF)
+        return end if crc == _REVERSED[data[end - 2]] << 8 | _REVERSED[data[end - 3]] else BROKEN
+    if length != KATAPULT_START[0] or not KATAPULT_START.startswith(data[start : start + 2]):
+        return BROKEN
+    if start + 4 > len(data) or (end := _katapult_end(data, start)) > len(data):
+        return INCOMPLETE
+    # With the CRC low byte first, running on over it leaves zero.
+    sound = data[end - 2 : end] == KATAPULT_END and not crc_hqx(data[start + 2 : end - 2].translate(_REVERSED), 0xFFFF)
+    return end if sound else BROKEN
+
+
+def _katapult_end(data: Bytes, start: int) -> int:
+    return start + 8 + 4 * data[start + 3]
+
+
+def why_broken(data: Bytes, start: int) -> tuple[Damage, int]:
+    """What is wrong with a BROKEN block, and the position of the byte that shows it."""
+    if data[start : start + 2] == KATAPULT_START:
+        end = _katapult_end(data, start)
+        return Damage.CRC if data[end - 2 : end] == KATAPULT_END else Damage.TRAILER, end - 1
+    if not MIN_BLOCK <= data[start] <= MAX_BLOCK:
+        return Damage.LENGTH, start + (data[start] == KATAPULT_START[0])
+    if data[start + 1] >> 4 != 1:
+        return Damage.SEQUENCE, start + 1
+    last = start + data[start] - 1
+    return Damage.CRC if data[last] == SYNC else Damage.TRAILER, last
+
+
+def find_block(data: Bytes, start: int = 0) -> tuple[int, int]:
+    """The start and end of the first whole block. Without one: where one may yet be starting, and INCOMPLETE."""
+    unfinished = len(data)
+    for header in _HEADER.finditer(data, start):
+        end = block_end(data, header.start())
+        if end > 0:
+            return header.start(), end
+        if end == INCOMPLETE:
+            unfinished = min(unfinished, header.start())
+    return unfinished, INCOMPLETE
+
+
+def skip_syncs(data: Bytes, position: int) -> int:
+    while position < len(data) and data[position] == SYNC:
+        position += 1
+    return position

@@ -1,0 +1,241 @@
+"""Cut one direction of one node into blocks, and the damaged spans between them."""
+
+import itertools
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from klipsniff.columns import Array, objects
+from klipsniff.protocol.blocks import (
+    BROKEN,
+    KATAPULT_START,
+    MAX_BLOCK,
+    MIN_BLOCK,
+    SYNC,
+    Damage,
+    block_end,
+    find_block,
+    skip_syncs,
+    why_broken,
+)
+from klipsniff.protocol.packets import (
+    AFTER_SYNC,
+    FIRST_DATA_ID,
+    HORIZON_LINES,
+    MID_FRAME,
+    NO_SEQ,
+    RECOVERED,
+    Happening,
+    Kind,
+    LinkEvent,
+    Moment,
+    NodeKey,
+    Packets,
+)
+from klipsniff.protocol.repair import Repair, find_repair
+from klipsniff.sources.frames import Frames
+
+_LOOK_AHEAD_FRAMES = 12
+_LOOK_BACK_FRAMES = 2
+_FIRST_LINES = 256  # a stream that begins later than this into the capture did not begin inside a block
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far the capture has got, which decides how long a doubt may still wait."""
+
+    first_line: int
+    now: Moment
+    overdue_line: int
+    ended: bool
+
+    def has_passed(self, line: int) -> bool:
+        return self.ended or line <= self.overdue_line or self.now.line >= line + HORIZON_LINES
+
+
+def stream_bytes(frames: Frames) -> bytes:
+    return frames.data[np.arange(frames.data.shape[1]) < frames.length[:, None]].tobytes()
+
+
+class _Damaged(NamedTuple):
+    why: Damage
+    frame: int  # the one that shows it
+
+
+class Framer:
+    def __init__(self, key: NodeKey, from_node: bool) -> None:
+        self._key, self._from_node = key, from_node
+        self.waiting_line: int | None = None  # rows from this line on may yet be preceded by one of ours
+        # The frames kept: their bytes, and for each where it ends, its line and its time.
+        self._data = bytearray()
+        self._ends: list[int] = []
+        self._lines, self._times = np.zeros(0, np.int64), np.zeros(0)
+        self._position = 0
+        self._least_frame = 0
+        self._fresh = True
+        self._start_batch()
+
+    def _start_batch(self) -> None:
+        self._cuts: list[int] = [self._position]
+        self._syncs: dict[int, int] = {}  # by piece
+        self._damaged: dict[int, _Damaged] = {}  # by piece
+        self._floors: dict[int, int] = {}  # by piece: the earliest frame that it can be said to complete at
+        self._recovered: list[int] = []  # where such blocks end
+
+    def feed(self, frames: Frames | None, progress: Progress, events: list[LinkEvent]) -> Packets | None:
+        if frames is not None:
+            self._ends += (len(self._data) + np.cumsum(frames.length, dtype=np.int64)).tolist()
+            self._data += stream_bytes(frames)
+            self._lines = np.concatenate((self._lines, frames.line))
+            self._times = np.concatenate((self._times, frames.time))
+        self.waiting_line = None
+        data, cuts = self._data, self._cuts
+        while True:
+            position, size = cuts[-1], len(data)
+            while position < size and (position := block_end(data, position)) > 0:
+                cuts.append(position)
+            if cuts[-1] == size or not self._get_past(cuts[-1], progress, events):
+                break
+        packets = self._packets(progress) if len(cuts) > 1 else None
+        self._forget_consumed()
+        return packets
+
+    def _get_past(self, position: int, progress: Progress, events: list[LinkEvent]) -> bool:
+        """Deal with whatever stands at `position` in place of a whole block. False: it takes more frames to tell."""
+        data, ends = self._data, self._ends
+        start = position if self._from_node else skip_syncs(data, position)
+        end = block_end(data, start) if start < len(data) else 0
+        if end > 0:
+            self._cut(start, end)
+            return True
+        why, shown_at = why_broken(data, start) if end == BROKEN else (Damage.CUT_SHORT, len(data))
+        if whole_end := find_block(data[start : shown_at + 1], 1)[1]:
+            why, shown_at = Damage.CUT_SHORT, start + whole_end - 1
+        elif end != BROKEN:
+            if progress.ended and start < len(data):
+                self._cut(start, len(data), _Damaged(Damage.CAPTURE_END, len(ends) - 1))
+            return False
+
+        front, shown = bisect_right(ends, position), bisect_right(ends, shown_at)
+        line = int(self._lines[shown])
+        if shown + _LOOK_AHEAD_FRAMES >= len(ends) and not progress.has_passed(line):
+            self.waiting_line = line
+            return False
+        ahead = self._lines[shown : shown + _LOOK_AHEAD_FRAMES + 1].tolist()
+        stop = shown + bisect_right(ahead, line + HORIZON_LINES)
+        earliest = max(front - _LOOK_BACK_FRAMES, 0)
+        bounds = [ends[earliest - 1] if earliest else 0, *ends[earliest:stop]]
+        arrived = [bytes(data[low:high]) for low, high in itertools.pairwise(bounds)]
+        before = arrived[: front - earliest + 1]
+        window = [bytes(data[position : ends[front]]), *arrived[len(before) :]]
+        if repair := find_repair(window, before, shown - front + 1, why == Damage.CRC, not self._from_node):
+            events.append(self._apply(repair, window, position, front, shown))
+            return True
+
+        resume, whole_end = find_block(data[start : ends[stop - 1]], 1)
+        resume += start
+        if whole_end and self._is_resend_sync(resume - 1) and resume - 1 > start:
+            resume -= 1
+        if (
+            self._fresh
+            and len(self._cuts) == 1
+            and resume < MAX_BLOCK
+            and self._lines[0] < progress.first_line + _FIRST_LINES
+        ):
+            why = Damage.CAPTURE_START
+        self._cut(start, resume, _Damaged(why, shown))
+        return True
+
+    def _is_resend_sync(self, position: int) -> bool:
+        """After damage, a 0x7e is the host's own only where it opens a frame; elsewhere it ends the damaged block."""
+        frame = bisect_right(self._ends, position)
+        opens_frame = frame > 0 and self._ends[frame - 1] == position and self._ends[frame] > position + 1
+        return not self._from_node and self._data[position] == SYNC and opens_frame
+
+    def _cut(self, start: int, end: int, damaged: _Damaged | None = None) -> None:
+        piece = len(self._cuts) - 1
+        if start > self._cuts[-1]:
+            self._syncs[piece] = start - self._cuts[-1]
+        if damaged:
+            self._damaged[piece] = damaged
+        self._cuts.append(end)
+
+    def _apply(self, repair: Repair, window: list[bytes], position: int, front: int, shown: int) -> LinkEvent:
+        """Put the frames' bytes in their true order. Lines and times stay in place, so they keep rising."""
+        first, last = front + repair.first, front + repair.last
+        mended = [window[index] for index in repair.order]
+        extra = window[repair.last] if len(mended) < len(window) else b""
+        if extra:
+            mended.insert(repair.last, b"")
+        self._data[position : self._ends[front + len(window) - 1]] = extra + b"".join(mended)
+        start = position + len(extra)
+        self._ends[front : front + len(window)] = list(itertools.accumulate(map(len, mended), initial=start))[1:]
+        self._floors[len(self._cuts) - 1] = max(last, shown)
+        if extra:
+            self._cut(position, start, _Damaged(Damage.DUPLICATE, last))
+        self._recovered += [start + end for _, end in repair.blocks]
+        times = self._times[first : last + 1].tolist()
+        return LinkEvent(
+            Happening.DOUBLED if extra else Happening.SWAPPED,
+            self._key,
+            Moment(int(self._lines[first]), times[0]),
+            Moment(int(self._lines[last]), times[-1]),
+            self._from_node,
+            time_steps_back=any(later < earlier for earlier, later in itertools.pairwise(times)),
+        )
+
+    def _packets(self, progress: Progress) -> Packets:
+        data, ends, cuts = bytes(self._data), np.array(self._ends), np.array(self._cuts)
+        starts, stops = cuts[:-1].copy(), cuts[1:]
+        marks = np.zeros(len(starts), np.uint8)
+        for piece, count in self._syncs.items():
+            starts[piece] += count
+            marks[piece] = AFTER_SYNC
+        if self._recovered:
+            marks[np.isin(stops, self._recovered)] |= RECOVERED
+        first, last = ends.searchsorted(starts, "right"), ends.searchsorted(stops, "left")
+        marks[(starts > 0) & (ends[first - 1] != starts)] |= MID_FRAME
+        buffer = np.frombuffer(data + b"\0", np.uint8)
+        kind = np.where(stops - starts == MIN_BLOCK, Kind.ACK if self._from_node else Kind.BLOCK, Kind.BLOCK)
+        kind[buffer[starts] == KATAPULT_START[0]] = Kind.KATAPULT
+        damage, done = np.zeros(len(starts), np.uint8), np.maximum(last, self._least_frame)
+        for piece, (why, frame) in self._damaged.items():
+            kind[piece], damage[piece], done[piece] = Kind.INVALID, why, max(done[piece], frame)
+            if why == Damage.DUPLICATE:
+                first[piece] = last[piece] = frame
+        for piece, frame in self._floors.items():
+            if piece < len(done):
+                done[piece] = max(done[piece], frame)
+        done = np.maximum.accumulate(done)
+        self._least_frame, self._fresh = int(done[-1]), False
+        line, time = self._lines[done], self._times[done]
+        if damage[-1] == Damage.CAPTURE_END:
+            line[-1], time[-1] = progress.now
+        return Packets.of(
+            line,
+            time,
+            objects([data[start:stop] for start, stop in zip(starts.tolist(), self._cuts[1:], strict=True)]),
+            first_line=self._lines[first],
+            last_line=self._lines[last],
+            start_time=self._times[first],
+            bus=self._key.bus,
+            can_id=FIRST_DATA_ID + 2 * self._key.node + self._from_node,
+            node=self._key.node,
+            from_node=self._from_node,
+            kind=kind,
+            seq=np.where(kind <= Kind.ACK, buffer[starts + 1].astype(np.int8) & 15, NO_SEQ),
+            marks=marks,
+            damage=damage,
+        )
+
+    def _forget_consumed(self) -> None:
+        keep = max(min(bisect_left(self._ends, self._cuts[-1]), self._least_frame) - _LOOK_BACK_FRAMES, 0)
+        offset = self._ends[keep - 1] if keep else 0
+        del self._data[:offset]
+        self._ends = [end - offset for end in self._ends[keep:]]
+        self._lines, self._times = self._lines[keep:], self._times[keep:]
+        self._position = self._cuts[-1] - offset
+        self._least_frame -= keep
+        self._start_batch()

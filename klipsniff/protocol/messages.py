@@ -1,0 +1,243 @@
+"""Decode the content of many blocks at once. A block is decoded whole, to its last byte, or not at all."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from klipsniff.columns import Array, group_rows
+from klipsniff.protocol.blocks import HEADER_BYTES, MAX_BLOCK, TRAILER_BYTES
+from klipsniff.protocol.dictionary import CONVERSION, Dictionary, MessageFormat, Param, Type
+
+Value = int | float | str
+
+_LONGEST_INTEGER = 5
+_NO_RUN = -1
+
+
+@dataclass(eq=False)
+class Messages:
+    """The messages of a batch, in order. Each has its parameters side by side in `_values`."""
+
+    formats: list[MessageFormat]
+    packet: Array
+    format: Array
+    size: Array  # in bytes
+    _first: Array
+    _values: Array  # a buffer stands as the position of its length byte in the payload
+    _payload: bytes
+
+    def __len__(self) -> int:
+        return len(self.packet)
+
+    @cached_property
+    def by_format(self) -> dict[int, Array]:
+        return dict(group_rows(self.format))
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        names: dict[str, list[int]] = {}
+        for format in self.by_format:
+            names.setdefault(self.formats[format].name, []).append(format)
+        return names
+
+    def select(self, name: str, *params: str) -> tuple[Array, ...]:
+        """The messages called `name` that have these integer parameters: their rows, then one array a parameter."""
+        parts = []
+        for format in self._by_name.get(name, ()):
+            places = {param.name: at for at, param in enumerate(self.formats[format].params) if _is_integer(param)}
+            if places.keys() >= set(params):
+                rows = self.by_format[format]
+                parts.append([rows, *(self.integers(format, places[param], rows) for param in params)])
+        if not parts:
+            return (self.packet[:0],) * (len(params) + 1)
+        if len(parts) == 1:
+            return tuple(parts[0])
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        order = np.argsort(columns[0], kind="stable")
+        return tuple(column[order] for column in columns)
+
+    def each(self, name: str, *params: str) -> Iterator[tuple[int, ...]]:
+        """`select`, row by row."""
+        if name not in self._by_name:
+            return iter(())
+        return zip(*(column.tolist() for column in self.select(name, *params)), strict=True)
+
+    def integers(self, format: int, place: int, rows: Array) -> Array:
+        values: Array = self._values[self._first[rows] + place]
+        return values & 0xFFFFFFFF if self.formats[format].params[place].type is Type.UNSIGNED else values
+
+    def buffers(self, place: int, rows: Array) -> list[bytes]:
+        payload = self._payload
+        return [payload[at + 1 : at + 1 + payload[at]] for at in self._values[self._first[rows] + place].tolist()]
+
+    def columns(self, format: int, rows: Array) -> dict[str, Sequence[Value]]:
+        """The parameters of `rows`, all of one format, as users see them: numbers, labels and hex."""
+        description = self.formats[format]
+        is_output = description.kind == "output"
+        columns: dict[str, Sequence[Value]] = {}
+        for place, param in enumerate(description.params):
+            if param.type is Type.BUFFER:
+                buffers = self.buffers(place, rows)
+                columns[param.name] = [b.decode(errors="backslashreplace") if is_output else b.hex() for b in buffers]
+            elif param.labels is None:
+                columns[param.name] = self.integers(format, place, rows).tolist()
+            else:
+                numbers = self.integers(format, place, rows).tolist()
+                columns[param.name] = [param.labels.get(number, f"?{number}") for number in numbers]
+        if is_output:
+            template = CONVERSION.sub(
+                lambda match: "%" if match[0] == "%%" else "{}", description.text.replace("{", "{{").replace("}", "}}")
+            )
+            return {"text": [template.format(*(c[at] for c in columns.values())) for at in range(len(rows))]}
+        return columns
+
+    def params(self, row: int) -> dict[str, Value]:
+        return {name: column[0] for name, column in self.columns(int(self.format[row]), np.array([row])).items()}
+
+    def name(self, row: int) -> str:
+        return self.formats[int(self.format[row])].name
+
+
+def _is_integer(param: Param) -> bool:
+    return param.type is not Type.BUFFER
+
+
+class _Runs(NamedTuple):
+    """A run is the integers of a message up to and including a buffer's length byte, or up to its end."""
+
+    keys: Array  # sorted: dictionary slot, direction and id
+    first_run: Array  # by key
+    integers: Array  # by run, as are the rest
+    buffer_follows: Array
+    following: Array
+    format: Array  # of a message's first run; else -1
+
+
+class Decoder:
+    """Knows any number of dictionaries, each by a slot number."""
+
+    def __init__(self) -> None:
+        self.formats: list[MessageFormat] = []
+        self._slots: dict[str, int] = {}
+        self._first_runs: dict[int, int] = {}
+        # Run 0 stands for an unknown id: it overshoots any block.
+        self._runs: list[tuple[int, bool, int, int]] = [(MAX_BLOCK, False, _NO_RUN, -1)]
+        self._tables: _Runs | None = None
+
+    def slot(self, dictionary: Dictionary) -> int:
+        if dictionary.digest not in self._slots:
+            slot = self._slots[dictionary.digest] = len(self._slots)
+            for (from_node, number), format in dictionary.formats.items():
+                self._first_runs[(slot * 2 + from_node << 36) + number] = len(self._runs)
+                self._add_runs(format)
+            self._tables = None
+        return self._slots[dictionary.digest]
+
+    def _add_runs(self, format: MessageFormat) -> None:
+        index, count = len(self.formats), 0
+        self.formats.append(format)
+        for place, param in enumerate(format.params, 1):
+            count += 1
+            if param.type is Type.BUFFER:
+                self._runs.append((count, True, len(self._runs) + 1 if place < len(format.params) else _NO_RUN, index))
+                index, count = -1, 0
+        if count or not format.params:
+            self._runs.append((count, False, _NO_RUN, index))
+
+    def _lookup(self) -> _Runs:
+        if self._tables is None:
+            keys = sorted(self._first_runs)
+            first = [*(self._first_runs[key] for key in keys), 0]
+            self._tables = _Runs(
+                np.array([*keys, 1 << 62]), np.array(first), *map(np.array, zip(*self._runs, strict=True))
+            )
+        return self._tables
+
+    def decode(self, blocks: Sequence[bytes], slots: Array, from_node: Array) -> tuple[Messages, Array]:
+        """The messages, whose `packet` is an index into `blocks`, and for each block whether it decoded."""
+        runs, stream = self._lookup(), _Integers(blocks)
+        lengths = np.fromiter(map(len, blocks), np.int64, len(blocks))
+        stops = np.cumsum(lengths) - TRAILER_BYTES
+        sound = np.zeros(len(blocks), bool)
+        content = stops - lengths + TRAILER_BYTES + HEADER_BYTES
+        start, block, run, token, end = self._walk(stream, content, stops, slots * 2 + from_node, sound)
+
+        counts = runs.integers[run] * sound[block]
+        first = np.cumsum(counts) - counts
+        tokens = np.repeat(token - first, counts) + np.arange(counts.sum())
+        starts, ends = stream.ends[tokens - 1] + 1, stream.ends[tokens]
+        starts[first[counts > 0]] = start[counts > 0]  # a buffer before it may end in any byte
+        values = stream.values(starts, ends)
+        if len(overlong := np.flatnonzero(ends - starts >= _LONGEST_INTEGER)):
+            sound[block[first.searchsorted(overlong, "right") - 1]] = False
+        length_bytes = (first + counts - 1)[runs.buffer_follows[run] & (counts > 0)]
+        sound[block[first.searchsorted(length_bytes[starts[length_bytes] != ends[length_bytes]], "right") - 1]] = False
+        values[length_bytes] = ends[length_bytes]
+
+        format = runs.format[run]
+        kept = (format >= 0) & sound[block]
+        size = _sizes(block, end, content, format >= 0)[kept[format >= 0]]
+        return Messages(self.formats, block[kept], format[kept], size, first[kept], values, stream.payload), sound
+
+    def _walk(self, stream: "_Integers", position: Array, stop: Array, table: Array, sound: Array) -> list[Array]:
+        """Step through all blocks together, one run at a time. Returns each run's start, block, kind, token and end."""
+        runs, block = self._lookup(), np.flatnonzero(position < stop)
+        position, stop, table = position[block], stop[block], table[block].astype(np.int64) << 36
+        pending, found = None, [(block[:0],) * 5]
+        while len(block):
+            token = stream.token_at[position]
+            id_end = stream.ends[token]
+            key = table + stream.values(position, id_end)
+            at = runs.keys.searchsorted(key)
+            run = runs.first_run[at] * ((runs.keys[at] == key) & (id_end - position < _LONGEST_INTEGER))
+            start, token = id_end + 1, token + 1
+            if pending is not None:
+                resumed = pending != _NO_RUN
+                run[resumed], start[resumed] = pending[resumed], position[resumed]
+                token -= resumed
+            position = stream.ends[token + runs.integers[run] - 1] + 1
+            pending, more = None, False
+            if (buffered := runs.buffer_follows[run]).any():
+                position += stream.bytes[position - 1] * buffered
+                pending = runs.following[run]
+                more = pending != _NO_RUN
+            found.append((start, block, run, token, position))
+            sound[block[(position == stop) & np.logical_not(more)]] = True
+            if not (going := position < stop).all():
+                block, position, stop, table = block[going], position[going], stop[going], table[going]
+                pending = None if pending is None else pending[going]
+        columns = [np.concatenate(column) for column in zip(*found, strict=True)]
+        order = np.argsort(columns[0], kind="stable")
+        return [column[order] for column in columns]
+
+
+def _sizes(block: Array, end: Array, content: Array, opens_message: Array) -> Array:
+    begin = np.maximum(np.concatenate(([0], end[:-1])), content[block]) if len(block) else end
+    return np.add.reduceat(end - begin, np.flatnonzero(opens_message)) if opens_message.any() else end[:0]
+
+
+class _Integers:
+    """Blocks laid end to end, with an index of the bytes that can end a variable-length integer."""
+
+    def __init__(self, blocks: Sequence[bytes]) -> None:
+        self.payload = b"".join(blocks) + bytes(2 * MAX_BLOCK)
+        self.bytes = np.frombuffer(self.payload, np.uint8)
+        is_end = self.bytes < 0x80
+        self.ends = np.flatnonzero(is_end)
+        self.token_at = np.cumsum(is_end, dtype=np.int32) - is_end
+
+    def values(self, starts: Array, ends: Array) -> Array:
+        lead = self.bytes[starts]
+        # Bits 6 and 5 of the first byte, both set, make the number negative.
+        values = (lead & 0x7F).astype(np.int64) - 0x80 * ((lead & 0x60) == 0x60)
+        longer = np.flatnonzero(ends > starts)
+        for step in range(1, _LONGEST_INTEGER):
+            if not len(longer):
+                break
+            following = self.bytes[starts[longer] + step]
+            values[longer] = values[longer] << 7 | following & 0x7F
+            longer = longer[following >= 0x80]
+        return values

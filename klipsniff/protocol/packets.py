@@ -1,0 +1,138 @@
+"""Packets: the blocks, damaged spans and single frames that a capture is made of, and events on the links."""
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum, auto
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from klipsniff.columns import Array, Columns
+
+FIRST_DATA_ID, LAST_DATA_ID = 0x100, 0x2FF
+ADMIN_TO_NODES, ADMIN_FROM_NODE = 0x3F0, 0x3F1
+NO_NODE = NO_UUID = NO_SEQ = -1
+
+# No row waits for more than this many further lines, so memory stays flat and the cut into batches has no effect.
+HORIZON_LINES = 8192
+
+
+class Kind(IntEnum):
+    BLOCK = 0  # with messages in it
+    ACK = 1
+    NAK = 2
+    KATAPULT = 3
+    INVALID = 4
+    ADMIN = 5
+    ERROR = 6
+    FOREIGN = 7
+
+
+# Packets.marks
+RECOVERED = 1  # whole only after a repair
+AFTER_SYNC = 2  # the host put 0x7e before it
+MID_FRAME = 4  # it does not start a frame
+RETRANSMIT = 8
+IN_ORDER = 16  # the first copy of a host block to arrive with none missing before it
+AFTER_HOLE = 32  # the node ran blocks before this one that were not seen IN_ORDER
+
+
+class NodeKey(NamedTuple):
+    bus: int
+    node: int
+
+    @classmethod
+    def of(cls, number: int) -> Self:
+        return cls(number >> 8, number & 0xFF)
+
+    @property
+    def number(self) -> int:
+        return self.bus << 8 | self.node
+
+
+@dataclass(eq=False)
+class Packets(Columns):
+    line: Array  # of the frame that completed it, or that showed it to be damaged; never falls
+    time: Array
+    first_line: Array  # of the frames that hold its bytes
+    last_line: Array
+    start_time: Array
+    bus: Array
+    can_id: Array
+    frame_flags: Array
+    node: Array  # of the stream, or that an admin message assigns; else NO_NODE
+    from_node: Array
+    kind: Array
+    seq: Array
+    marks: Array
+    damage: Array
+    raw: Array  # bytes objects
+    uuid: Array
+    round_trip: Array  # on the node block that first acknowledges a host block; else NaN
+    answers: Array  # the line of that host block
+    in_flight: Array  # on a host block: bytes not yet acknowledged, its own included
+
+    @classmethod
+    def of(cls, line: Array, time: Array, raw: Array, **known: Array | int) -> Self:
+        count = len(line)
+        defaults = {
+            "bus": (0, np.uint8),
+            "can_id": (0, np.uint32),
+            "frame_flags": (0, np.uint8),
+            "node": (NO_NODE, np.int16),
+            "from_node": (False, np.bool_),
+            "kind": (Kind.FOREIGN, np.uint8),
+            "seq": (NO_SEQ, np.int8),
+            "marks": (0, np.uint8),
+            "damage": (0, np.uint8),
+            "uuid": (NO_UUID, np.int64),
+            "round_trip": (np.nan, np.float64),
+            "answers": (0, np.int64),
+            "in_flight": (0, np.int32),
+        }
+        columns = {"first_line": line, "last_line": line, "start_time": time}
+        for name, (default, dtype) in defaults.items():
+            columns[name] = np.empty(count, dtype)
+            columns[name][:] = known.pop(name, default)
+        columns |= {name: np.asarray(column) for name, column in known.items()}
+        return cls(line=line, time=time, raw=raw, **columns)
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls.of(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, object))
+
+    def node_numbers(self) -> Array:
+        """NodeKey.number for each packet of a node's streams, and -1 for the rest."""
+        return np.where(self.kind <= Kind.INVALID, self.bus.astype(np.int16) << 8 | self.node, np.int16(-1))
+
+    def key(self, row: int) -> NodeKey:
+        return NodeKey(int(self.bus[row]), int(self.node[row]))
+
+
+class Moment(NamedTuple):
+    line: int
+    time: float
+
+
+class Happening(Enum):
+    CONNECT = auto()
+    HOLE = auto()  # the capture lacks frames that their receiver got
+    SWAPPED = auto()
+    DOUBLED = auto()
+    NOT_SENT = auto()  # a host block never crossed the wire whole, and had to be sent again
+    NOT_TAKEN = auto()  # it did cross whole, and still had to be sent again
+    ACK_LATE = auto()
+    ACK_LOST = auto()
+    UNANSWERED = auto()
+    ANSWERED = auto()  # after UNANSWERED
+
+
+@dataclass(frozen=True)
+class LinkEvent:
+    what: Happening
+    key: NodeKey
+    start: Moment
+    end: Moment
+    from_node: bool = False  # whose frames it concerns; for UNANSWERED, whether the node kept talking
+    proven: bool = True  # by a CRC, or by the acks leaving no other reading
+    time_steps_back: bool = False
+    connecting: bool = False

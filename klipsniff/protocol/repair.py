@@ -1,0 +1,86 @@
+"""Undo a swap or a duplicate among a few frames, with the CRC as proof. Timestamps play no part.
+
+Each guess has one chance in 65,536 of passing the CRC by luck, and only if it also puts a length byte and a 0x7e the
+right distance apart. Where those two were right all along the CRC is the only witness, so only neighbours are swapped
+there: at most 6 guesses, or less than one false repair in 10,000 such blocks.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from klipsniff.protocol.blocks import INCOMPLETE, KATAPULT_START, block_end, skip_syncs
+
+_FARTHEST_MOVE = 3
+_MOST_SUSPECTS = 10
+
+
+class Repair(NamedTuple):
+    order: list[int]  # the frames in their true order; a duplicate is left out
+    first: int  # the span of frames that it touches
+    last: int
+    blocks: list[tuple[int, int]]  # start and end, in the mended bytes, of those that it made whole
+
+
+def find_repair(frames: list[bytes], before: list[bytes], suspects: int, framed: bool, syncs: bool) -> Repair | None:
+    """Mend `frames`, which start where a block should.
+
+    `before` holds the frames that came earlier, ending with the whole of the first one. The fault lies in the first
+    `suspects` frames. `framed` says that only the CRC was wrong, and `syncs` that 0x7e may stand between blocks.
+    """
+    original, suspects = b"".join(frames), min(suspects, _MOST_SUSPECTS)
+    tiers = [_without_duplicate(frames, before, suspects), _moved(len(frames), suspects, 1)]
+    if not framed:
+        tiers += [_moved(len(frames), suspects, distance) for distance in range(2, _FARTHEST_MOVE + 1)]
+    for guesses in tiers:
+        found = []
+        for order, first, last in guesses:
+            removed = len(order) < len(frames)
+            mended = b"".join([frames[index] for index in order])
+            touched = sum(map(len, frames[: last + 1])) - removed * len(frames[last])
+            blocks = _blocks_through(mended, max(touched, 1), syncs)
+            if blocks is None:
+                continue
+            new = [(start, end) for start, end in blocks if mended[start:end] not in original]
+            if new or (removed and last == 0):
+                found.append((_steps_back(mended, blocks), Repair(order, first, last, new)))
+        if found:
+            # A whole block inside another may belong before it or after it; the sequence numbers say which.
+            return min(found, key=lambda option: option[0])[1]
+    return None
+
+
+def _without_duplicate(frames: list[bytes], before: list[bytes], suspects: int) -> Iterator[tuple[list[int], int, int]]:
+    arrived, offset = before + frames[1:], len(before) - 1
+    for index in range(suspects):
+        at = offset + index
+        if frames[index] == arrived[at] and frames[index] in arrived[max(at - 2, 0) : at]:
+            yield [other for other in range(len(frames)) if other != index], index, index
+
+
+def _moved(count: int, suspects: int, distance: int) -> Iterator[tuple[list[int], int, int]]:
+    for first in range(min(suspects, count - distance)):
+        last = first + distance
+        head, span, tail = list(range(first)), list(range(first, last + 1)), list(range(last + 1, count))
+        yield head + span[1:] + span[:1] + tail, first, last
+        if distance > 1:
+            yield head + span[-1:] + span[:-1] + tail, first, last
+
+
+def _blocks_through(data: bytes, goal: int, syncs: bool) -> list[tuple[int, int]] | None:
+    """The blocks that run without a break from the start to `goal`, or to the end of the data."""
+    blocks, position = [], 0
+    while position < goal:
+        start = skip_syncs(data, position) if syncs else position
+        position = block_end(data, start) if start < len(data) else INCOMPLETE
+        if position == INCOMPLETE:
+            break
+        if position < 0:
+            return None
+        blocks.append((start, position))
+    return blocks
+
+
+def _steps_back(data: bytes, blocks: list[tuple[int, int]]) -> int:
+    numbers = [data[start + 1] for start, _ in blocks if data[start] != KATAPULT_START[0]]
+    return sum((later - earlier) & 15 > 12 for earlier, later in itertools.pairwise(numbers))

@@ -1,0 +1,1 @@
+"""Finding, matching and remembering the dictionary of each node."""

@@ -1,0 +1,72 @@
+"""Remembered dictionaries.
+
+Stored format 1: one plain klipper.dict for each, named `UUID-DIGEST.dict`, with `unknown` where no uuid was seen.
+There is no index, so there is nothing that two processes could leave inconsistent.
+"""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+from klipsniff.dictionaries.matching import Candidate, Tie
+from klipsniff.errors import MAX_DICTIONARY_BYTES, Warn, cause_of
+from klipsniff.files import replacing
+from klipsniff.protocol.admin import uuid_text
+from klipsniff.protocol.dictionary import Dictionary, DictionaryError
+from klipsniff.protocol.packets import NO_UUID
+
+_NAME = re.compile(r"(?:([0-9a-f]{12})|unknown)-[0-9a-f]+\.dict")
+
+
+def file_name(dictionary: Dictionary, uuid: int) -> str:
+    return f"{uuid_text(uuid) or 'unknown'}-{dictionary.digest}.dict"
+
+
+def uuid_in_name(name: str) -> int:
+    match = _NAME.fullmatch(name)
+    return int(match[1], 16) if match and match[1] else NO_UUID
+
+
+def cache_folder() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    return Path(base if os.path.isabs(base) else os.path.expanduser("~/.cache"), "klipsniff", "dictionaries")
+
+
+class Cache:
+    def __init__(self, warn: Warn) -> None:
+        self.folder, self._warn = cache_folder(), warn
+        self._writable = True
+
+    def files(self) -> list[Path]:
+        try:
+            return sorted(path for path in self.folder.iterdir() if _NAME.fullmatch(path.name))
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            self._warn(f"cannot read the dictionary cache {self.folder} ({cause_of(error)})")
+            return []
+
+    def candidates(self) -> list[Candidate]:
+        found = []
+        for path in self.files():
+            try:
+                with path.open("rb") as file:
+                    dictionary = Dictionary.parse(file.read(MAX_DICTIONARY_BYTES + 1))
+                found.append(Candidate(dictionary, str(path), Tie.NOTHING, uuid_in_name(path.name)))
+            except (OSError, DictionaryError) as error:
+                self._warn(f"ignoring the damaged cache file {path}: {cause_of(error)}")
+        return found
+
+    def remember(self, dictionary: Dictionary, uuid: int) -> None:
+        path = self.folder / file_name(dictionary, uuid)
+        with contextlib.suppress(OSError):
+            if not self._writable or path.read_bytes() == dictionary.json:
+                return
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with replacing(path) as temporary:
+                temporary.write_bytes(dictionary.json)
+        except OSError as error:
+            self._writable = False
+            self._warn(f"cannot remember dictionaries in {self.folder} ({cause_of(error)})")

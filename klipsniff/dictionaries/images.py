@@ -1,0 +1,59 @@
+"""Find the dictionary inside a firmware image."""
+
+import re
+import struct
+import zlib
+
+from klipsniff.protocol.dictionary import Dictionary, DictionaryError, LimitError
+
+_ZLIB_HEADER = re.compile(rb"\x78[\x01\x5e\x9c\xda]")
+_UF2_MAGIC, _UF2_BLOCK = b"UF2\nWQ]\x9e", 512
+_HEX_RECORD = re.compile(rb"^\s*:((?:[0-9A-Fa-f]{2}){5,260})\s*$", re.M)
+_MOST_STREAMS = 100_000
+
+
+def dictionaries_in_image(data: bytes) -> list[Dictionary]:
+    """A .bin or .elf holds the zlib stream as it is; .uf2 and Intel .hex chop it up."""
+    if data.startswith(_UF2_MAGIC):
+        data = _flatten(_uf2_pieces(data))
+    elif _HEX_RECORD.match(data.removeprefix(b"\xef\xbb\xbf")):
+        data = _flatten(_hex_pieces(data.removeprefix(b"\xef\xbb\xbf")))
+    found, view, attempts = {}, memoryview(data), 0
+    for count, header in enumerate(_ZLIB_HEADER.finditer(data)):
+        if count > _MOST_STREAMS or attempts > 16:
+            break
+        try:
+            if zlib.decompressobj().decompress(view[header.start() : header.start() + 1024], 16).lstrip()[:1] == b"{":
+                attempts += 1
+                dictionary = Dictionary.unpack(view[header.start() :])
+                found[dictionary.digest] = dictionary
+        except LimitError:
+            raise
+        except (zlib.error, DictionaryError):
+            continue
+    return list(found.values())
+
+
+def _flatten(pieces: dict[int, bytes]) -> bytes:
+    return b"".join(pieces[address] for address in sorted(pieces))
+
+
+def _uf2_pieces(data: bytes) -> dict[int, bytes]:
+    pieces = {}
+    for start in range(0, len(data) - _UF2_BLOCK + 1, _UF2_BLOCK):
+        if data.startswith(_UF2_MAGIC, start):
+            address, size = struct.unpack_from("<II", data, start + 12)
+            pieces[address] = data[start + 32 : start + 32 + min(size, 476)]
+    return pieces
+
+
+def _hex_pieces(data: bytes) -> dict[int, bytes]:
+    pieces, base = {}, 0
+    for match in _HEX_RECORD.finditer(data):
+        record = bytes.fromhex(match[1].decode())
+        kind, payload = record[3], record[4:-1]
+        if kind == 0:
+            pieces[base + int.from_bytes(record[1:3])] = payload
+        elif kind in (2, 4):
+            base = int.from_bytes(payload) << (4 if kind == 2 else 16)
+    return pieces

@@ -1,0 +1,163 @@
+"""Choose a node's dictionary by how candidates fit its traffic.
+
+A dictionary from another build can parse most blocks and name them wrongly, so one misfit rules a candidate out.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from klipsniff.columns import Array
+from klipsniff.protocol.blocks import HEADER_BYTES
+from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary, consensus
+from klipsniff.protocol.messages import Decoder, Messages
+from klipsniff.protocol.packets import NO_UUID, Packets
+
+_FIRST_BLOCKS, _MOST_BLOCKS = 1500, 5000
+_BLOCKS_FOR_A_STRANGER = 20
+_CLOCK_TOLERANCE = 0.05
+
+
+class Tie(IntEnum):
+    """What ties a candidate to a node, strongest first."""
+
+    PINNED = 0
+    SAME_NODE = 1  # read from it elsewhere in this capture
+    GIVEN = 2
+    SAME_UUID = 3
+    NOTHING = 4
+
+
+@dataclass(frozen=True)
+class Candidate:
+    dictionary: Dictionary
+    source: str
+    tie: Tie
+    uuid: int = NO_UUID  # of the node that it was read from
+
+
+@dataclass(frozen=True)
+class Choice:
+    dictionary: Dictionary = IDENTIFY_ONLY
+    source: str | None = None
+    tied: bool = False  # to this node by more than its fit, so its version is the node's
+    own: bool = False  # read from the node in this very session
+    rivals: int = 0  # candidates that fit equally; the dictionary is what they agree on
+    refused: tuple[str, ...] = ()  # sources that the user named, and that do not fit
+
+
+class _Block(NamedTuple):
+    raw: bytes
+    from_node: bool
+    time: float
+
+
+class Sample:
+    """A session's first blocks, and then each that looks new."""
+
+    def __init__(self) -> None:
+        self.blocks: list[_Block] = []
+        self._looks: set[tuple[bool, int, int]] = set()
+
+    def add(self, packets: Packets, rows: Array, force_last: bool = False) -> None:
+        columns = (packets.raw[rows].tolist(), packets.from_node[rows].tolist(), packets.time[rows].tolist())
+        block = None
+        for block in zip(*columns, strict=True):
+            look = block[1], block[0][HEADER_BYTES], len(block[0])
+            if len(self.blocks) < _FIRST_BLOCKS or (look not in self._looks and len(self.blocks) < _MOST_BLOCKS):
+                self._looks.add(look)
+                self.blocks.append(_Block(*block))
+        if force_last and block and self.blocks[-1].raw != block[0]:
+            self.blocks.append(_Block(*block))
+
+
+class Matcher:
+    def __init__(self, candidates: Iterable[Candidate], sample: Sample, decoder: Decoder) -> None:
+        strongest = {each.dictionary.digest: each for each in sorted(candidates, key=lambda each: -each.tie)}
+        self._candidates = sorted(strongest.values(), key=lambda each: (each.tie, each.source))
+        self._sample, self._decoder = sample, decoder
+        self._refused: list[Candidate] = []
+        self._misfits = self._patience = 0
+        self.choice = self._choose() if sample.blocks else Choice()
+
+    def match(self, packets: Packets, rows: Array, assign: Callable[[Array, Choice], None]) -> None:
+        """Assign each row the dictionary that the traffic so far supports, choosing anew where one misfits."""
+        sampled = 0
+        start: int | None = 0
+        while start is not None:
+            assign(rows[start:], self.choice)
+            if not self._candidates:
+                return
+            rest, before = rows[start:], self.choice
+            _, fits = self._decode(before.dictionary, packets.raw[rest].tolist(), packets.from_node[rest])
+            misfits, start = (start + np.flatnonzero(~fits)).tolist(), None
+            for at in misfits:
+                # Blocks that stay undecoded are worth a new look ever more rarely.
+                self._misfits += 1
+                if self._misfits > self._patience:
+                    self._patience = self._misfits + self._misfits // 8
+                    self._sample.add(packets, rows[sampled : at + 1], force_last=True)
+                    sampled, self.choice = max(sampled, at + 1), self._choose()
+                    if (self.choice.dictionary.digest, self.choice.refused) != (
+                        before.dictionary.digest,
+                        before.refused,
+                    ):
+                        start, self._misfits, self._patience = at, 0, 0
+                        break
+        self._sample.add(packets, rows[sampled:])
+
+    def _decode(self, dictionary: Dictionary, raw: list[bytes], from_node: Array) -> tuple[Messages, Array]:
+        return self._decoder.decode(raw, np.full(len(raw), self._decoder.slot(dictionary)), from_node)
+
+    def _choose(self) -> Choice:
+        raw = [block.raw for block in self._sample.blocks]
+        from_node = np.array([block.from_node for block in self._sample.blocks])
+        times = np.array([block.time for block in self._sample.blocks])
+        for tie in Tie:
+            fitting, in_time = [], []
+            for candidate in [each for each in self._candidates if each.tie == tie]:
+                messages, fits = self._decode(candidate.dictionary, raw, from_node)
+                if not fits.all() or _lacks_heartbeat(messages, from_node, times):
+                    self._candidates.remove(candidate)
+                    self._refused.append(candidate)
+                    continue
+                fitting.append(candidate)
+                if _keeps_time(candidate.dictionary, messages, times):
+                    in_time.append(candidate)
+            if tie == Tie.NOTHING:
+                fitting = in_time if len(raw) >= _BLOCKS_FOR_A_STRANGER else []
+            if chosen := in_time if fitting and in_time else fitting:
+                return Choice(
+                    consensus([each.dictionary for each in chosen]),
+                    " or ".join(each.source for each in chosen[:3]) + (" or others" if len(chosen) > 3 else ""),
+                    tied=tie != Tie.NOTHING,
+                    rivals=len(chosen) if len(chosen) > 1 else 0,
+                    refused=self._refused_sources(Tie.PINNED),
+                )
+        return Choice(refused=self._refused_sources(Tie.PINNED, Tie.GIVEN))
+
+    def _refused_sources(self, *ties: Tie) -> tuple[str, ...]:
+        return tuple(each.source for each in self._refused if each.tie in ties)
+
+
+def _lacks_heartbeat(messages: Messages, from_node: Array, times: Array) -> bool:
+    """klippy asks for the clock every second, so a reading of a longer dialogue without that is wrong."""
+    asked, answered = times[~from_node], times[from_node]
+    long_enough = len(asked) >= 5 and len(answered) >= 5 and min(asked[-1], answered[-1]) - times[0] > 5
+    return bool(long_enough) and not len(messages.select("get_clock")[0]) and not len(messages.select("clock")[0])
+
+
+def _keeps_time(dictionary: Dictionary, messages: Messages, times: Array) -> bool:
+    """Whether what it calls the clock runs at the rate that it states."""
+    rows, clocks = messages.select("clock", "clock")
+    gaps, frequency = np.diff(times[messages.packet[rows]]), dictionary.number("CLOCK_FREQ")
+    if len(rows) < 2 or not frequency:
+        return False
+    if np.isnan(gaps).all():
+        return bool(len(messages.select("get_clock")[0]))
+    usable = (gaps > 0.3) & (gaps < 3)
+    rates = (np.diff(clocks) & 0xFFFFFFFF)[usable] / gaps[usable]
+    return bool(len(rates)) and abs(float(np.median(rates)) / frequency - 1) < _CLOCK_TOLERANCE

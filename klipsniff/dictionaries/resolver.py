@@ -1,0 +1,100 @@
+"""Decide which dictionary each block is decoded with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from klipsniff.columns import Array
+from klipsniff.dictionaries.library import Library
+from klipsniff.dictionaries.matching import Candidate, Choice, Matcher, Sample, Tie
+from klipsniff.dictionaries.survey import FIRST_SESSION, Learned, Survey, blocks_by_node, survey
+from klipsniff.protocol.identify import Sessions, Stretch
+from klipsniff.protocol.messages import Decoder
+from klipsniff.protocol.packets import NO_UUID, NodeKey, Packets
+from klipsniff.sources.capture import Source
+
+
+@dataclass
+class _Node:
+    sessions: Sessions = field(default_factory=Sessions)
+    session: int = FIRST_SESSION
+    same_firmware: bool = True
+    certain: Choice | None = None
+    matcher: Matcher | None = None
+
+
+class Resolver:
+    """A session's own identify exchange settles it. Other sessions get the candidate that fits.
+
+    A file is surveyed to its end, once, when the first such session comes up. A stream goes by what it has seen.
+    """
+
+    def __init__(self, library: Library, again: Callable[[], Source] | None) -> None:
+        self._library, self._again = library, again
+        self._trials = Decoder()
+        self._survey: Survey | None = None
+        self._nodes: dict[NodeKey, _Node] = {}
+        self._learned: dict[tuple[NodeKey, str], Learned] = {}
+        self.choices: dict[NodeKey, Choice] = {}  # the latest for each node
+
+    def assign(self, packets: Packets) -> tuple[Array, list[Choice]]:
+        """For each packet, an index into the choices."""
+        chosen, choices = np.zeros(len(packets), np.intp), [Choice()]
+
+        def assign(rows: Array, choice: Choice) -> None:
+            chosen[rows] = len(choices)
+            choices.append(choice)
+
+        for key, rows in blocks_by_node(packets):
+            node = self._nodes.setdefault(key, _Node())
+            for stretch in node.sessions.split(packets, rows):
+                if stretch.opens:
+                    node.session, node.same_firmware = stretch.opens, stretch.same_firmware
+                    node.certain = node.matcher = None
+                if len(stretch.other) and not node.certain and not node.matcher:
+                    self._begin_matching(key, node, int(packets.uuid[stretch.other[0]]))
+                if node.certain:
+                    assign(stretch.rows, node.certain)
+                elif node.matcher and len(stretch.other):
+                    node.matcher.match(packets, stretch.other, assign)
+                    self.choices[key] = node.matcher.choice
+                if stretch.learned:
+                    self._learn(key, node, stretch, packets)
+        return chosen, choices
+
+    def _learn(self, key: NodeKey, node: _Node, stretch: Stretch, packets: Packets) -> None:
+        assert stretch.learned
+        last = stretch.rows[-1]
+        learned = Learned(stretch.learned, key, int(packets.uuid[last]), int(packets.line[last]))
+        self._learned[key, learned.dictionary.digest] = learned
+        self._library.remember(learned.dictionary, learned.uuid)
+        self._settle(node, learned)
+
+    def _settle(self, node: _Node, learned: Learned) -> None:
+        node.matcher = None
+        node.certain = self.choices[learned.key] = Choice(learned.dictionary, _source_of(learned), tied=True, own=True)
+
+    def _begin_matching(self, key: NodeKey, node: _Node, uuid: int) -> None:
+        if self._again and not self._survey:
+            self._survey = survey(self._again())
+        if self._survey and (own := self._survey.learned.get((key, node.session))):
+            self._settle(node, own)
+            return
+        candidates = self._library.candidates(key.node, uuid)
+        for learned in (self._survey.learned if self._survey else self._learned).values():
+            same = learned.uuid == uuid if NO_UUID not in (uuid, learned.uuid) else learned.key == key
+            candidates = [
+                *candidates,
+                Candidate(learned.dictionary, _source_of(learned), Tie.SAME_NODE if same else Tie.NOTHING),
+            ]
+        if not node.same_firmware and not self._survey:
+            # It is telling of other firmware than last time, so its past counts for nothing.
+            past = (Tie.SAME_NODE, Tie.SAME_UUID)
+            candidates = [replace(each, tie=Tie.NOTHING) if each.tie in past else each for each in candidates]
+        sample = self._survey.samples.get((key, node.session)) if self._survey else None
+        node.matcher = Matcher(candidates, sample or Sample(), self._trials)
+
+
+def _source_of(learned: Learned) -> str:
+    return f"node {learned.key.node}'s connect in the capture (line {learned.line})"

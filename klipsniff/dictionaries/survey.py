@@ -1,0 +1,64 @@
+"""Read a whole capture ahead of decoding it: the dictionaries in it, and a sample of each session that has none."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from klipsniff.columns import Array, group_rows
+from klipsniff.dictionaries.matching import Sample
+from klipsniff.protocol.dictionary import Dictionary
+from klipsniff.protocol.identify import Sessions
+from klipsniff.protocol.packets import Kind, NodeKey, Packets
+from klipsniff.protocol.reassembly import Reassembler
+from klipsniff.sources.capture import Source
+from klipsniff.sources.frames import Frames
+
+FIRST_SESSION = 0  # stands for the line at which the session that a capture begins in was opened
+
+
+class Learned(NamedTuple):
+    dictionary: Dictionary
+    key: NodeKey
+    uuid: int
+    line: int
+
+
+@dataclass
+class Survey:
+    learned: dict[tuple[NodeKey, int], Learned] = field(default_factory=dict)  # by node and the session's line
+    samples: dict[tuple[NodeKey, int], Sample] = field(default_factory=dict)
+
+
+def blocks_by_node(packets: Packets) -> Iterator[tuple[NodeKey, Array]]:
+    for number, rows in group_rows(np.where(packets.kind == Kind.BLOCK, packets.node_numbers(), np.int16(-1))):
+        if number >= 0:
+            yield NodeKey.of(number), rows
+
+
+def survey(source: Source) -> Survey:
+    result = Survey()
+    sessions: dict[NodeKey, Sessions] = {}
+    current: dict[NodeKey, int] = {}
+    for packets in _packets(source):
+        for key, rows in blocks_by_node(packets):
+            for stretch in sessions.setdefault(key, Sessions()).split(packets, rows):
+                current[key] = stretch.opens or current.get(key, FIRST_SESSION)
+                session = key, current[key]
+                if stretch.learned:
+                    last = stretch.rows[-1]
+                    result.learned[session] = Learned(
+                        stretch.learned, key, int(packets.uuid[last]), int(packets.line[last])
+                    )
+                    result.samples.pop(session, None)
+                elif len(stretch.other) and session not in result.learned:
+                    result.samples.setdefault(session, Sample()).add(packets, stretch.other)
+    return result
+
+
+def _packets(source: Source) -> Iterator[Packets]:
+    reassembler = Reassembler()
+    for frames in source:
+        yield reassembler.feed(frames).packets
+    yield reassembler.feed(Frames.blank(), ended=True).packets

@@ -41,7 +41,9 @@ def find_repair(frames: list[bytes], before: list[bytes], suspects: int, framed:
             blocks = _blocks_through(mended, max(touched, 1), syncs)
             if blocks is None:
                 continue
-            new = [(start, end) for start, end in blocks if mended[start:end] not in original]
+            # A doubled first frame leaves its block whole behind the copy, but no receiver would find it there.
+            unburied = blocks[:1] if removed and last > 0 else []
+            new = unburied or [(start, end) for start, end in blocks if mended[start:end] not in original]
             if new or (removed and last == 0):
                 found.append((_steps_back(mended, blocks), Repair(order, first, last, new)))
         if found:

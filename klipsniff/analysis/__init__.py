@@ -1,0 +1,1 @@
+"""Link state, clocks, bus load, findings and the verdict."""

@@ -1,0 +1,78 @@
+"""Run every detector over the batches of a capture."""
+
+import math
+from collections.abc import Iterable
+
+from klipsniff.analysis.bus_errors import BusErrors
+from klipsniff.analysis.clock import Clocks
+from klipsniff.analysis.context import Context
+from klipsniff.analysis.counters import Counters
+from klipsniff.analysis.flashes import Flashes
+from klipsniff.analysis.homing import Homing
+from klipsniff.analysis.lateness import Lateness
+from klipsniff.analysis.link_faults import LinkFaults
+from klipsniff.analysis.load import Load
+from klipsniff.analysis.naming import Naming
+from klipsniff.analysis.pipeline import Batch, Pipeline
+from klipsniff.analysis.presence import Presence
+from klipsniff.analysis.schedule import Schedule
+from klipsniff.analysis.series import Series
+from klipsniff.analysis.shutdowns import Shutdowns
+from klipsniff.analysis.traffic import Traffic
+from klipsniff.protocol.packets import Moment
+
+
+class Analyzer:
+    def __init__(self, pipeline: Pipeline, bitrate: int | None = None, series: Series | None = None) -> None:
+        self.series = series
+        self.context = context = Context(pipeline, series)
+        self.duration = math.nan
+        self.load = Load(context, bitrate)
+        self.traffic = Traffic(context)
+        self.naming = Naming(context)
+        self.counters = Counters(context)
+        self.presence = Presence(context)
+        self.clocks = Clocks(context)
+        self.schedule = Schedule(context)
+        self.homing = Homing(context)
+        self.flashes = Flashes(context)
+        self._link_faults = LinkFaults(context, self.load)
+        self._bus_errors = BusErrors(context, self.presence)
+        self._lateness = Lateness(context, self.load)
+        self.shutdowns = Shutdowns(context, self._lateness.missed_timer)
+
+    def run(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            self.feed(batch)
+        self.finish()
+
+    def feed(self, batch: Batch, now: float | None = None) -> None:
+        """`now` is the time on a live bus, where silence is news too."""
+        context = self.context
+        if len(batch.frames):
+            context.now = Moment(int(batch.frames.line[-1]), float(batch.frames.time[-1]))
+            if not self.duration >= context.now.time:
+                self.duration = context.now.time
+        elif now is not None and now > context.now.time:
+            context.now = Moment(context.now.line, now)
+        wire = self.load.measure(batch)
+        context.history.add(batch, wire)
+        self.traffic.feed(batch)
+        self.naming.feed(batch)
+        self.load.feed(batch, wire)
+        self._link_faults.feed(batch)
+        self.counters.feed(batch)
+        self.presence.feed(batch)
+        self._bus_errors.feed(batch)
+        self.flashes.feed(batch)
+        timetables = self.clocks.feed(batch)
+        batch.lead = self.schedule.feed(batch, timetables, self.shutdowns.feed(batch))
+        self._lateness.feed(batch, batch.lead)
+        self.homing.feed(batch, timetables)
+        context.settle()
+
+    def finish(self) -> None:
+        self.context.ended = True
+        self.presence.finish()
+        self.flashes.finish()
+        self.context.settle()

@@ -1,0 +1,87 @@
+"""How many bits each frame takes on the wire, stuff bits included."""
+
+from functools import cache
+
+import numpy as np
+
+from klipsniff.columns import Array
+from klipsniff.sources.frames import CLASSIC_BYTES, ERROR, EXTENDED, FD, REMOTE, Frames
+
+_CRC_POLYNOMIAL = 0x4599
+_UNSTUFFED_TAIL = 13  # CRC delimiter, ack slot and delimiter, end of frame, intermission
+_ERROR_FRAME = 17  # flag, delimiter, intermission
+_STANDARD_HEAD, _EXTENDED_HEAD, _CRC_BITS = 19, 39, 15
+_IDLE = 4  # the stuffing state after a single recessive bit
+
+
+@cache
+def _crc_table() -> Array:
+    crc = np.arange(256, dtype=np.int32) << 7
+    for _ in range(8):
+        crc = (crc << 1 ^ np.where(crc & 0x4000, _CRC_POLYNOMIAL, 0)) & 0x7FFF
+    return crc.astype(np.int32)
+
+
+@cache
+def _stuffing_table(width: int) -> Array:
+    """For a state and the next `width` bits: the stuff bits that they need, times 2048, plus the new state times 256.
+
+    A state is the last bit times 4, plus how often it has come in a row, less one.
+    """
+    index = np.arange(8 * 256)
+    last, run, stuffed = index >> 10, (index >> 8 & 3) + 1, np.zeros_like(index)
+    for place in reversed(range(width)):
+        bit = index >> place & 1
+        run = np.where(bit == last, run + 1, 1)
+        stuff = run == 5
+        last, run, stuffed = bit ^ stuff, np.where(stuff, 1, run), stuffed + stuff
+    return (stuffed << 11 | last << 10 | run - 1 << 8).astype(np.int32)
+
+
+def _stuff(state: Array, byte: Array, width: int = 8) -> Array:
+    """`state` carries the running count of stuff bits above its low 11 bits."""
+    stepped: Array = (state & ~0x7FF) + _stuffing_table(width).take(state & 0x700 | byte)
+    return stepped
+
+
+def _crc(crc: Array, byte: Array) -> Array:
+    stepped: Array = (crc << 8 & 0x7FFF) ^ _crc_table().take(crc >> 7 ^ byte)
+    return stepped
+
+
+def _after_heads(heads: Array) -> tuple[Array, Array]:
+    """The CRC and the stuffing state after each head, which holds id, flags and length as `frame_bits` packs them."""
+    length, remote, extended, can_id = heads & 15, heads >> 4 & 1, heads >> 5 & 1, heads >> 6
+    long = (can_id >> 18) << 27 | 3 << 25 | (can_id & 0x3FFFF) << 7
+    bits = np.where(extended, long, (can_id & 0x7FF) << 7) | remote << 6 | length
+    # Padded to 40 bits: zeros leave a CRC alone, and alternating bits that end recessive need no stuffing.
+    padded = bits | np.where(extended, 1 << _EXTENDED_HEAD, 0x155555 << _STANDARD_HEAD)
+    crc, state = np.zeros(len(heads), np.int32), np.full(len(heads), _IDLE << 8, np.int32)
+    for shift in range(32, -1, -8):
+        crc = _crc(crc, (bits >> shift & 0xFF).astype(np.int32))
+        state = _stuff(state, (padded >> shift & 0xFF).astype(np.int32))
+    return crc, state
+
+
+def frame_bits(frames: Frames) -> Array:
+    """Exact for classic frames. An FD frame is estimated, as if all of it ran at the nominal bit rate."""
+    remote, extended = (frames.flags & REMOTE) != 0, (frames.flags & EXTENDED) != 0
+    length = np.minimum(frames.length, CLASSIC_BYTES)
+    heads = frames.can_id.astype(np.int64) << 6 | extended.view(np.uint8) << 5 | remote.view(np.uint8) << 4 | length
+    distinct = np.unique(heads)
+    which = distinct.searchsorted(heads)
+    crc, state = (column.take(which) for column in _after_heads(distinct))
+    carried = length * ~remote
+    for place, byte in enumerate(np.ascontiguousarray(frames.data[:, :CLASSIC_BYTES].T)):
+        present = carried > place
+        if present.all():
+            crc, state = _crc(crc, byte), _stuff(state, byte)
+        else:
+            crc, state = np.where(present, _crc(crc, byte), crc), np.where(present, _stuff(state, byte), state)
+    state = _stuff(_stuff(state, crc >> 7), crc & 0x7F, 7)
+    head = np.where(extended, np.int32(_EXTENDED_HEAD), np.int32(_STANDARD_HEAD))
+    bits: Array = head + 8 * carried.astype(np.int32) + (state >> 11) + (_CRC_BITS + _UNSTUFFED_TAIL)
+    if (frames.flags & (FD | ERROR)).any():
+        bits = np.where(frames.flags & FD, (head + 8 * frames.length.astype(np.int32)) * 21 // 20 + 47, bits)
+        bits = np.where(frames.flags & ERROR, _ERROR_FRAME, bits)
+    return bits

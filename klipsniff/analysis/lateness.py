@@ -1,0 +1,171 @@
+"""Commands that came late, and whether the host or the link held them up."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from klipsniff.analysis.catalogue import HOST_STALLED, LATE_COMMAND, Severity
+from klipsniff.analysis.context import Context, Spans, Wire
+from klipsniff.analysis.ledger import at, duration, plural, whole_bus
+from klipsniff.analysis.load import Load
+from klipsniff.analysis.pipeline import Batch
+from klipsniff.columns import Array
+from klipsniff.protocol.packets import RETRANSMIT, Kind, Moment, NodeKey
+
+_USUAL_LEAD = 0.1
+_CLOCK_DOUBT = 0.002
+_ONE_INCIDENT_SECONDS = 1.0
+_LOOK_BACK_SECONDS = 6.0
+_TELLING_PAUSE = 0.35  # while printing, klippy sends steps four times a second
+_MISSED_HEARTBEAT = 1.6  # get_clock goes out every second
+_PRINTING_BLOCKS = 10  # in the second before
+_STARTUP_SECONDS = 20.0
+
+
+@dataclass
+class _Late:
+    first: Moment
+    name: str
+    lead: float
+    count: int = 1
+
+
+@dataclass(frozen=True)
+class _Pause:
+    """The host sending nothing at all on a bus."""
+
+    start: Moment
+    seconds: float
+    longest_hush: float  # in it, with no frame from anyone
+
+
+class Lateness:
+    def __init__(self, context: Context, load: Load) -> None:
+        self._context, self._load = context, load
+        self._late: dict[NodeKey, _Late] = {}
+        self._last_block: dict[NodeKey, Moment] = {}
+        self._stalls = Spans()
+
+    def feed(self, batch: Batch, lead: Array) -> None:
+        for row in np.flatnonzero(lead < _CLOCK_DOUBT).tolist():
+            key, now = batch.place(row)
+            late = self._late.get(key)
+            if late and abs(now.time - late.first.time) < _ONE_INCIDENT_SECONDS:
+                late.count += bool(lead[row] < 0)
+            else:
+                late = self._late[key] = _Late(now, batch.messages.name(row), float(lead[row]))
+                self._context.later(now, partial(self._judge_late, key, late), seconds=_ONE_INCIDENT_SECONDS)
+        for (key, from_node), rows in batch.packets_by_stream.items():
+            if not from_node:
+                times, last = batch.packets.time[rows], self._last_block.get(key, Moment(0, math.nan))
+                for index in np.flatnonzero(times - np.concatenate(([last.time], times[:-1])) > _MISSED_HEARTBEAT):
+                    start, end = batch.moment(rows[index - 1]) if index else last, batch.moment(rows[index])
+                    if (
+                        batch.packets.kind[rows[index]] == Kind.BLOCK
+                        and not batch.packets.marks[rows[index]] & RETRANSMIT
+                    ):
+                        self._context.later(
+                            end, partial(self._judge_pause, key, start, end, bool(batch.undecoded[rows[index]]))
+                        )
+                self._last_block[key] = batch.moment(rows[-1])
+
+    def missed_timer(self, key: NodeKey, shutdown: Moment) -> None:
+        self._context.later(shutdown, partial(self._judge_shutdown, key, shutdown), seconds=_ONE_INCIDENT_SECONDS + 0.1)
+
+    def _judge_late(self, key: NodeKey, late: _Late) -> None:
+        context, arrival = self._context, late.first.time
+        harmed = context.missed_timers[key].touch_times(arrival, arrival + 0.5)
+        if not harmed and late.lead > -2 * _CLOCK_DOUBT:
+            return
+        how = f"{duration(-late.lead)} after its time" if late.lead < 0 else "with no time to spare"
+        text = f"a {late.name} reached {context.who(key)} {how} {at(late.first)}"
+        text += f", and {plural(late.count - 1, 'more command')} followed late" if late.count > 1 else ""
+        afterwards = context.history.packets(key, arrival + 0.05, arrival + _ONE_INCIDENT_SECONDS)
+        if not harmed and afterwards.from_node.any():
+            # A node cannot miss a timer and carry on, so the capture's clock must be off, not the command.
+            text += "; but the node carried on, so suspect the capture's timestamps"
+            context.ledger.record(LATE_COMMAND, key, late.first, text, severity=Severity.INFO)
+            return
+        severity = Severity.ERROR if harmed else Severity.WARNING
+        since = max(arrival + late.lead - _USUAL_LEAD, arrival - _LOOK_BACK_SECONDS)
+        pause = self._pause(key.bus, since, arrival)
+        if pause and pause.longest_hush > 0.9 * pause.seconds:
+            text += f", after the whole bus had carried nothing for {duration(pause.seconds)}"
+        context.ledger.record(LATE_COMMAND, key, late.first, text, severity=severity)
+        if self._link_was_free(key, since, arrival, pause):
+            behind = f"the host fell behind in sending to {context.who(key)} {at(late.first)}, while the link was free"
+            self._stalled(key, pause, late.first, severity, behind)
+
+    def _judge_shutdown(self, key: NodeKey, shutdown: Moment) -> None:
+        """Without lead times, as in a capture begun mid-print, a pause that ends in the shutdown still tells."""
+        late = self._late.get(key)
+        if math.isnan(shutdown.time) or (late and abs(shutdown.time - late.first.time) < _ONE_INCIDENT_SECONDS):
+            return
+        pause = self._pause(key.bus, shutdown.time - 0.05, shutdown.time)
+        if (
+            pause
+            and pause.seconds > _TELLING_PAUSE
+            and self._link_was_free(key, pause.start.time, shutdown.time, pause)
+        ):
+            before = self._context.history.packets(key, pause.start.time - 1, pause.start.time)
+            if np.count_nonzero(~before.from_node) > 2 or pause.seconds > _MISSED_HEARTBEAT:
+                self._stalled(key, pause, shutdown, Severity.ERROR)
+
+    def _judge_pause(self, key: NodeKey, start: Moment, end: Moment, blind: bool) -> None:
+        context = self._context
+        if context.connects[key].touch_lines(start.line, end.line) or context.holes[key.bus].touch_lines(
+            start.line, end.line
+        ):
+            return
+        pause = self._pause(key.bus, start.time, end.time)
+        # A clock being set makes a gap in everyone's traffic; a stall makes one in the host's alone.
+        if pause and pause.seconds - pause.longest_hush > 1.1 and self._link_was_free(key, start.time, end.time, pause):
+            before = context.history.packets(key, start.time - 1, start.time)
+            printing = np.count_nonzero(~before.from_node) >= _PRINTING_BLOCKS
+            printing &= not context.connects[key].touch_times(start.time - _STARTUP_SECONDS, start.time)
+            harmed = context.missed_timers[key].touch_times(start.time, end.time + 0.5)
+            severity = Severity.ERROR if harmed else Severity.WARNING if printing and blind else Severity.INFO
+            self._stalled(key, pause, end, severity)
+
+    def _stalled(self, key: NodeKey, pause: _Pause | None, end: Moment, severity: Severity, text: str = "") -> None:
+        start, variant = pause.start if pause else end, ""
+        if self._stalls.touch_times(start.time - 0.1, end.time):
+            return
+        if pause:
+            text = f"the host sent nothing for {duration(pause.seconds)} from {start.time:.3f} s, with every block acknowledged"
+            if pause.longest_hush > 0.9 * pause.seconds:
+                variant = "bus_quiet"
+            else:
+                text += " and the nodes still talking"
+        self._stalls.add(start, end)
+        self._context.ledger.record(
+            HOST_STALLED, whole_bus(key.bus), start, text, end=end, severity=severity, variant=variant
+        )
+
+    def _pause(self, bus: int, since: float, until: float) -> _Pause | None:
+        """The host's longest pause that ends in this time, or lasts to its end."""
+        wire: Wire = self._context.history.wire(bus, since - _LOOK_BACK_SECONDS, until)
+        host = wire.take((wire.stream >= 0) & (wire.stream & 1 == 0))
+        ends = np.append(host.time[1:], until)[: len(host)]
+        gaps = np.where(ends >= since, ends - host.time, 0)
+        if not len(gaps) or gaps.max() < _USUAL_LEAD:
+            return None
+        index = int(gaps.argmax())
+        start = Moment(int(host.line[index]), float(host.time[index]))
+        inside = np.append(wire.time[(wire.time >= start.time) & (wire.time < ends[index])], ends[index])
+        return _Pause(start, float(gaps[index]), float(np.diff(inside).max()))
+
+    def _link_was_free(self, key: NodeKey, since: float, until: float, pause: _Pause | None) -> bool:
+        history, span = self._context.history, max(until - since, 1e-3)
+        # Resends that come right behind a pause of the whole bus had queued up in it: the host was awake.
+        hushed = pause is not None and pause.longest_hush > 0.9 * pause.seconds
+        packets = history.packets(key, since, until + (0.02 if hushed else 0))
+        if (packets.marks & RETRANSMIT).any():
+            return False
+        acks = packets.take((packets.round_trip > 0) & (packets.time <= until))
+        sent = np.maximum(acks.time - acks.round_trip, np.concatenate(([since], acks.time[:-1]))[: len(acks)])
+        waited = float(np.maximum(acks.time - sent, 0).sum())
+        load = history.wire(key.bus, since, until).bits.sum() / (span * self._load.bitrate(key.bus).bits_per_second)
+        return bool(waited < span / 2 and load < 0.7)

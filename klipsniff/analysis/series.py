@@ -1,0 +1,110 @@
+"""Measurements over time and their distributions, in bounded memory."""
+
+from enum import Enum
+
+import numpy as np
+
+from klipsniff.columns import Array
+from klipsniff.protocol.packets import NodeKey
+
+
+class Fold(Enum):
+    SUM = np.add, 0.0
+    MIN = np.fmin, np.nan
+    MAX = np.fmax, np.nan
+
+
+class Measure(Enum):
+    """What is kept for each interval. Extremes are kept as extremes, so that thinning loses no spike."""
+
+    BITS_TO_NODE = "bits_to_node", Fold.SUM
+    BITS_FROM_NODE = "bits_from_node", Fold.SUM
+    BITS_OTHER = "bits_other", Fold.SUM
+    PEAK_BIT_RATE = "peak_bit_rate", Fold.MAX
+    FRAMES = "frames", Fold.SUM
+    MESSAGES = "messages", Fold.SUM
+    ROUND_TRIP_SUM = "round_trip_sum", Fold.SUM
+    ROUND_TRIPS = "round_trips", Fold.SUM
+    ROUND_TRIP_MAX = "round_trip_max", Fold.MAX
+    LEAD_MIN = "lead_time_min", Fold.MIN
+    HOMING_MARGIN_MIN = "homing_margin_min", Fold.MIN
+    GAP_MAX = "gap_max", Fold.MAX
+    CLOCK_OFFSET = "clock_offset", Fold.MAX
+    RESENT_BLOCKS = "resent_blocks", Fold.SUM
+    DAMAGED_BLOCKS = "damaged_blocks", Fold.SUM
+    ERROR_FRAMES = "error_frames", Fold.SUM
+
+    @property
+    def fold(self) -> Fold:
+        return self.value[1]
+
+
+class Series:
+    """When the capture outgrows `most_bins` intervals, the interval doubles."""
+
+    def __init__(self, interval: float, most_bins: int) -> None:
+        self.interval, self._most = interval, most_bins
+        self.bins = 0
+        self._columns: dict[tuple[NodeKey, Measure], Array] = {}
+
+    def add(self, key: NodeKey, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
+        if not len(times):
+            return
+        if np.isnan(times).any():
+            timed = ~np.isnan(times)
+            self.add(key, measure, times[timed], np.broadcast_to(values, times.shape)[timed])
+            return
+        while times.max() / self.interval >= self._most:
+            self._coarsen()
+        bins = (np.maximum(times, 0) / self.interval).astype(np.intp)
+        self.bins = max(self.bins, int(bins.max()) + 1)
+        column = self._columns.get((key, measure), np.zeros(0))
+        if len(column) < self.bins:
+            column = self._columns[key, measure] = _padded(column, min(2 * self.bins, self._most), measure)
+        measure.fold.value[0].at(column, bins, np.asarray(values, np.float64))
+
+    def _coarsen(self) -> None:
+        self.interval, self.bins = self.interval * 2, (self.bins + 1) // 2
+        for (key, measure), column in self._columns.items():
+            even = _padded(column, len(column) + len(column) % 2, measure)
+            self._columns[key, measure] = measure.fold.value[0](even[::2], even[1::2])
+
+    def starts(self) -> Array:
+        return np.arange(self.bins) * self.interval
+
+    def keys(self, measure: Measure) -> list[NodeKey]:
+        return sorted(key for key, kept in self._columns if kept is measure)
+
+    def get(self, key: NodeKey, measure: Measure) -> Array:
+        return _padded(self._columns.get((key, measure), np.zeros(0))[: self.bins], self.bins, measure)
+
+
+def _padded(column: Array, size: int, measure: Measure) -> Array:
+    return np.concatenate((column, np.full(size - len(column), measure.fold.value[1])))
+
+
+class Histogram:
+    """Durations from 1 microsecond to 100 seconds, to half a percent."""
+
+    _LEAST, _STEP, _BINS = 1e-6, np.log(1.005), 3700
+
+    def __init__(self) -> None:
+        self.counts = np.zeros(self._BINS, np.int64)
+        self.total = 0
+        self.maximum = 0.0
+
+    def add(self, seconds: Array) -> None:
+        if len(seconds):
+            bins = (np.log(np.maximum(seconds, self._LEAST) / self._LEAST) / self._STEP).astype(np.intp)
+            np.add.at(self.counts, np.minimum(bins, self._BINS - 1), 1)
+            self.total += len(seconds)
+            self.maximum = max(self.maximum, float(seconds.max()))
+
+    def centres(self) -> Array:
+        centres: Array = self._LEAST * np.exp((np.arange(self._BINS) + 0.5) * self._STEP)
+        return centres
+
+    def quantile(self, share: float) -> float | None:
+        if not self.total:
+            return None
+        return min(float(self.centres()[np.cumsum(self.counts).searchsorted(share * self.total)]), self.maximum)

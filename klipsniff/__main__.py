@@ -1,0 +1,5 @@
+import sys
+
+from klipsniff.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,39 @@
+import argparse
+import json
+import sys
+
+from klipsniff.cli.options import Commands, add_capture, add_knowledge, command
+
+
+def add_command(commands: Commands) -> None:
+    parser = command(
+        commands,
+        "analyze",
+        run,
+        "say what went wrong, on which node, when, and what to do",
+        "analyze mycanlog",
+        "analyze mycanlog --klippy-log ~/printer_data/logs/klippy.log",
+    )
+    add_capture(parser)
+    parser.add_argument("--json", action="store_true", help="write the verdict, findings and measurements as JSON")
+    parser.add_argument("--check", action="store_true", help="exit with status 1 if there is a cause")
+    add_knowledge(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    from klipsniff.analysis.analyzer import Analyzer
+    from klipsniff.analysis.summary import summarise
+    from klipsniff.cli.running import Setup, batches, warn_of_input
+
+    with Setup(options).open() as pipeline:
+        analyzer = Analyzer(pipeline, options.bitrate)
+        analyzer.run(batches(pipeline))
+    summary = summarise(analyzer)
+    warn_of_input(pipeline)
+    if options.json:
+        print(json.dumps(summary.as_json(), indent=2))
+    else:
+        from klipsniff.output.terminal import show_summary
+
+        show_summary(summary, sys.stdout)
+    return int(options.check and summary.verdict.cause is not None)

@@ -1,0 +1,32 @@
+import argparse
+import sys
+
+from klipsniff.cli.options import Commands, add_capture, add_filters, add_knowledge, add_row_format, command
+
+
+def add_command(commands: Commands) -> None:
+    parser = command(
+        commands,
+        "decode",
+        run,
+        "print every message, annotated",
+        "decode mycanlog",
+        "decode mycanlog --node 5 --name 'trsync_*' --start 12 --end 14",
+        "decode mycanlog --format jsonl",
+    )
+    add_capture(parser)
+    add_row_format(parser, "text", "default: text")
+    add_filters(parser)
+    add_knowledge(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    from klipsniff.cli.printing import RowPrinter
+    from klipsniff.cli.running import Setup, batches, output_is_file, warn_of_input
+
+    setup = Setup(options)
+    with setup.open(prompt=True) as pipeline:
+        printer = RowPrinter(options, setup, pipeline)
+        for batch in batches(pipeline, show=output_is_file(sys.stdout) and pipeline.source.again is not None):
+            printer.feed(batch)
+        warn_of_input(pipeline, setup.filter)

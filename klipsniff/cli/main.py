@@ -1,0 +1,75 @@
+"""The entry point: parse the arguments, run one command, and turn any failure into one line."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from klipsniff import __version__
+from klipsniff.cli import analyze, decode, dictionary, dissector, export, live, plot, report
+from klipsniff.cli.options import Parser, warn
+from klipsniff.errors import KlipsniffError, cause_of
+from klipsniff.vocabulary import CAPTURE_COMMAND
+
+_UNUSABLE, _INTERRUPTED = 2, 130
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="klipsniff",
+        description="Decode and diagnose the CAN bus of a Klipper 3D printer.",
+        epilog=f"Take a capture:  {CAPTURE_COMMAND}\nThen ask:        klipsniff analyze mycanlog",
+    )
+    parser.add_argument("--version", action="version", version=f"klipsniff {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for module in (analyze, decode, report, plot, export, live, dictionary, dissector):
+        module.add_command(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # One thread is faster for arrays this small, and leaves the other cores to klippy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if "run" not in options:
+        parser.print_help(sys.stderr)
+        return _UNUSABLE
+    return _run(options)
+
+
+def _run(options: argparse.Namespace) -> int:
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that half-written files are removed
+    try:
+        status = int(options.run(options) or 0)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        _abandon_output()
+        return 0
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except KlipsniffError as error:
+        warn(str(error))
+        return _UNUSABLE
+    except OSError as error:
+        warn(f"{error.filename or 'cannot write the output'}: {cause_of(error)}")
+        _abandon_output()
+        return _UNUSABLE
+    except Exception as error:
+        if os.environ.get("KLIPSNIFF_DEBUG"):
+            raise
+        warn(
+            f"internal error ({type(error).__name__}: {cause_of(error)}); please report it, with KLIPSNIFF_DEBUG=1 for details"
+        )
+        return _UNUSABLE
+    return status
+
+
+def _abandon_output() -> None:
+    """Python flushes standard output once more as it exits, and would complain again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

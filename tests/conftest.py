@@ -1,0 +1,18 @@
+import os
+
+import pytest
+
+pytest.register_assert_rewrite("support")
+
+
+@pytest.fixture(autouse=True)
+def empty_home(tmp_path_factory, monkeypatch):
+    """No test may lean on dictionaries that another has left in the cache."""
+    home = tmp_path_factory.mktemp("home")
+    # matplotlib takes seconds to build its font list, so that much is shared.
+    monkeypatch.setenv("MPLCONFIGDIR", os.environ.get("MPLCONFIGDIR", str(tmp_path_factory.getbasetemp() / "mpl")))
+    monkeypatch.setenv("HOME", str(home))
+    monkeypatch.setenv("KLIPSNIFF_DEBUG", "1")
+    for name in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NO_COLOR"):
+        monkeypatch.delenv(name, raising=False)
+    return home

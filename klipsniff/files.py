@@ -12,11 +12,17 @@ def replacing(path: Path) -> Iterator[Path]:
     if path.exists() and not path.is_file():
         yield path  # a device or a pipe, such as /dev/stdout, must not be renamed over
         return
-    path = path.resolve()
+    name, path = str(path), path.resolve()
     temporary = path.with_name(f".{path.name[:200]}.{os.getpid()}.part")
     try:
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         temporary.replace(path)
+    except OSError as error:
+        if error.filename in (None, str(temporary)):
+            error.filename = name
+        raise
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()

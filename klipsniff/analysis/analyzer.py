@@ -1,7 +1,7 @@
 """Run every detector over the batches of a capture."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 
 from klipsniff.analysis.bus_errors import BusErrors
 from klipsniff.analysis.clock import Clocks
@@ -23,8 +23,7 @@ from klipsniff.protocol.packets import Moment
 
 
 class Analyzer:
-    def __init__(self, pipeline: Pipeline, bitrate: int | None = None, series: Series | None = None) -> None:
-        self.series = series
+    def __init__(self, pipeline: Pipeline, bitrate: int | None = None, series: Sequence[Series] = ()) -> None:
         self.context = context = Context(pipeline, series)
         self.duration = math.nan
         self.load = Load(context, bitrate)
@@ -42,19 +41,24 @@ class Analyzer:
         self.shutdowns = Shutdowns(context, self._lateness.missed_timer)
 
     def run(self, batches: Iterable[Batch]) -> None:
+        for _ in self.watch(batches):
+            pass
+
+    def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """Analyse the batches as they pass on to another consumer."""
         for batch in batches:
             self.feed(batch)
+            yield batch
         self.finish()
 
-    def feed(self, batch: Batch, now: float | None = None) -> None:
-        """`now` is the time on a live bus, where silence is news too."""
-        context = self.context
+    def feed(self, batch: Batch) -> None:
+        context, now = self.context, self.context.pipeline.source.now
         if len(batch.frames):
             context.now = Moment(int(batch.frames.line[-1]), float(batch.frames.time[-1]))
             if not self.duration >= context.now.time:
                 self.duration = context.now.time
         elif now is not None and now > context.now.time:
-            context.now = Moment(context.now.line, now)
+            context.now = Moment(context.now.line, now)  # on a live bus, silence is news too
         wire = self.load.measure(batch)
         context.history.add(batch, wire)
         self.traffic.feed(batch)

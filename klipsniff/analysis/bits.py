@@ -35,7 +35,7 @@ def _stuffing_table(width: int) -> Array:
         run = np.where(bit == last, run + 1, 1)
         stuff = run == 5
         last, run, stuffed = bit ^ stuff, np.where(stuff, 1, run), stuffed + stuff
-    return (stuffed << 11 | last << 10 | run - 1 << 8).astype(np.int32)
+    return np.asarray(stuffed << 11 | last << 10 | run - 1 << 8, np.int32)
 
 
 def _stuff(state: Array, byte: Array, width: int = 8) -> Array:

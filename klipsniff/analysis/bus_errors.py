@@ -76,7 +76,8 @@ class BusErrors:
             burst.expected = self._presence.expects_errors(bus, start - _AFTER_UPSET_SECONDS, start + 0.001)
             self._unexpected[bus] += 0 if burst.expected else burst.frames
         listed = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common(6))
-        text = f"{plural(burst.frames, 'error frame')} came on {context.pipeline.origin.buses[bus]} {at(burst.start)} ({listed})"
+        name = context.pipeline.origin.buses[bus]
+        text = f"{plural(burst.frames, 'error frame')} came on {name} {at(burst.start)} ({listed})"
         if burst.expected and when(burst.end) - start < _LONGEST_EXPECTED_SECONDS:
             severity, text = Severity.INFO, f"{text}, as expected just after a reset or a query"
         elif "bus-off" in kinds:

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -101,7 +101,7 @@ class Spans:
 
 
 class Context:
-    def __init__(self, pipeline: Pipeline, series: Series | None) -> None:
+    def __init__(self, pipeline: Pipeline, series: Sequence[Series]) -> None:
         self.pipeline, self._series = pipeline, series
         self.ledger, self.history = Ledger(), History()
         self.now = Moment(0, math.nan)
@@ -121,12 +121,12 @@ class Context:
         return f"node {key.node}" + (f" ({name})" if name else "") + (f" on {buses[key.bus]}" if len(buses) > 1 else "")
 
     def note(self, key: NodeKey, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
-        if self._series:
-            self._series.add(key, measure, times, values)
+        for series in self._series:
+            series.add(key, measure, times, values)
 
     @property
     def keeps_series(self) -> bool:
-        return self._series is not None
+        return bool(self._series)
 
     def later(self, moment: Moment, judge: Callable[[], None], seconds: float = SETTLING_SECONDS) -> None:
         """Call `judge` once the capture has gone on for so long after `moment`, or has ended."""

@@ -109,7 +109,7 @@ class Counters:
     def _receive(self, key: NodeKey, node: NodeCounters, frames: Frames) -> None:
         if discards := node.receiver.discards(stream_bytes(frames)):
             ends, lines = np.cumsum(frames.length, dtype=np.int64), [node.last_line, *frames.line.tolist()]
-            stops, sizes = np.array(discards).T
+            stops, sizes = (np.array(column) for column in zip(*discards, strict=True))
             firsts, lasts = ends.searchsorted(stops - sizes), ends.searchsorted(stops)
             for first, last, size in zip(firsts.tolist(), lasts.tolist(), sizes.tolist(), strict=True):
                 end = Moment(lines[last + 1], float(frames.time[last]))

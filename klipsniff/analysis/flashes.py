@@ -96,7 +96,8 @@ class Flashes:
         if request.tries > 1:
             flash.retries += 1
             why = f"it replied {request.refusal}" if request.refusal else "no reply came"
-            text = f"Katapult on {self._context.who(flash.key)} needed {request.tries} tries for {request} {at(request.first)} ({why})"
+            who = self._context.who(flash.key)
+            text = f"Katapult on {who} needed {request.tries} tries for {request} {at(request.first)} ({why})"
             self._context.ledger.record(FLASH_RETRIED, flash.key, request.first, text, end=now)
         address = int(params.get("address", 0))
         if params["command"] == "get_canbus_id":

@@ -134,7 +134,8 @@ class Lateness:
         if self._stalls.touch_times(start.time - 0.1, end.time):
             return
         if pause:
-            text = f"the host sent nothing for {duration(pause.seconds)} from {start.time:.3f} s, with every block acknowledged"
+            text = f"the host sent nothing for {duration(pause.seconds)} from {start.time:.3f} s"
+            text += ", with every block acknowledged"
             if pause.longest_hush > 0.9 * pause.seconds:
                 variant = "bus_quiet"
             else:

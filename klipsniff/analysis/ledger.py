@@ -57,6 +57,7 @@ class Group:
 
     type: FindingType
     key: NodeKey
+    latest: Incident
     count: int = 0
     incidents: list[Incident] = field(default_factory=list)  # the first ones
     severities: Counter[Severity] = field(default_factory=Counter)
@@ -79,7 +80,11 @@ class Group:
 class Ledger:
     def __init__(self) -> None:
         self._groups: dict[tuple[str, NodeKey, bool], Group] = {}
-        self.news: deque[Incident] = deque(maxlen=1000)  # for a live view to take
+        self._news: deque[Incident] = deque(maxlen=1000)
+
+    def take_news(self) -> list[Incident]:
+        """The incidents that are new, or have got worse, since the last call."""
+        return [self._news.popleft() for _ in range(len(self._news))]
 
     def groups(self) -> list[Group]:
         return [group for group in self._groups.values() if group.incidents]
@@ -99,7 +104,7 @@ class Ledger:
             type, key, start, end or start, text, type.severity if severity is None else severity, variant
         )
         self._add(incident)
-        self.news.append(incident)
+        self._news.append(incident)
         return incident
 
     def amend(self, old: Incident, new: Incident) -> Incident:
@@ -112,18 +117,18 @@ class Ledger:
             group.incidents.remove(old)
         self._add(new)
         if new.severity > old.severity:
-            self.news.append(new)
+            self._news.append(new)
         return new
 
     def _group(self, incident: Incident) -> Group:
         index = incident.type.code, incident.key, incident.severity > Severity.INFO
         if index not in self._groups:
-            self._groups[index] = Group(incident.type, incident.key)
+            self._groups[index] = Group(incident.type, incident.key, incident)
         return self._groups[index]
 
     def _add(self, incident: Incident) -> None:
         group = self._group(incident)
-        group.count += 1
+        group.count, group.latest = group.count + 1, incident
         group.severities[incident.severity] += 1
         group.variants[incident.variant] += 1
         if len(group.incidents) < KEPT_INCIDENTS or group.severities[incident.severity] == 1:

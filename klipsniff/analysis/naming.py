@@ -31,6 +31,9 @@ class Naming:
         self._incidents: dict[NodeKey, Incident] = {}
         self.undecoded: dict[NodeKey, int] = {}
 
+    def lacks_dictionary(self, key: NodeKey) -> bool:
+        return key in self.undecoded and self._context.pipeline.resolver.choices.get(key, Choice()).source is None
+
     def feed(self, batch: Batch) -> None:
         context = self._context
         for key, rows in batch.rows_by_node.items():

@@ -35,6 +35,10 @@ class Measure(Enum):
     ERROR_FRAMES = "error_frames", Fold.SUM
 
     @property
+    def column(self) -> str:
+        return self.value[0]
+
+    @property
     def fold(self) -> Fold:
         return self.value[1]
 
@@ -42,18 +46,19 @@ class Measure(Enum):
 class Series:
     """When the capture outgrows `most_bins` intervals, the interval doubles."""
 
-    def __init__(self, interval: float, most_bins: int) -> None:
+    def __init__(self, interval: float, most_bins: int, start: float | None = None, end: float | None = None) -> None:
         self.interval, self._most = interval, most_bins
+        self.start, self._end = max(start or 0.0, 0.0), np.inf if end is None else end
         self.bins = 0
         self._columns: dict[tuple[NodeKey, Measure], Array] = {}
 
     def add(self, key: NodeKey, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
+        inside = (times >= (self.start or -np.inf)) & (times <= self._end)  # which also leaves out NaN
+        if not inside.all():
+            times, values = times[inside], np.broadcast_to(values, times.shape)[inside]
         if not len(times):
             return
-        if np.isnan(times).any():
-            timed = ~np.isnan(times)
-            self.add(key, measure, times[timed], np.broadcast_to(values, times.shape)[timed])
-            return
+        times = times - self.start
         while times.max() / self.interval >= self._most:
             self._coarsen()
         bins = (np.maximum(times, 0) / self.interval).astype(np.intp)
@@ -70,7 +75,7 @@ class Series:
             self._columns[key, measure] = measure.fold.value[0](even[::2], even[1::2])
 
     def starts(self) -> Array:
-        return np.arange(self.bins) * self.interval
+        return self.start + np.arange(self.bins) * self.interval
 
     def keys(self, measure: Measure) -> list[NodeKey]:
         return sorted(key for key, kept in self._columns if kept is measure)

@@ -204,7 +204,5 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]
             and not analyzer.schedule.nodes[key].steps_timed
             and analyzer.duration > 0
         ):
-            notes.append(
-                f"The steps of {analyzer.context.who(key)} have no lead time, as the capture holds no homing before them."
-            )
+            notes.append(f"The steps of {analyzer.context.who(key)} have no lead time, as no homing comes before them.")
     return notes

@@ -27,6 +27,7 @@ class Finding:
     title: str
     summary: str
     advice: str
+    caused_by: str | None  # the code of the finding that this one is a symptom of
 
 
 @dataclass(frozen=True)
@@ -194,8 +195,11 @@ def _version(text: str | None) -> tuple[int, ...] | None:
 class Judge:
     def __init__(self, context: Context, versions: dict[NodeKey, str], bridges: set[NodeKey]) -> None:
         self._context, self._versions, self._bridges = context, versions, bridges
+        self._alarms = [group for group in context.ledger.groups() if group.severity > Severity.INFO]
 
     def finding(self, group: Group) -> Finding:
+        chain = _chain(_Step(group, group.worst, when(group.worst.start)), self._alarms) if group.severity else []
+        root = chain[-1].group.type.code if len(chain) > 1 else None
         return Finding(
             code=group.type.code,
             severity=str(group.severity),
@@ -207,11 +211,12 @@ class Judge:
             lines=sorted({incident.start.line for incident in group.incidents}),
             title=group.type.title,
             summary=sentence(_told(group, group.worst)),
-            advice=self._advice(group, group.worst),
+            advice=f"This follows from {root}; deal with that." if root else self._advice(group, group.worst),
+            caused_by=root,
         )
 
     def verdict(self, all_clear: tuple[str, str]) -> Verdict:
-        groups = [group for group in self._context.ledger.groups() if group.severity > Severity.INFO]
+        groups = self._alarms
         if not groups:
             return Verdict(None, None, None, None, *all_clear)
         chain = _chain(_starting_point(groups), groups)
@@ -238,9 +243,7 @@ class Judge:
         endings.sort(key=lambda step: step.time)
         for ending in endings:
             assert ending.incident
-            if any(step.group is root for step in _chain(ending, groups)) or (
-                _is_ordered(ending.incident) and root.type in _ENDS_A_PRINT and 0 < ending.time - chain[-1].time < 8
-            ):
+            if any(step.group is root for step in _chain(ending, groups)):
                 if _is_ordered(ending.incident):
                     return f"The host then shut down the other nodes {at(ending.incident.start)}."
                 return f"As a result, {ending.incident.text.split(' (last commands')[0]}."

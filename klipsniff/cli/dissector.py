@@ -1,2 +1,38 @@
-def add_command(c):
-    pass
+import argparse
+import importlib.resources
+import sys
+from pathlib import Path
+
+from klipsniff.cli.options import Commands, command, warn
+from klipsniff.files import replacing
+
+
+def add_command(commands: Commands) -> None:
+    parser = command(
+        commands,
+        "dissector",
+        run,
+        "write the Wireshark plug-in or the DBC file",
+        "dissector lua -o ~/.local/lib/wireshark/plugins/klipper.lua",
+        "dissector dbc -o klipper.dbc",
+    )
+    parser.add_argument("which", choices=("lua", "dbc"), help="lua: the Wireshark plug-in; dbc: the admin messages")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="PATH", help="a file or a folder (default: standard output)"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.which == "dbc":
+        from klipsniff.output.dbc import admin_dbc
+
+        data = admin_dbc().encode()
+    else:
+        data = (importlib.resources.files("klipsniff.output") / "assets" / "klipper.lua").read_bytes()
+    if options.output in (None, Path("-")):
+        sys.stdout.buffer.write(data)
+        return
+    path = options.output / f"klipper.{options.which}" if options.output.is_dir() else options.output
+    with replacing(path) as temporary:
+        temporary.write_bytes(data)
+    warn(f"wrote {path}")

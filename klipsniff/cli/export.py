@@ -1,2 +1,128 @@
-def add_command(c):
-    pass
+import argparse
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from klipsniff.cli.options import Commands, add_capture, add_filters, add_knowledge, comma_list, command, number
+from klipsniff.errors import KlipsniffError
+from klipsniff.vocabulary import TABLE_FORMATS, TABLES
+
+if TYPE_CHECKING:
+    from klipsniff.cli.running import Setup
+
+_FORMATS = (*TABLE_FORMATS, "pcapng")
+
+
+def add_command(commands: Commands) -> None:
+    parser = command(
+        commands,
+        "export",
+        run,
+        "write tables, or a pcapng annotated for Wireshark",
+        "export mycanlog -o tables/",
+        "export mycanlog -o blocks.parquet --table blocks",
+        "export mycanlog -o steps.csv --message queue_step --node 5",
+        "export mycanlog -o annotated.pcapng",
+    )
+    add_capture(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="PATH",
+        help="a folder for all tables, a file for one, or - for standard output",
+    )
+    parser.add_argument("--format", choices=_FORMATS, help="default: from the file's name, else csv")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument(
+        "--table",
+        action="extend",
+        type=comma_list(TABLES),
+        help=f"{', '.join(TABLES)} (default: all for a folder, messages for a file)",
+    )
+    which.add_argument(
+        "--message", metavar="NAME", help="one message as a wide table, with a column for each parameter"
+    )
+    parser.add_argument(
+        "--interval", type=number(0.001), default=1.0, metavar="SECONDS", help="of the timing table (default: 1)"
+    )
+    add_filters(parser)
+    add_knowledge(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    from klipsniff.cli.running import Setup, output_plan
+
+    file, format = output_plan(options.output, options.format, _FORMATS)
+    tables = list(dict.fromkeys(options.table or (["messages"] if file else TABLES)))
+    if options.message:
+        options.name = [options.message]
+    if format == "pcapng" and (options.table or options.message):
+        raise KlipsniffError("a pcapng holds frames, so --table and --message do not apply")
+    if file and len(tables) > 1:
+        raise KlipsniffError(f"{options.output}: a file holds one table; name a folder for several")
+    setup = Setup(options)
+    if format == "pcapng":
+        _export_pcapng(options, setup, file or Path(options.output, "capture.pcapng"))
+    else:
+        names = ["".join(c if c.isalnum() else "_" for c in options.message)] if options.message else tables
+        _export_tables(
+            options, setup, format, {name: file or Path(options.output, f"{name}.{format}") for name in names}
+        )
+
+
+def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, paths: dict[str, Path]) -> None:
+    from klipsniff.analysis.analyzer import Analyzer
+    from klipsniff.analysis.ledger import plural
+    from klipsniff.analysis.summary import summarise
+    from klipsniff.cli.options import warn
+    from klipsniff.cli.running import announce, batches, warn_of_input
+    from klipsniff.output.summary_tables import summary_tables, timing_series
+    from klipsniff.output.tables import WIDE, TableMaker
+    from klipsniff.output.writers import TableWriter, check_available, widened_chunks
+
+    check_available(format)
+    series = timing_series(options.interval, options.start, options.end)
+    with setup.open() as pipeline, contextlib.ExitStack() as stack:
+        writers = {name: TableWriter(stack.enter_context(setup.writing(path)), format) for name, path in paths.items()}
+        for writer in writers.values():
+            stack.callback(writer.close)
+        analyzer = Analyzer(pipeline, options.bitrate, [series] if "timing" in paths else [])
+        maker = TableMaker(
+            setup.row_maker(pipeline), [WIDE] if options.message else paths, params_as_text=format != "jsonl"
+        )
+        chunks = maker.chunks(analyzer.watch(batches(pipeline)))
+        if options.message:
+            (writer,) = writers.values()
+            for chunk in widened_chunks(chunk for _, chunk in chunks):
+                writer.write(chunk)
+            if not writer.rows:
+                warn(f"no message called {options.message} was decoded; `--table traffic` lists the names")
+        else:
+            for name, chunk in chunks:
+                writers[name].write(chunk)
+            for name, chunk in summary_tables(summarise(analyzer), series, setup.filter, setup.printer).items():
+                if name in writers:
+                    writers[name].write(chunk)
+    warn_of_input(pipeline, setup.filter)
+    for name, path in paths.items():
+        announce(path, plural(writers[name].rows, "row"))
+
+
+def _export_pcapng(options: argparse.Namespace, setup: "Setup", path: Path) -> None:
+    from klipsniff.analysis.analyzer import Analyzer
+    from klipsniff.analysis.ledger import plural
+    from klipsniff.analysis.summary import summarise
+    from klipsniff.cli.running import announce, batches, warn_of_input
+    from klipsniff.output.pcapng import PcapngWriter
+
+    # A finding can be settled long after its frame, so the findings come from a first reading.
+    with setup.open() as first, setup.writing(path) as file:
+        analyzer = Analyzer(first, options.bitrate)
+        analyzer.run(batches(first))
+        second = setup.again(first)
+        writer = PcapngWriter(file, setup.row_maker(second), summarise(analyzer), first.origin)
+        for batch in batches(second, "Writing"):
+            writer.write(batch)
+    warn_of_input(first, setup.filter)
+    announce(path, plural(writer.rows, "frame"))

@@ -1,2 +1,65 @@
-def add_command(c):
-    pass
+import argparse
+import math
+from pathlib import Path
+
+from klipsniff.cli.options import Commands, add_filters, add_knowledge, add_row_format, command, number
+from klipsniff.errors import KlipsniffError
+
+
+def _speed(text: str) -> float:
+    return math.inf if text == "max" else number(0.001)(text)
+
+
+def _count(text: str) -> int:
+    return int(number(1)(text))
+
+
+def add_command(commands: Commands) -> None:
+    parser = command(
+        commands,
+        "live",
+        run,
+        "watch a running bus, without ever sending to it",
+        "live can0 --config ~/printer_data/config/printer.cfg",
+        "live can0 --flight-recorder ~/klipsniff --quiet",
+        "live can0 --format text --name 'trsync_*'",
+        "live --replay mycanlog --speed 2",
+    )
+    parser.add_argument("channel", nargs="?", metavar="CHANNEL", help="default: python-can's configuration, else can0")
+    parser.add_argument(
+        "--interface", metavar="NAME", help="a python-can interface (default: its configuration, else socketcan)"
+    )
+    parser.add_argument("--duration", type=number(0.001), metavar="SECONDS", help="stop after this long")
+    parser.add_argument("--write", type=Path, metavar="FILE", help="record every frame, in candump's log format")
+    parser.add_argument("--replay", metavar="CAPTURE", help="play a capture, and open no bus")
+    parser.add_argument("--speed", type=_speed, metavar="FACTOR", help="of the replay: a number, or max (default: 1)")
+    add_row_format(parser, None, "print decoded rows (default: a dashboard on a terminal, else text)")
+    parser.add_argument("--quiet", action="store_true", help="print only the findings and the verdict")
+    group = parser.add_argument_group("flight recorder")
+    group.add_argument(
+        "--flight-recorder",
+        type=Path,
+        metavar="DIR",
+        help="save the traffic around each finding above info, with a report",
+    )
+    group.add_argument(
+        "--before", type=number(0), default=60.0, metavar="SECONDS", help="saved from before a finding (default: 60)"
+    )
+    group.add_argument(
+        "--after", type=number(0), default=5.0, metavar="SECONDS", help="saved from after it is found (default: 5)"
+    )
+    group.add_argument(
+        "--keep", type=_count, default=20, metavar="COUNT", help="the most folders to keep (default: 20)"
+    )
+    add_filters(parser)
+    add_knowledge(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.replay and (options.channel or options.interface):
+        raise KlipsniffError("--replay opens no bus, so leave out the channel and --interface")
+    if options.speed and not options.replay:
+        raise KlipsniffError("--speed applies only to --replay")
+    from klipsniff.cli.watching import watch
+
+    return watch(options)

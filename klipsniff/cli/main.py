@@ -63,9 +63,7 @@ def _run(options: argparse.Namespace) -> int:
     except Exception as error:
         if os.environ.get("KLIPSNIFF_DEBUG"):
             raise
-        warn(
-            f"internal error ({type(error).__name__}: {cause_of(error)}); please report it, with KLIPSNIFF_DEBUG=1 for details"
-        )
+        warn(f"internal error ({type(error).__name__}: {cause_of(error)}); KLIPSNIFF_DEBUG=1 shows where")
         return _UNUSABLE
     return status
 

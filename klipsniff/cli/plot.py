@@ -1,2 +1,62 @@
-def add_command(c):
-    pass
+import argparse
+from pathlib import Path
+
+from klipsniff.cli.options import Commands, add_capture, add_knowledge, add_time_range, comma_list, command, warn
+from klipsniff.errors import KlipsniffError
+from klipsniff.vocabulary import PLOT_FORMATS, PLOTS
+
+
+def add_command(commands: Commands) -> None:
+    parser = command(
+        commands,
+        "plot",
+        run,
+        "draw bus load, round trips, lead times and more",
+        "plot mycanlog -o overview.png",
+        "plot mycanlog -o plots/ --format svg",
+        "plot mycanlog -o closeup.png --plot incident --start 14.0 --end 14.1",
+    )
+    add_capture(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="PATH",
+        help="a file for one plot, a folder for all, or - for standard output",
+    )
+    parser.add_argument("--format", choices=PLOT_FORMATS, help="default: from the file's name, else png")
+    parser.add_argument(
+        "--plot",
+        action="extend",
+        type=comma_list(PLOTS),
+        help=f"{', '.join(PLOTS)} (default: overview for a file, all for a folder)",
+    )
+    add_time_range(parser)
+    add_knowledge(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    from klipsniff.cli.running import Setup, announce, output_plan, warn_of_input
+    from klipsniff.output.style import save
+
+    file, format = output_plan(options.output, options.format, PLOT_FORMATS)
+    names = list(dict.fromkeys(options.plot or (["overview"] if file else PLOTS)))
+    if file and len(names) > 1:
+        raise KlipsniffError(f"{options.output}: a file holds one plot; name a folder for several")
+    setup = Setup(options)
+    paths = {name: setup.guard(file or Path(options.output, f"{name}.{format}")) for name in names}
+    window = None if options.start is None or options.end is None else (options.start, options.end)
+    with setup.open() as pipeline:
+        gallery = setup.gallery(pipeline)
+        warn_of_input(pipeline)
+        for name, path in paths.items():
+            try:
+                figure = gallery.figure(name, window)
+            except KlipsniffError as reason:
+                if file:
+                    raise
+                warn(str(reason))
+                continue
+            with setup.writing(path) as output:
+                save(figure, output, format)
+            announce(path)

@@ -6,26 +6,33 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TextIO
+from typing import IO, TYPE_CHECKING, TextIO
 
 from klipsniff.analysis.pipeline import Batch, Pipeline
 from klipsniff.cli.options import warn
-from klipsniff.dictionaries.library import Library
 from klipsniff.errors import KlipsniffError
+from klipsniff.files import replacing
 from klipsniff.output.rows import Filter, RowMaker
-from klipsniff.sources.capture import Source, complaints, open_source
-from klipsniff.sources.printer import Printer
+from klipsniff.reader import Reader
+from klipsniff.sources.capture import complaints, open_source
+from klipsniff.sources.flight import unpack_flight
 
+if TYPE_CHECKING:
+    from klipsniff.output.gallery import Gallery
+
+_STANDARD_OUTPUT = Path("-")
 _SECONDS_BEFORE_PROGRESS = 0.5
 
 
-class Setup:
+class Setup(Reader):
     def __init__(self, options: argparse.Namespace) -> None:
+        self._capture, stored = unpack_flight(vars(options).get("capture") or vars(options).get("replay") or "-")
+        super().__init__(
+            options.dict or stored, options.klippy_log, options.config, options.dbc, not options.no_cache, warn
+        )
         self._options = options
-        self.printer = Printer.read(options.klippy_log, options.config, warn)
-        self.library = Library(options.dict, self.printer, not options.no_cache, warn)
         given = vars(options)
         self.filter = Filter(
             [self.printer.selector(text) for text in given.get("node", [])],
@@ -37,18 +44,10 @@ class Setup:
         )
         if self.filter.start is not None and self.filter.end is not None and self.filter.start > self.filter.end:
             raise KlipsniffError("--start is later than --end")
-        self.foreign = None
-        if options.dbc:
-            from klipsniff.output.foreign import ForeignDecoder
-
-            self.foreign = ForeignDecoder(options.dbc)
-
-    def pipeline(self, source: Source) -> Pipeline:
-        return Pipeline(source, self.library, self.printer)
 
     @contextlib.contextmanager
     def open(self, prompt: bool = False) -> Iterator[Pipeline]:
-        with open_source(self._options.capture, prompt=prompt) as source:
+        with open_source(self._capture, prompt=prompt) as source:
             yield self.pipeline(source)
 
     def row_maker(self, pipeline: Pipeline) -> RowMaker:
@@ -58,8 +57,7 @@ class Setup:
         """Refuse to write over any input."""
         options = self._options
         inputs = [
-            vars(options).get("capture"),
-            vars(options).get("replay"),
+            self._capture,
             options.klippy_log,
             options.config,
             *options.dbc,
@@ -73,10 +71,44 @@ class Setup:
             raise KlipsniffError(f"{output}: this is a folder; name a file")
         return output
 
+    @contextlib.contextmanager
+    def writing(self, path: Path) -> Iterator[IO[bytes]]:
+        if path == _STANDARD_OUTPUT:
+            yield sys.stdout.buffer
+            return
+        with replacing(self.guard(path)) as temporary, temporary.open("wb") as file:
+            yield file
 
-def make_parent(path: Path) -> None:
-    if not path.parent.is_dir():
-        path.parent.mkdir(parents=True)
+    def gallery(self, pipeline: Pipeline, also: Callable[[Batch], None] = lambda _: None) -> "Gallery":
+        """Analyse the capture for plotting. `also` sees each batch."""
+        from klipsniff.analysis.analyzer import Analyzer
+        from klipsniff.analysis.summary import summarise
+        from klipsniff.output.gallery import Gallery, plot_series
+
+        series = plot_series(self.filter.start, self.filter.end)
+        analyzer = Analyzer(pipeline, self._options.bitrate, [series])
+        for batch in analyzer.watch(batches(pipeline)):
+            also(batch)
+        gallery = Gallery(summarise(analyzer), analyzer, series, lambda: self.again(pipeline), self.foreign)
+        gallery.watch = lambda second: batches(second, "Gathering the incidents")
+        return gallery
+
+
+def output_plan(output: str, format: str | None, formats: Sequence[str]) -> tuple[Path | None, str]:
+    """The one file that -o names, or None for a folder; and the format, from the flag, the name, or the default."""
+    path = Path(output)
+    suffix = path.suffix[1:].lower()
+    if path.is_dir() or output.endswith(("/", os.sep)) or not (suffix or path.exists() or path == _STANDARD_OUTPUT):
+        return None, format or formats[0]
+    if not format and suffix and suffix not in formats:
+        choices = ", ".join(f".{each}" for each in formats)
+        raise KlipsniffError(f"{output}: end the name with {choices} or, for a folder, with /; or give --format")
+    return path, format or suffix or formats[0]
+
+
+def announce(path: Path, detail: str = "") -> None:
+    if path != _STANDARD_OUTPUT:
+        warn(f"wrote {path}" + (f" ({detail})" if detail else ""))
 
 
 def batches(pipeline: Pipeline, what: str = "Reading", show: bool = True) -> Iterator[Batch]:

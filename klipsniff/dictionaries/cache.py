@@ -64,7 +64,6 @@ class Cache:
             if not self._writable or path.read_bytes() == dictionary.json:
                 return
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
             with replacing(path) as temporary:
                 temporary.write_bytes(dictionary.json)
         except OSError as error:

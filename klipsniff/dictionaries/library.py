@@ -22,7 +22,7 @@ class Library:
         self._cache = Cache(warn) if use_cache else None
         self._given: list[Candidate] = []
         self.pinned: list[tuple[NodeSelector, Candidate]] = []
-        for argument in map(os.fspath, given):
+        for argument in (os.fspath(each) for each in given):
             node, pins, path = argument.partition("=")
             if pins and not os.path.exists(argument) and os.sep not in node:
                 selector = printer.selector(node)

@@ -33,7 +33,7 @@ class Resolver:
     def __init__(self, library: Library, again: Callable[[], Source] | None) -> None:
         self._library, self._again = library, again
         self._trials = Decoder()
-        self._survey: Survey | None = None
+        self.survey: Survey | None = None
         self._nodes: dict[NodeKey, _Node] = {}
         self._learned: dict[tuple[NodeKey, str], Learned] = {}
         self.choices: dict[NodeKey, Choice] = {}  # the latest for each node
@@ -76,23 +76,23 @@ class Resolver:
         node.certain = self.choices[learned.key] = Choice(learned.dictionary, _source_of(learned), tied=True, own=True)
 
     def _begin_matching(self, key: NodeKey, node: _Node, uuid: int) -> None:
-        if self._again and not self._survey:
-            self._survey = survey(self._again())
-        if self._survey and (own := self._survey.learned.get((key, node.session))):
+        if self._again and not self.survey:
+            self.survey = survey(self._again())
+        if self.survey and (own := self.survey.learned.get((key, node.session))):
             self._settle(node, own)
             return
         candidates = self._library.candidates(key.node, uuid)
-        for learned in (self._survey.learned if self._survey else self._learned).values():
+        for learned in (self.survey.learned if self.survey else self._learned).values():
             same = learned.uuid == uuid if NO_UUID not in (uuid, learned.uuid) else learned.key == key
             candidates = [
                 *candidates,
                 Candidate(learned.dictionary, _source_of(learned), Tie.SAME_NODE if same else Tie.NOTHING),
             ]
-        if not node.same_firmware and not self._survey:
+        if not node.same_firmware and not self.survey:
             # It is telling of other firmware than last time, so its past counts for nothing.
             past = (Tie.SAME_NODE, Tie.SAME_UUID)
             candidates = [replace(each, tie=Tie.NOTHING) if each.tie in past else each for each in candidates]
-        sample = self._survey.samples.get((key, node.session)) if self._survey else None
+        sample = self.survey.samples.get((key, node.session)) if self.survey else None
         node.matcher = Matcher(candidates, sample or Sample(), self._trials)
 
 

@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,9 @@ class Filter:
 
     def takes_node(self, printer: Printer, node: int, uuid: int) -> bool:
         return not self.nodes or any(each.matches(node, printer.uuid(node, uuid)) for each in self.nodes)
+
+    def overlaps(self, start: float, end: float) -> bool:
+        return (self.start is None or end >= self.start) and (self.end is None or start <= self.end)
 
     def takes_times(self, times: Array) -> Array:
         keep = np.ones(len(times), bool)
@@ -129,12 +132,12 @@ class Rows:
     def params_json(self) -> Array:
         return self.rendered(lambda _, params: json_template(params), json.dumps)
 
-    def params(self) -> list[dict[str, Value]]:
+    def params(self) -> Array:
         found: list[dict[str, Value]] = [{} for _ in range(len(self))]
         for rows, _, columns in self.groups():
             for row, *values in zip(rows.tolist(), *columns.values(), strict=True):
                 found[row] = dict(zip(columns, values, strict=True))
-        return found
+        return objects(found)
 
     def names(self) -> Array:
         names = np.full(len(self), None, object)
@@ -148,7 +151,7 @@ class Rows:
         lead = self.batch.lead
         return np.full(len(self), np.nan) if lead is None else np.round(np.append(lead, np.nan)[self.message], 6)
 
-    def columns(self, params: Any) -> dict[str, Any]:
+    def columns(self, params: Array) -> dict[str, Array]:
         """The fields of `decode`, in order. Missing values are None."""
         packets, rows = self.batch.packets, self.packet
         party, seq = party_columns(self.parties, self.party_of_packet[rows]), packets.seq[rows]

@@ -67,8 +67,8 @@ def _findings(summary: Summary) -> Table:
     table.add_column(overflow="fold")
     advised = set()
     for finding in summary.findings:
-        lines = f"Line{'s' * (len(finding.lines) > 1)} {', '.join(map(str, finding.lines[:4]))}{', ...' if len(finding.lines) > 4 else '.'}"
-        text = f"{finding.summary} {lines}"
+        lines = ", ".join(map(str, finding.lines[:4])) + (", ..." if len(finding.lines) > 4 else ".")
+        text = f"{finding.summary} Line{'s' * (len(finding.lines) > 1)} {lines}"
         if finding.code.startswith("dictionary_") and finding.code not in advised:
             advised.add(finding.code)
             text = f"{finding.summary} {finding.advice}"

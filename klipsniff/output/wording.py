@@ -5,6 +5,7 @@ from collections.abc import Callable
 from klipsniff.analysis.ledger import duration, plural
 from klipsniff.analysis.summary import Record, Summary
 from klipsniff.analysis.verdict import Finding
+from klipsniff.output.rows import Party
 
 _BITRATE_SOURCES = {
     "option": "from --bitrate",
@@ -82,9 +83,8 @@ def capture_lines(summary: Summary) -> list[str]:
         ]
         if bus["load_mean"] is not None:
             rate = f"{bus['bitrate'] / 1e6:g} Mbit/s" if bus["bitrate"] >= 1e6 else f"{bus['bitrate'] / 1e3:g} kbit/s"
-            parts.append(
-                f"load {bus['load_mean']:.0%} (peak {bus['load_peak']:.0%}) of {rate}, {_BITRATE_SOURCES[bus['bitrate_source']]}"
-            )
+            source = _BITRATE_SOURCES[bus["bitrate_source"]]
+            parts.append(f"load {bus['load_mean']:.0%} (peak {bus['load_peak']:.0%}) of {rate}, {source}")
         lines.append(f"{bus['bus']}: {', '.join(parts)}")
     for flash in summary.flashes:
         device = ", ".join(
@@ -95,8 +95,8 @@ def capture_lines(summary: Summary) -> list[str]:
         )
         took = "" if flash["duration"] is None else f" in {duration(flash['duration'])}"
         lines.append(
-            f"Katapult on node {flash['node']} ({device or 'unknown device'}): {plural(flash['blocks_written'], 'block')} "
-            f"written, {flash['blocks_verified']} verified{took}; {flash['outcome']}"
+            f"Katapult on node {flash['node']} ({device or 'unknown device'}): "
+            f"{plural(flash['blocks_written'], 'block')} written, {flash['blocks_verified']} verified{took}; {flash['outcome']}"
         )
     return lines
 
@@ -108,3 +108,9 @@ def dictionary_lines(summary: Summary) -> list[str]:
         for node in summary.nodes.values()
         if node["dictionary"] and not node["dictionary"].startswith(f"node {node['node']}'s connect")
     ]
+
+
+def party_words(party: Party) -> str:
+    if party.direction is None:
+        return party.bus
+    return f"{'to' if party.direction == 'to_node' else 'from'} {node_label(party.node, party.name) or 'nodes'}"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klipsniff.columns import Array, objects
+from klipsniff.columns import objects
 from klipsniff.protocol.blocks import (
     BROKEN,
     KATAPULT_START,

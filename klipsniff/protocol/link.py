@@ -42,7 +42,7 @@ _Slot = tuple[bytes | None, int, float, int]
 
 
 class _Rounds(NamedTuple):
-    count: int
+    number: int
     first: Moment
 
 
@@ -81,7 +81,8 @@ class Link:
         kinds, marks = packets.kind[rows].tolist(), packets.marks[rows].tolist()
         self._round_trips: list[float] = []
         self._answers: list[int] = []
-        answering, in_flight = [], [0] * len(rows)
+        answering: list[int] = []
+        in_flight = [0] * len(rows)
         columns = (packets.from_node, packets.seq, packets.raw, packets.line, packets.time)
         for at, (from_node, seq, raw, line, time) in enumerate(zip(*(c[rows].tolist() for c in columns), strict=True)):
             kind = kinds[at]
@@ -309,7 +310,7 @@ class Link:
         for number in [number for number in self._complaints if number < self._acked]:
             complaint = self._complaints.pop(number)
             if resend and number < resend.top:
-                if number in self._spoiled and number not in resend.unseen or number < self._excused_below:
+                if (number in self._spoiled and number not in resend.unseen) or number < self._excused_below:
                     resend.explained = True
                 else:
                     resend.refused[number] = complaint, Moment(*self._slots[number & 15][1:3])

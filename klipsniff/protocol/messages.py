@@ -186,7 +186,8 @@ class Decoder:
         """Step through all blocks together, one run at a time. Returns each run's start, block, kind, token and end."""
         runs, block = self._lookup(), np.flatnonzero(position < stop)
         position, stop, table = position[block], stop[block], table[block].astype(np.int64) << 36
-        pending, found = None, [(block[:0],) * 5]
+        pending: Array | None = None
+        found: list[tuple[Array, ...]] = [(block[:0],) * 5]
         while len(block):
             token = stream.token_at[position]
             id_end = stream.ends[token]
@@ -232,7 +233,7 @@ class _Integers:
     def values(self, starts: Array, ends: Array) -> Array:
         lead = self.bytes[starts]
         # Bits 6 and 5 of the first byte, both set, make the number negative.
-        values = (lead & 0x7F).astype(np.int64) - 0x80 * ((lead & 0x60) == 0x60)
+        values: Array = (lead & 0x7F).astype(np.int64) - 0x80 * ((lead & 0x60) == 0x60)
         longer = np.flatnonzero(ends > starts)
         for step in range(1, _LONGEST_INTEGER):
             if not len(longer):

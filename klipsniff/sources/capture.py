@@ -24,6 +24,7 @@ class Source:
         self.again: Callable[[], Source] | None = None  # reads the same frames anew, where that can be done
         self.overdue_line = 0  # rows up to this line must not wait for later frames any longer
         self.fraction_read: float | None = None
+        self.now: float | None = None  # on a live bus, the capture's time even while no frame comes
 
     def __iter__(self) -> Iterator[Frames]:
         return self._batches

@@ -145,5 +145,8 @@ def _unrecognised(head: bytes, origin: Origin) -> KlipsniffError:
     elif _DICTIONARY.match(head):
         cause = "this is a Klipper dictionary, not a CAN capture; pass it with --dict"
     else:
-        cause = f"not a CAN capture in a known format (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap). Take one with `{CAPTURE_COMMAND}`"
+        cause = (
+            "not a CAN capture in a known format (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap). "
+            f"Take one with `{CAPTURE_COMMAND}`"
+        )
     return KlipsniffError(f"{origin.name}: {cause}")

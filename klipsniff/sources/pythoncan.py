@@ -1,9 +1,9 @@
 """The formats that python-can reads: BLF, MF4, SQLite, TRC and CSV. Also its messages, from anywhere."""
 
 import io
-import itertools
 import logging
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from klipsniff.sources.frames import (
     Origin,
 )
 
-_BATCH_FRAMES = 20_000
+_BATCH_SECONDS = 0.05
 _LINES_AT_ONCE = 256
 
 # It would log each line that it skips; those are counted and reported here.
@@ -54,9 +54,14 @@ def _is_sound(message: can.Message) -> bool:
 
 
 def read_messages(messages: Iterable[can.Message], origin: Origin) -> Iterator[Frames]:
-    frames = (frame_of(message, number, origin) for number, message in enumerate(messages, 1))
-    while batch := list(itertools.islice(frames, _BATCH_FRAMES)):
-        yield Frames.of(batch)
+    batch: list[Frame] = []
+    due = time.monotonic() + _BATCH_SECONDS
+    for number, message in enumerate(messages, 1):
+        batch.append(frame_of(message, number, origin))
+        if time.monotonic() > due:  # they may come from a running bus
+            yield Frames.of(batch)
+            batch, due = [], time.monotonic() + _BATCH_SECONDS
+    yield Frames.of(batch)
 
 
 def read_binary(path: Path, origin: Origin) -> Iterator[Frames]:

@@ -102,7 +102,7 @@ class _Reading:
         """The numbers and the data bytes in `lines`, and which lines hold only digits of the right radix."""
         text = lines.T[self.columns]
         digits = np.where(text < ord("0"), np.uint8(0), (text & 15) + 9 * (text >> 6))
-        sound = (digits < self.radixes).all(axis=0)
+        sound = np.asarray((digits < self.radixes).all(axis=0))
         values = self.weights @ digits[: self.number_digits].astype(np.float64)
         data = digits[self.number_digits :: self.byte_digits].astype(np.uint16)
         for place in range(1, self.byte_digits):

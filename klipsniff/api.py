@@ -1,0 +1,165 @@
+"""The public Python API."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from klipsniff.analysis.analyzer import Analyzer
+from klipsniff.analysis.pipeline import Pipeline
+from klipsniff.analysis.summary import summarise
+from klipsniff.analysis.verdict import Verdict
+from klipsniff.output.rows import Filter, RowMaker
+from klipsniff.reader import Reader
+from klipsniff.sources.capture import FileSource, Source, complaints
+from klipsniff.sources.flight import unpack_flight
+from klipsniff.sources.frames import Origin
+from klipsniff.vocabulary import TABLES
+
+if TYPE_CHECKING:
+    import can
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from klipsniff.output.gallery import Gallery
+
+__all__ = ["Capture", "Row", "Verdict", "iter_rows", "open_capture"]
+
+PathName = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One row of `klipsniff decode`."""
+
+    time: float | None
+    line: int
+    bus: str
+    node: int | None
+    direction: str | None
+    kind: str
+    seq: int | None
+    name: str | None
+    params: dict[str, int | float | str]
+    retransmit: bool
+    recovered: bool
+    node_name: str | None
+    object: str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Capture:
+    """A capture, decoded and analysed. The tables are those of `klipsniff export`. Made by `open_capture`."""
+
+    verdict: Verdict
+    frames: "pd.DataFrame"
+    blocks: "pd.DataFrame"
+    messages: "pd.DataFrame"
+    admin: "pd.DataFrame"
+    nodes: "pd.DataFrame"
+    findings: "pd.DataFrame"
+    traffic: "pd.DataFrame"
+    timing: "pd.DataFrame"
+    _gallery: "Gallery" = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return f"<Capture of {len(self.frames)} frames, {len(self.nodes)} nodes, cause {self.verdict.cause}>"
+
+    def message_table(self, name: str) -> "pd.DataFrame":
+        """The messages called `name`, with a typed column for each parameter."""
+        from klipsniff.output.tables import widened
+
+        return widened(self.messages[self.messages["name"] == name])
+
+    def figure(self, name: str = "overview") -> "Figure":
+        """One of the plots of `klipsniff plot`. Raises KlipsniffError if the capture has no data for it."""
+        return self._gallery.figure(name)
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, stacklevel=2)
+
+
+def _paths(given: PathName | Sequence[PathName]) -> list[PathName]:
+    return [given] if isinstance(given, str | os.PathLike) else list(given)
+
+
+def _reader(
+    dictionaries: PathName | Sequence[PathName],
+    klippy_log: PathName | None,
+    config: PathName | None,
+    dbc: PathName | Sequence[PathName],
+    cache: bool,
+) -> Reader:
+    log_path, config_path = (None if path is None else Path(path) for path in (klippy_log, config))
+    return Reader(_paths(dictionaries), log_path, config_path, [Path(path) for path in _paths(dbc)], cache, _warn)
+
+
+def _warn_of_input(pipeline: Pipeline) -> None:
+    for complaint in complaints(pipeline.origin):
+        _warn(complaint)
+
+
+def open_capture(
+    path: PathName,
+    *,
+    dictionaries: PathName | Sequence[PathName] = (),
+    klippy_log: PathName | None = None,
+    config: PathName | None = None,
+    dbc: PathName | Sequence[PathName] = (),
+    cache: bool = True,
+    bitrate: int | None = None,
+    interval: float = 1.0,
+) -> Capture:
+    """Read a whole capture into memory. The options are those of the command line."""
+    import pandas as pd
+
+    from klipsniff.output.gallery import Gallery, plot_series
+    from klipsniff.output.summary_tables import summary_tables, timing_series
+    from klipsniff.output.tables import TableMaker
+
+    path, stored = unpack_flight(path)
+    reader = _reader(dictionaries or stored, klippy_log, config, dbc, cache)
+    pipeline = reader.pipeline(FileSource(Path(path).absolute(), os.fspath(path)))
+    for_plots, for_timing = plot_series(), timing_series(interval)
+    analyzer = Analyzer(pipeline, bitrate, [for_plots, for_timing])
+    maker = TableMaker(RowMaker(pipeline, Filter(), reader.foreign), TABLES, params_as_text=False)
+    chunks: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
+    for name, chunk in maker.chunks(analyzer.watch(pipeline)):
+        chunks[name].append(chunk)
+    summary = summarise(analyzer)
+    _warn_of_input(pipeline)
+    tables = {name: pd.concat(parts, ignore_index=True) for name, parts in chunks.items() if parts}
+    tables |= summary_tables(summary, for_timing, Filter(), reader.printer)
+    gallery = Gallery(summary, analyzer, for_plots, lambda: reader.again(pipeline), reader.foreign)
+    return Capture(summary.verdict, **tables, _gallery=gallery)
+
+
+def iter_rows(
+    source: "PathName | Iterable[can.Message]",
+    *,
+    dictionaries: PathName | Sequence[PathName] = (),
+    klippy_log: PathName | None = None,
+    config: PathName | None = None,
+    dbc: PathName | Sequence[PathName] = (),
+    cache: bool = True,
+) -> Iterator[Row]:
+    """The rows of a capture of any length, or of python-can messages, in flat memory."""
+    if isinstance(source, str | os.PathLike):
+        source, stored = unpack_flight(source)
+        dictionaries = dictionaries or stored
+    reader = _reader(dictionaries, klippy_log, config, dbc, cache)
+    if isinstance(source, str):
+        pipeline = reader.pipeline(FileSource(Path(source)))
+    else:
+        from klipsniff.sources.pythoncan import read_messages
+
+        origin = Origin("messages", "python-can")
+        pipeline = reader.pipeline(Source(origin, read_messages(source, origin)))
+    maker = RowMaker(pipeline, Filter(), reader.foreign)
+    for batch in pipeline:
+        rows = maker.rows(batch)
+        yield from map(Row, *(column.tolist() for column in rows.columns(rows.params()).values()))
+    _warn_of_input(pipeline)

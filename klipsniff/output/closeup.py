@@ -1,0 +1,117 @@
+"""A close-up of an incident: one lane for each node and direction."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from klipsniff.analysis.ledger import sentence
+from klipsniff.columns import Array
+from klipsniff.output.excerpts import Excerpt
+from klipsniff.output.style import FAULT, GREY, INK, Lane, NoData, label, sheet
+from klipsniff.protocol.packets import RECOVERED, RETRANSMIT, Kind, Packets
+
+_LANE_INCHES = 0.42
+_MOST_NUMBERED = 70
+# Name -> marker, colour (None: the node's) and height in the lane.
+_MARKERS = {
+    "ack": ("|", INK, 0.0),
+    "nak": ("v", FAULT, 0.0),
+    "resent": ("^", FAULT, 0.3),
+    "recovered": ("*", FAULT, 0.3),
+    "invalid bytes": ("X", FAULT, 0.0),
+    "error frame": ("d", FAULT, 0.0),
+    "admin": ("o", INK, 0.0),
+    "other device": ("|", GREY, 0.0),
+}
+
+
+def _sorted_out(packets: Packets) -> dict[str, Array]:
+    kind = packets.kind
+    return {
+        "ack": kind == Kind.ACK,
+        "nak": kind == Kind.NAK,
+        "resent": (packets.marks & RETRANSMIT) != 0,
+        "recovered": (packets.marks & RECOVERED) != 0,
+        "invalid bytes": kind == Kind.INVALID,
+        "error frame": kind == Kind.ERROR,
+        "admin": kind == Kind.ADMIN,
+        "other device": kind == Kind.FOREIGN,
+    }
+
+
+def closeup(excerpt: Excerpt, lanes: list[Lane]) -> Figure:
+    packets = excerpt.packets
+    if not len(packets):
+        raise NoData("no frames fall in this time")
+    numbers = packets.node_numbers()
+    rows = [
+        (
+            f"{'from' if from_node else 'to'} {lane.label}",
+            lane.colour,
+            (numbers == lane.key.number) & (packets.from_node == from_node),
+        )
+        for lane in lanes
+        for from_node in (False, True)
+    ]
+    rows += [("bus", GREY, numbers < 0)] if (numbers < 0).any() or not rows else []
+    title = textwrap.wrap(label(sentence(excerpt.incident.text), 330), 125) if excerpt.incident else []
+    figure, (axes,) = sheet([max(_LANE_INCHES * len(rows), 1.3)], top=0.45 + 0.17 * len(title), left=1.7)
+    height = figure.get_figheight()
+    figure.text(
+        0.01,
+        1 - 0.1 / height,
+        excerpt.incident.type.title if excerpt.incident else "Close-up",
+        va="top",
+        weight="bold",
+        size=11,
+    )
+    figure.text(0.01, 1 - 0.33 / height, "\n".join(title), va="top")
+    ends, starts = (packets.time, packets.start_time) if excerpt.timed else (packets.last_line, packets.first_line)
+    # Damage is drawn where its bytes were, not where it came to light.
+    ends = np.where(packets.kind == Kind.INVALID, starts, ends)
+    y = np.full(len(packets), np.nan)
+    is_block = (packets.kind == Kind.BLOCK) | (packets.kind == Kind.KATAPULT)
+    least = (excerpt.high - excerpt.low) / 400
+    for place, (_, colour, own) in enumerate(rows):
+        y[own] = -place
+        bars = zip(starts[own & is_block].tolist(), ends[own & is_block].tolist(), strict=True)
+        spans = [(min(start, end - least), max(end - start, least)) for start, end in bars]
+        axes.broken_barh(spans, (-place - 0.17, 0.34), facecolors=colour, linewidth=0, zorder=2)
+    handles = [Line2D([], [], color=GREY, linewidth=7, label="block, with its sequence")]
+    for name, which in _sorted_out(packets).items():
+        if which.any():
+            marker, colour, lift = _MARKERS[name]
+            size = 11 if marker in "|*" else 7
+            handles += axes.plot(
+                ends[which], y[which] + lift, marker, color=colour, markersize=size, label=name, zorder=3
+            )
+    if len(packets) <= _MOST_NUMBERED:
+        _number(axes, excerpt, ends, y)
+    if incident := excerpt.incident:
+        first, last = sorted(map(excerpt.position, (incident.start, incident.end)))
+        axes.axvspan(first - least, last + least, color=FAULT, alpha=0.13, linewidth=0, zorder=1)
+        handles.append(Line2D([], [], color=FAULT, alpha=0.2, linewidth=7, label="the incident"))
+    axes.set(
+        xlim=(excerpt.low, excerpt.high), ylim=(0.4 - len(rows), 0.6), xlabel="time (s)" if excerpt.timed else "line"
+    )
+    axes.set_yticks(-np.arange(len(rows)), [name for name, _, _ in rows])
+    axes.grid(axis="y")
+    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.005, 1), borderaxespad=0, labelspacing=0.35)
+    return figure
+
+
+def _number(axes: Axes, excerpt: Excerpt, x: Array, y: Array) -> None:
+    room = (excerpt.high - excerpt.low) / 45
+    last: dict[float, float] = {}
+    for place, height, seq in zip(x.tolist(), y.tolist(), excerpt.packets.seq.tolist(), strict=True):
+        if (
+            seq >= 0
+            and height == height
+            and excerpt.low < place < excerpt.high
+            and place - last.get(height, -np.inf) > room
+        ):
+            last[height] = place
+            axes.text(place, height - 0.22, str(seq), size=6.5, ha="center", va="top", color=INK)

@@ -1,0 +1,97 @@
+"""The columns of every table, and their types. They are a promise to users' scripts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+TEXT, WHOLE, MAYBE_WHOLE, REAL, FLAG = "string", "int64", "Int64", "float64", "bool"
+
+Schema = dict[str, str]
+
+
+def _all(dtype: str, names: str) -> Schema:
+    return dict.fromkeys(names.split(), dtype)
+
+
+_PLACE = {"time": REAL, "line": WHOLE, "bus": TEXT}
+_WHO = {"node": MAYBE_WHOLE, "node_name": TEXT, "direction": TEXT}
+
+SCHEMAS: dict[str, Schema] = {
+    "frames": {
+        **_PLACE,
+        "id": TEXT,
+        **_all(FLAG, "extended remote fd"),
+        "length": WHOLE,
+        **_all(TEXT, "data class"),
+        **_WHO,
+        **_all(MAYBE_WHOLE, "block last_block"),
+    },
+    "blocks": {
+        "block": WHOLE,
+        **_PLACE,
+        "first_line": WHOLE,
+        **_WHO,
+        "seq": MAYBE_WHOLE,
+        **_all(TEXT, "status reason"),
+        **_all(FLAG, "retransmit recovered"),
+        **_all(WHOLE, "length messages"),
+        "round_trip": REAL,
+        "in_flight": MAYBE_WHOLE,
+        "data": TEXT,
+    },
+    "messages": {
+        **_PLACE,
+        **_WHO,
+        "kind": TEXT,
+        "seq": MAYBE_WHOLE,
+        **_all(TEXT, "name params"),
+        **_all(FLAG, "retransmit recovered"),
+        "object": TEXT,
+        "lead_time": REAL,
+        "block": MAYBE_WHOLE,
+    },
+    "admin": {**_PLACE, **_WHO, **_all(TEXT, "name uuid app data")},
+    "nodes": {
+        "bus": TEXT,
+        "node": WHOLE,
+        **_all(TEXT, "name uuid version mcu"),
+        "clock_freq": MAYBE_WHOLE,
+        "dictionary": TEXT,
+        "bridge": FLAG,
+        **_all(WHOLE, "bytes_invalid bytes_retransmit bytes_invalid_total bytes_retransmit_total connects restarts"),
+        **_all(WHOLE, "naks resent_blocks undecoded_blocks bytes_in_flight_max"),
+        **_all(REAL, "round_trip_median round_trip_p99 round_trip_max lead_time_min homing_margin_min"),
+        **_all(REAL, "clock_measured_freq clock_drift_ppm awake_max"),
+        **_all(WHOLE, "clock_wraps clock_resets"),
+        **_all(WHOLE, "to_node_frames to_node_bytes to_node_blocks from_node_frames from_node_bytes from_node_blocks"),
+        **_all(REAL, "to_node_longest_silence from_node_longest_silence"),
+    },
+    "findings": {
+        **_all(TEXT, "code severity bus"),
+        "node": MAYBE_WHOLE,
+        "name": TEXT,
+        "time": REAL,
+        "count": WHOLE,
+        "is_cause": FLAG,
+        **_all(TEXT, "caused_by lines title summary advice"),
+    },
+    "traffic": {"bus": TEXT, **_WHO, **_all(TEXT, "kind name"), **_all(WHOLE, "count bytes")},
+    "timing": {
+        **_all(REAL, "time interval"),
+        "bus": TEXT,
+        "node": MAYBE_WHOLE,
+        "node_name": TEXT,
+        **_all(REAL, "load load_peak"),
+        **_all(MAYBE_WHOLE, "frames messages resent_blocks damaged_blocks error_frames"),
+        **_all(REAL, "round_trip_mean round_trip_max lead_time_min homing_margin_min gap_max clock_offset"),
+    },
+}
+
+
+def typed(schema: Schema, columns: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({name: pd.Series(columns[name], dtype=dtype) for name, dtype in schema.items()})
+
+
+def from_records(table: str, records: list[dict[str, Any]]) -> pd.DataFrame:
+    return typed(SCHEMAS[table], {name: [record[name] for record in records] for name in SCHEMAS[table]})

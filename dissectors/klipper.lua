@@ -599,9 +599,9 @@ local function is_overtaken(stream)
     return false
 end
 
--- The host's extra 0x7e. Among damaged bytes, a 0x7e is more likely the end of the damaged block.
+-- The host's extra 0x7e. Among damaged bytes, or first in the capture, a 0x7e is more likely the end of a block.
 local function is_sync(stream)
-    return stream.direction == TO_NODE and stream.pending:byte(1) == SYNC
+    return stream.direction == TO_NODE and stream.pending:byte(1) == SYNC and (stream.aligned or stream.last_byte)
         and (not stream.damaged or stream.last_byte == SYNC or starts_frame(stream, 1))
 end
 
@@ -671,7 +671,7 @@ local function follow_node_block(node, block)
     if #block.raw == MIN_BLOCK then
         local refuses_connect = link.connect_seq and seq ~= (link.connect_seq + 1) % 16
         block.kind = (refuses_connect or seq == link.last_empty) and "nak" or "ack"
-        block.expected, link.last_empty = refuses_connect, seq
+        block.at_connect, link.last_empty = refuses_connect, seq
     elseif seq ~= link.last_empty then
         link.last_empty = nil
     end
@@ -792,7 +792,12 @@ local function new_node()
 end
 
 local function assign_node(node, admin)
-    if node.uuid and node.uuid ~= admin.uuid then node.session, node.link = new_session(), new_link() end
+    if node.uuid and node.uuid ~= admin.uuid then
+        -- The id's last holder may go on talking. But what the new one teaches says nothing about the past.
+        local last = node.session.firmware
+        node.session = new_session({ dictionaries = { last.dictionaries[#last.dictionaries] } })
+        node.session.firmware.first_piece = last.first_piece
+    end
     node.uuid, node.in_bootloader = admin.uuid, admin.name == "set_bootloader_nodeid"
     for _, direction in ipairs({ TO_NODE, FROM_NODE }) do
         local stream = node[direction]
@@ -887,8 +892,8 @@ end
 -------------------------------------------------------------------------------- The capture
 
 -- The first pass of "tshark -2" builds no tree, so a frame's interface and flags cannot be read until the second.
--- The first takes each node number to be one node and each frame to be classic. A number for which that proves
--- wrong is analysed again, in step with the second pass.
+-- The first takes each node number to be one node and each frame to be an ordinary one. A number for which that
+-- proves wrong is analysed again, in step with the second pass.
 local UNKNOWN_INTERFACE = "unknown"
 
 local frames, histories
@@ -906,9 +911,10 @@ local function record(frame)
     analyse(history.nodes, frame)
 end
 
-local function correct(frame, interface, foreign)
-    local history, was_mistaken = histories[frame.node], foreign and not frame.foreign and frame.data ~= ""
-    frame.interface, frame.foreign = interface, foreign
+local function correct(frame, interface, foreign, outgoing)
+    local history = histories[frame.node]
+    local was_mistaken = frame.data ~= "" and (foreign ~= frame.foreign or outgoing ~= frame.outgoing)
+    frame.interface, frame.foreign, frame.outgoing = interface, foreign, outgoing
     if not history then return end
     history.interface = history.interface or (not foreign and interface)
     if not history.redone and (was_mistaken or not foreign and interface ~= history.interface) then
@@ -1036,8 +1042,10 @@ local function show_content(tree, range, block)
         -- The host has nothing to acknowledge, so its empty block is neither ack nor nak.
         if not block.kind then return "empty block" end
         tree:add(fields.kind, range, block.kind)
-        if block.kind == "nak" then
-            tree:add_proto_expert_info(experts.nak, block.expected and "Nak at connect, which is normal" or nil)
+        if block.at_connect then
+            tree:add_proto_expert_info(experts.nak, "Nak at connect, which is normal")
+        elseif block.kind == "nak" then
+            tree:add_proto_expert_info(experts.nak)
         end
         return block.kind .. " seq=" .. decimal(block.seq)
     end
@@ -1136,17 +1144,22 @@ end
 
 local can_length, can_fd, can_remote = extractor("can.len"), extractor("canfd"), extractor("can.flags.rtr")
 local INTERFACE_FIELDS = { extractor("frame.interface_id"), extractor("sll.ifindex") }
-local SENT = 0 -- of pinfo.p2p_dir
+local cooked_type = extractor("sll.pkttype")
+local COOKED_OUTGOING, DIRECTION_SENT = 4, 0
 
--- The frame's interface, and whether it is of a sort that Klipper never sends.
-local function circumstances(tvb)
-    if not can_length() then return UNKNOWN_INTERFACE, tvb:len() > 8 end
-    local numbers, remote = {}, can_remote()
+-- The frame's interface, whether it is of a sort that Klipper never sends, and whether it was caught going out.
+local function circumstances(tvb, pinfo)
+    local outgoing = pinfo.p2p_dir == DIRECTION_SENT
+    if not can_length() then return UNKNOWN_INTERFACE, tvb:len() > 8, outgoing end
+    local numbers, remote, cooked = {}, can_remote(), cooked_type()
+    local foreign = tvb:len() > 8 or can_fd() ~= nil or (remote ~= nil and remote.value)
+    -- Link type 276 leaves pinfo without a direction.
+    if cooked then outgoing = cooked.value == COOKED_OUTGOING end
     for _, field in ipairs(INTERFACE_FIELDS) do
         local found = field()
         append(numbers, found and decimal(found.value) or "")
     end
-    return table.concat(numbers, "/"), tvb:len() > 8 or can_fd() ~= nil or (remote ~= nil and remote.value)
+    return table.concat(numbers, "/"), foreign, outgoing
 end
 
 local function new_frame(tvb, pinfo)
@@ -1155,9 +1168,8 @@ local function new_frame(tvb, pinfo)
         number = pinfo.number,
         data = tvb:len() > 0 and tvb:range():raw() or "",
         direction = can_id % 2 == 0 and TO_NODE or FROM_NODE,
-        outgoing = pinfo.p2p_dir == SENT or nil,
     }
-    frame.interface, frame.foreign = circumstances(tvb)
+    frame.interface, frame.foreign, frame.outgoing = circumstances(tvb, pinfo)
     if ADMIN_FORMATS[can_id] then
         frame.admin = decode_admin(can_id, frame.data)
         frame.node = frame.admin.nodeid
@@ -1180,9 +1192,9 @@ function klipper.dissector(tvb, pinfo, tree)
     if not pinfo.visited or not frames[pinfo.number] then record(new_frame(tvb, pinfo)) end
     local frame = frames[pinfo.number]
     if frame.interface == UNKNOWN_INTERFACE then
-        local interface, foreign = circumstances(tvb)
+        local interface, foreign, outgoing = circumstances(tvb, pinfo)
         if interface == UNKNOWN_INTERFACE and not pinfo.visited then return 0 end
-        if interface ~= UNKNOWN_INTERFACE then correct(frame, interface, foreign) end
+        if interface ~= UNKNOWN_INTERFACE then correct(frame, interface, foreign, outgoing) end
     end
     if frame.foreign or not (frame.admin or (frame.echo_of or frame).claimed) then return 0 end
     show_frame(frame, tvb, pinfo, tree)

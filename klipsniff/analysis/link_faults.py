@@ -142,7 +142,7 @@ class LinkFaults:
     def _late_ack(self, event: LinkEvent) -> None:
         context, key, start, end = self._context, event.key, event.start, event.end
         wait = end.time - start.time
-        text = f"the host sent a block to {context.who(key)} again {at(start)}, though the node had it"
+        text = f"a block sent to {context.who(key)} {at(start)} was sent again, though the node had it"
         if wait >= _PROMPT_ACK_SECONDS:
             wire = context.history.wire(key.bus, start.time, end.time)
             ahead = wire.take((wire.can_id <= FIRST_DATA_ID + 2 * key.node) & (wire.line > start.line))

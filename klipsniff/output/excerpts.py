@@ -15,6 +15,8 @@ from klipsniff.output.lines import row_texts
 from klipsniff.output.rows import RowMaker, Rows
 from klipsniff.output.wording import party_words
 from klipsniff.protocol.packets import Moment, Packets
+from klipsniff.protocol.reassembly import Role
+from klipsniff.sources.frames import Frames
 
 _ROWS_EACH_SIDE = 8
 _MOST_PACKETS = 6000
@@ -22,6 +24,8 @@ _LONGEST_TEXT = 300
 _UNTIMED_LINES = 60
 # Seconds to show before and after an incident whose meaning lies in what surrounds it.
 _MARGINS = {
+    catalogue.FRAMES_REORDERED: (0.001, 0.0006),
+    catalogue.FRAMES_DUPLICATED: (0.001, 0.0006),
     catalogue.NODE_SILENT: (0.4, 1.2),
     catalogue.NODE_REBOOTED: (0.4, 1.2),
     catalogue.NODE_ID_CONFLICT: (0.4, 1.2),
@@ -71,6 +75,7 @@ class Excerpt:
     high: float
     marks: tuple[int, ...] = ()  # lines
     packets: Packets = field(default_factory=Packets.none)
+    frames: Frames = field(default_factory=Frames.blank)
     rows: list[Listed] = field(default_factory=list)
 
     @classmethod
@@ -94,6 +99,12 @@ class Excerpt:
         ends, starts = (packets.time, packets.start_time) if self.timed else (packets.line, packets.first_line)
         inside = np.flatnonzero((ends >= self.low) & (starts <= self.high))[: _MOST_PACKETS - len(self.packets)]
         self.packets = Packets.concat([self.packets, packets.take(inside)])
+        frames = rows.batch.frames
+        places = frames.time if self.timed else frames.line
+        data = (places >= self.low) & (places <= self.high) & (rows.batch.roles == Role.DATA)
+        self.frames = Frames.concat(
+            [self.frames, frames.take(np.flatnonzero(data)[: _MOST_PACKETS - len(self.frames)])]
+        )
         lines = packets.line[rows.packet]
         near = {
             row

@@ -166,6 +166,7 @@ class Panels:
 
     def _drift(self) -> Panel:
         curves = self._curves(Measure.CLOCK_OFFSET, _MS, f"no clock replies{_WANTS_DICTIONARY}")
+        curves = [(lane, y - np.median(y[~np.isnan(y)][:5])) for lane, y in curves]
 
         def draw(axes: Axes) -> None:
             drifts = [self._summary.nodes[lane.key]["clock_drift_ppm"] for lane, _ in curves]

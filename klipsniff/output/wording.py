@@ -30,7 +30,8 @@ def headline(summary: Summary) -> str:
     if summary.verdict.cause is None:
         heard = any(node["from_node"]["blocks"] for node in summary.nodes.values())
         return "No fault found" if heard else "No Klipper traffic"
-    return f"{summary.findings[0].title}: {place(summary.findings[0])}"
+    cause = summary.findings[0]
+    return cause.title if cause.node is None and len(summary.buses) == 1 else f"{cause.title}: {place(cause)}"
 
 
 def _counter(node: Record, name: str) -> str:
@@ -96,7 +97,8 @@ def capture_lines(summary: Summary) -> list[str]:
         took = "" if flash["duration"] is None else f" in {duration(flash['duration'])}"
         lines.append(
             f"Katapult on node {flash['node']} ({device or 'unknown device'}): "
-            f"{plural(flash['blocks_written'], 'block')} written, {flash['blocks_verified']} verified{took}; {flash['outcome']}"
+            f"{plural(flash['blocks_written'], 'block')} written, {flash['blocks_verified']} verified{took}; "
+            f"{flash['outcome']}"
         )
     return lines
 

@@ -17,7 +17,10 @@ class Columns:
         return len(next(iter(vars(self).values())))
 
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+        if isinstance(rows, slice):
+            return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+        index = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return type(self)(**{name: column.take(index, axis=0) for name, column in vars(self).items()})
 
     @classmethod
     def concat(cls, tables: Sequence[Self]) -> Self:
@@ -44,6 +47,18 @@ def group_rows(keys: Array) -> Iterator[tuple[int, Array]]:
     bounds = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(keys)]
     for start, end in itertools.pairwise(bounds):
         yield int(ordered[start]), order[start:end]
+
+
+def distinct_values(values: Array) -> tuple[Array, Array]:
+    """np.unique with its inverse, but without sorting where the values lie close together."""
+    if not len(values) or (span := int(values.max()) - (least := int(values.min()))) > 16 * len(values):
+        return np.unique(values, return_inverse=True)
+    present = np.zeros(span + 1, bool)
+    present[values - least] = True
+    distinct = np.flatnonzero(present)
+    rank = np.empty(span + 1, np.intp)
+    rank[distinct] = np.arange(len(distinct))
+    return distinct + least, rank.take(values - least)
 
 
 def objects(items: Sequence[Any]) -> Array:

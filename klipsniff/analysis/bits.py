@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from klipsniff.columns import Array
+from klipsniff.columns import Array, distinct_values
 from klipsniff.sources.frames import CLASSIC_BYTES, ERROR, EXTENDED, FD, REMOTE, Frames
 
 _CRC_POLYNOMIAL = 0x4599
@@ -68,17 +68,16 @@ def frame_bits(frames: Frames) -> Array:
     remote, extended = (frames.flags & REMOTE) != 0, (frames.flags & EXTENDED) != 0
     length = np.minimum(frames.length, CLASSIC_BYTES)
     heads = frames.can_id.astype(np.int64) << 6 | extended.view(np.uint8) << 5 | remote.view(np.uint8) << 4 | length
-    distinct = np.unique(heads)
-    which = distinct.searchsorted(heads)
-    crc, state = (column.take(which) for column in _after_heads(distinct))
     carried = length * ~remote
-    for place, byte in enumerate(np.ascontiguousarray(frames.data[:, :CLASSIC_BYTES].T)):
-        present = carried > place
-        if present.all():
-            crc, state = _crc(crc, byte), _stuff(state, byte)
-        else:
-            crc, state = np.where(present, _crc(crc, byte), crc), np.where(present, _stuff(state, byte), state)
-    state = _stuff(_stuff(state, crc >> 7), crc & 0x7F, 7)
+    # Longest first, so that the frames that still have a byte to go are always the first so many.
+    order = np.argsort(CLASSIC_BYTES - carried, kind="stable")
+    distinct, which = distinct_values(heads.take(order))
+    crc, state = (column.take(which) for column in _after_heads(distinct))
+    longer = len(frames) - np.cumsum(np.bincount(carried, minlength=CLASSIC_BYTES))
+    for byte, count in zip(frames.data.take(order, axis=0).T[:CLASSIC_BYTES], longer.tolist(), strict=False):
+        wide = byte[:count].astype(np.int32)
+        crc[:count], state[:count] = _crc(crc[:count], wide), _stuff(state[:count], wide)
+    state[order] = _stuff(_stuff(state, crc >> 7), crc & 0x7F, 7)
     head = np.where(extended, np.int32(_EXTENDED_HEAD), np.int32(_STANDARD_HEAD))
     bits: Array = head + 8 * carried.astype(np.int32) + (state >> 11) + (_CRC_BITS + _UNSTUFFED_TAIL)
     if (frames.flags & (FD | ERROR)).any():

@@ -4,6 +4,7 @@ klippy repairs nothing, and after damage it throws away more than it need. So it
 frames as they came, apart from the reassembly.
 """
 
+import itertools
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,10 +14,9 @@ import numpy as np
 from klipsniff.analysis.context import Context
 from klipsniff.analysis.pipeline import Batch
 from klipsniff.columns import Array
-from klipsniff.protocol.blocks import INCOMPLETE, KATAPULT_START, MIN_BLOCK, SYNC, block_end
+from klipsniff.protocol.blocks import BROKEN, INCOMPLETE, MAX_IN_FLIGHT, MIN_BLOCK, SYNC, block_end, whole_blocks
 from klipsniff.protocol.framer import stream_bytes
-from klipsniff.protocol.link import MAX_IN_FLIGHT
-from klipsniff.protocol.packets import AFTER_SYNC, RETRANSMIT, Happening, Moment, NodeKey
+from klipsniff.protocol.packets import AFTER_SYNC, RETRANSMIT, Happening, Kind, Moment, NodeKey
 from klipsniff.sources.frames import Frames
 
 _MOST_STALE_IN_A_ROW = 3  # more means that the capture has a hole, and klippy is ahead of it
@@ -40,33 +40,39 @@ class _Receiver:
         self._stale = 0
         self._in_step = connected  # a capture may begin inside a block, which klippy saw whole
 
-    def discards(self, data: bytes) -> list[tuple[int, int]]:
-        """Where in `data` each discard ends, and its size."""
-        found, held, position = [], len(self._rest), 0
-        data, seq = self._rest + data, self._seq
+    def discards(self, data: bytes, checked: list[bytes]) -> list[tuple[int, int]]:
+        """Where in `data` each discard ends, and its size. `checked` are blocks that need no second CRC."""
+        held, position, data = len(self._rest), 0, self._rest + data
+        spans: list[tuple[int, int]] = []
+        if checked and not self._hunting and data.startswith(b"".join(checked)):
+            position = self._take(data, 0, list(itertools.accumulate(map(len, checked))), spans)
         while len(data) - position >= MIN_BLOCK:
-            end = -1 if self._hunting else block_end(data, position)
-            if end == INCOMPLETE:
+            if not self._hunting and (ends := whole_blocks(data, position, len(data))):
+                position = self._take(data, position, ends, spans)
+            elif (end := BROKEN if self._hunting else block_end(data, position)) == INCOMPLETE:
                 break
-            if end < 0:
+            elif end == BROKEN:
                 sync = data.find(SYNC, position)
                 self._hunting, end = sync < 0, len(data) if sync < 0 else sync + 1
-                if self._in_step or seq is not None:
-                    found.append((end - held, end - position))
-            elif data[position] != KATAPULT_START[0]:
-                # A block that acknowledges what was never sent: one that a later block has overtaken.
-                if (
-                    seq is not None
-                    and (data[position + 1] - seq) & 15 > MAX_IN_FLIGHT
-                    and self._stale < _MOST_STALE_IN_A_ROW
-                ):
-                    self._stale += 1
-                    found.append((end - held, end - position))
-                else:
-                    seq, self._stale = data[position + 1], 0
-            position = end
-        self._rest, self._seq = data[position:], seq
-        return found
+                spans += [(position, end)] if self._in_step else []
+                position = end
+            else:
+                position = end  # Katapult's
+        self._rest = data[position:]
+        return [(end - held, end - start) for start, end in spans]
+
+    def _take(self, data: bytes, start: int, ends: list[int], spans: list[tuple[int, int]]) -> int:
+        """Whole blocks, of which klippy drops any that a later one has overtaken: it acknowledges nothing sent."""
+        seq, stale = data[start + 1] if self._seq is None else self._seq, self._stale
+        for end in ends:
+            if (data[start + 1] - seq) & 15 > MAX_IN_FLIGHT and stale < _MOST_STALE_IN_A_ROW:
+                stale += 1
+                spans.append((start, end))
+            else:
+                seq, stale = data[start + 1], 0
+            start = end
+        self._seq, self._stale, self._in_step = seq, stale, True
+        return start
 
 
 @dataclass
@@ -97,7 +103,7 @@ class Counters:
                 frames = len(heard) if line is None else batch.frames.line[heard].searchsorted(line)
                 blocks = len(resent) if line is None else batch.packets.line[resent].searchsorted(line)
                 if frames:
-                    self._receive(key, node, batch.frames.take(heard[:frames]))
+                    self._receive(batch, key, batch.frames.take(heard[:frames]))
                 if blocks:
                     node.retransmit.add(_resent_bytes(batch, resent[:blocks]))
                 if line is not None:
@@ -106,8 +112,12 @@ class Counters:
                     node.invalid.since_connect = node.retransmit.since_connect = 0
                     node.receiver = _Receiver(connected=True)
 
-    def _receive(self, key: NodeKey, node: NodeCounters, frames: Frames) -> None:
-        if discards := node.receiver.discards(stream_bytes(frames)):
+    def _receive(self, batch: Batch, key: NodeKey, frames: Frames) -> None:
+        node, packets = self.nodes[key], batch.packets
+        rows = batch.packets_by_stream.get((key, True), np.zeros(0, np.intp))
+        last = packets.last_line[rows]
+        rows = rows[(packets.kind[rows] <= Kind.NAK) & (last >= frames.line[0]) & (last <= frames.line[-1])]
+        if discards := node.receiver.discards(stream_bytes(frames), packets.raw[rows].tolist()):
             ends, lines = np.cumsum(frames.length, dtype=np.int64), [node.last_line, *frames.line.tolist()]
             stops, sizes = (np.array(column) for column in zip(*discards, strict=True))
             firsts, lasts = ends.searchsorted(stops - sizes), ends.searchsorted(stops)

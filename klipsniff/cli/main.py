@@ -1,6 +1,7 @@
 """The entry point: parse the arguments, run one command, and turn any failure into one line."""
 
 import argparse
+import gc
 import io
 import os
 import signal
@@ -32,6 +33,8 @@ def _parser() -> Parser:
 def main(arguments: Sequence[str] | None = None) -> int:
     # One thread is faster for arrays this small, and leaves the other cores to klippy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Batches make many short-lived tuples and hardly any cycles, so frequent collections find nothing.
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -69,7 +69,7 @@ class Panels:
 
     def _load(self, index: int) -> Panel:
         series, bus = self._series, self._summary.buses[index]
-        layers: list[tuple[str, object, Array]] = []
+        layers: list[tuple[str, str, Array]] = []
         for lane in self._lanes:
             if lane.key.bus == index:
                 layers.append((f"to {lane.label}", lane.colour, series.get(lane.key, Measure.BITS_TO_NODE)))

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 from klipsniff.analysis.summary import Summary
@@ -69,8 +70,8 @@ def label(text: str, most: int = 32) -> str:
     return clipped(printable(text), most)
 
 
-def tint(colour: str) -> tuple[float, ...]:
-    return tuple(0.55 + 0.45 * part for part in to_rgb(colour))
+def tint(colour: str) -> str:
+    return to_hex(0.55 + 0.45 * np.array(to_rgb(colour)))
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from enum import IntEnum
 SYNC = 0x7E
 MIN_BLOCK, MAX_BLOCK = 5, 64
 HEADER_BYTES, TRAILER_BYTES = 2, 3
+MAX_IN_FLIGHT = 12  # blocks that the host leaves unacknowledged
 KATAPULT_START, KATAPULT_END = b"\x01\x88", b"\x99\x03"
 
 INCOMPLETE, BROKEN = 0, -1
@@ -46,17 +47,31 @@ class Damage(IntEnum):
         )[self]
 
 
+def whole_blocks(data: Bytes, start: int, stop: int) -> list[int]:
+    """Where each of the whole Klipper blocks ends that follow one another from `start`, and begin before `stop`."""
+    ends, size, flipped = [], len(data), _REVERSED
+    while start < stop:
+        length = data[start]
+        end = start + length
+        if not MIN_BLOCK <= length <= MAX_BLOCK or end > size or data[end - 1] != SYNC or data[start + 1] >> 4 != 1:
+            break
+        if (
+            crc_hqx(data[start : end - 3].translate(flipped), 0xFFFF)
+            != flipped[data[end - 2]] << 8 | flipped[data[end - 3]]
+        ):
+            break
+        ends.append(end)
+        start = end
+    return ends
+
+
 def block_end(data: Bytes, start: int) -> int:
     """Where the whole block at `start` ends; else INCOMPLETE if more bytes could still make one, or BROKEN."""
     length = data[start]
-    end = start + length
     if MIN_BLOCK <= length <= MAX_BLOCK:
-        if end > len(data):
+        if start + length > len(data):
             return INCOMPLETE if start + 1 == len(data) or data[start + 1] >> 4 == 1 else BROKEN
-        if data[end - 1] != SYNC or data[start + 1] >> 4 != 1:
-            return BROKEN
-        crc = crc_hqx(data[start : end - 3].translate(_REVERSED), 0xFFFF)
-        return end if crc == _REVERSED[data[end - 2]] << 8 | _REVERSED[data[end - 3]] else BROKEN
+        return start + length if whole_blocks(data, start, start + 1) else BROKEN
     if length != KATAPULT_START[0] or not KATAPULT_START.startswith(data[start : start + 2]):
         return BROKEN
     if start + 4 > len(data) or (end := _katapult_end(data, start)) > len(data):

@@ -18,6 +18,7 @@ from klipsniff.protocol.blocks import (
     block_end,
     find_block,
     skip_syncs,
+    whole_blocks,
     why_broken,
 )
 from klipsniff.protocol.packets import (
@@ -35,8 +36,9 @@ from klipsniff.protocol.packets import (
     Packets,
 )
 from klipsniff.protocol.repair import Repair, find_repair
-from klipsniff.sources.frames import Frames
+from klipsniff.sources.frames import CLASSIC_BYTES, FD_BYTES, Frames
 
+_PRESENT = np.arange(FD_BYTES) < np.arange(CLASSIC_BYTES + 1)[:, None]  # by length, which bytes a frame has
 _LOOK_AHEAD_FRAMES = 12
 _LOOK_BACK_FRAMES = 2
 _FIRST_LINES = 256  # a stream that begins later than this into the capture did not begin inside a block
@@ -56,7 +58,8 @@ class Progress:
 
 
 def stream_bytes(frames: Frames) -> bytes:
-    return frames.data[np.arange(frames.data.shape[1]) < frames.length[:, None]].tobytes()
+    present = _PRESENT[:, : frames.data.shape[1]].take(frames.length, axis=0)
+    return frames.data.ravel()[present.ravel()].tobytes()
 
 
 class _Damaged(NamedTuple):
@@ -93,10 +96,8 @@ class Framer:
         self.waiting_line = None
         data, cuts = self._data, self._cuts
         while True:
-            position, size = cuts[-1], len(data)
-            while position < size and (position := block_end(data, position)) > 0:
-                cuts.append(position)
-            if cuts[-1] == size or not self._get_past(cuts[-1], progress, events):
+            cuts += whole_blocks(data, cuts[-1], len(data))
+            if cuts[-1] == len(data) or not self._get_past(cuts[-1], progress, events):
                 break
         packets = self._packets(progress) if len(cuts) > 1 else None
         self._forget_consumed()

@@ -6,10 +6,8 @@ Blocks are numbered without wrapping; the wire shows only the low four bits.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from klipsniff.columns import Array
-from klipsniff.protocol.blocks import Damage
+from klipsniff.protocol.blocks import MAX_IN_FLIGHT, Damage
 from klipsniff.protocol.packets import (
     AFTER_HOLE,
     AFTER_SYNC,
@@ -25,9 +23,14 @@ from klipsniff.protocol.packets import (
     Packets,
 )
 from klipsniff.protocol.resends import Complaint, Gap, Resend
-
-MAX_IN_FLIGHT = 12
-FIRST_IDENTIFY = b"\x01\x00"  # identify offset=0
+from klipsniff.protocol.steady import (
+    MUST_RESEND_SECONDS,
+    SHORTEST_STRETCH,
+    Slot,
+    is_first_identify,
+    measure_steady,
+    steady_stretches,
+)
 
 _BLOCK, _ACK, _NAK, _INVALID = int(Kind.BLOCK), int(Kind.ACK), int(Kind.NAK), int(Kind.INVALID)
 _RESEND_START = AFTER_SYNC | MID_FRAME
@@ -35,10 +38,8 @@ _NEVER = -99  # no block's number
 _UNANSWERED_ROUNDS = 4  # 25 + 50 + 100 + 200 ms
 _UNANSWERED_SECONDS = 0.2  # rounds that queued up behind a stalled bus come out faster than this
 _TWIN_SECONDS = 0.002
-_MUST_RESEND_SECONDS = 0.2
 
-# raw (None if unseen), line, time, and the bytes sent up to its end. A plain tuple, since one is made for each block.
-_Slot = tuple[bytes | None, int, float, int]
+_UNMEASURED = math.nan, 0
 
 
 class _Rounds(NamedTuple):
@@ -53,13 +54,14 @@ class Link:
         self._heard: tuple[int, float] = (0, math.nan)
         self._last_host: tuple[int, float] = (0, math.nan)
         self._connecting = False
+        self._measured = _UNMEASURED  # by the node block in hand
         self._restart(0)
         self._synced = self._host_seen = False
 
     def _restart(self, number: int) -> None:
         self._synced = True
         self._sent = self._acked = self._in_order = self._first = number
-        self._slots: list[_Slot] = [(None, 0, math.nan, 0)] * 16
+        self._slots: list[Slot] = [(None, 0, math.nan, 0)] * 16
         self._bytes_sent = self._bytes_acked = 0
         self._last_empty: tuple[int, float] = (_NEVER, math.nan)
         self._empties = [_NEVER] * 16
@@ -77,28 +79,51 @@ class Link:
 
     def mark(self, packets: Packets, rows: Array, events: list[LinkEvent]) -> None:
         """Fill in the link's columns for `rows`, which are this node's."""
-        self._events = events
-        kinds, marks = packets.kind[rows].tolist(), packets.marks[rows].tolist()
-        self._round_trips: list[float] = []
-        self._answers: list[int] = []
-        answering: list[int] = []
-        in_flight = [0] * len(rows)
-        columns = (packets.from_node, packets.seq, packets.raw, packets.line, packets.time)
-        for at, (from_node, seq, raw, line, time) in enumerate(zip(*(c[rows].tolist() for c in columns), strict=True)):
-            kind = kinds[at]
-            if kind > _ACK:
-                if kind == _INVALID and not from_node:
+        self._events, done = events, 0
+        for start, stop in steady_stretches(packets, rows):
+            while start < stop:
+                self._step_through(packets, rows[done:start])
+                done = start + self._leap(packets, rows[start:stop])
+                start = done + SHORTEST_STRETCH if stop - done > 2 * SHORTEST_STRETCH else stop
+        self._step_through(packets, rows[done:])
+
+    def _step_through(self, packets: Packets, rows: Array) -> None:
+        columns = (packets.kind, packets.marks, packets.from_node, packets.seq, packets.raw, packets.line, packets.time)
+        kinds, marks, *rest = (column[rows].tolist() for column in columns)
+        in_flight, round_trips, answers = [0] * len(rows), [math.nan] * len(rows), [0] * len(rows)
+        for at, (from_node, seq, raw, line, time) in enumerate(zip(*rest, strict=True)):
+            if kinds[at] > _ACK:
+                if kinds[at] == _INVALID and not from_node:
                     marks[at] |= self._host_damage(packets, rows[at])
             elif from_node:
-                kinds[at] = self._node_block(kind, seq, line, time)
-                if len(self._answers) > len(answering):
-                    answering.append(at)
+                self._measured = _UNMEASURED
+                kinds[at] = self._node_block(kinds[at], seq, line, time)
+                round_trips[at], answers[at] = self._measured
             else:
                 marks[at] |= self._host_block(raw, seq, marks[at], line, time)
                 in_flight[at] = self._bytes_sent - self._bytes_acked
         packets.kind[rows], packets.marks[rows], packets.in_flight[rows] = kinds, marks, in_flight
-        answered = rows[np.array(answering, np.intp)]
-        packets.round_trip[answered], packets.answers[answered] = self._round_trips, self._answers
+        packets.round_trip[rows], packets.answers[rows] = round_trips, answers
+
+    def _leap(self, packets: Packets, rows: Array) -> int:
+        """Take in one go as many of `rows` as raise no question. Returns how many."""
+        open_questions = self._resend or self._missing or self._complaints or self._owed_naks or self._spoiled
+        unsettled = self._connecting or self._in_burst or self._garbage or self._rounds
+        plain_from = max(self._first, self._resent_below)
+        if open_questions or unsettled or not (self._synced and self._host_seen):
+            return 0
+        if not plain_from <= self._acked <= self._sent == self._in_order:
+            return 0
+        waiting = [self._slots[number & 15] for number in range(self._acked, self._sent)]
+        leap = measure_steady(packets, rows, self._acked, waiting, self._bytes_acked, self._last_empty[0])
+        for number, slot in leap.sent:
+            self._slots[number & 15], self._last_host, self._bytes_sent = slot, slot[1:3], slot[3]
+            self._sent = self._in_order = number + 1
+        for number, time in leap.empties:
+            self._empties[number & 15], self._last_empty = number, (number, time)
+        if leap.heard:
+            self._acked, self._bytes_acked, self._heard = leap.acked, leap.bytes_acked, leap.heard
+        return leap.rows
 
     def finish(self, events: list[LinkEvent]) -> None:
         self._events = events
@@ -120,7 +145,7 @@ class Link:
         return 0
 
     def _host_block(self, raw: bytes, seq: int, marks: int, line: int, time: float) -> int:
-        if len(raw) == 8 and raw[2:4] == FIRST_IDENTIFY:
+        if is_first_identify(raw):
             if not marks & AFTER_SYNC:
                 self._connect(seq, Moment(line, time))
             self._connecting = True
@@ -293,11 +318,10 @@ class Link:
         if self._first <= newest < self._sent:
             raw, sent_line, sent_time, self._bytes_acked = self._slots[newest & 15]
             if raw and newest >= self._resent_below and time >= sent_time:
-                self._round_trips.append(time - sent_time)
-                self._answers.append(sent_line)
+                self._measured = time - sent_time, sent_line
         if (advance > 1 or kind != _ACK) and max(self._first, self._resent_below) <= oldest < self._sent:
             _, sent_line, sent_time, _ = self._slots[oldest & 15]
-            if time - sent_time > _MUST_RESEND_SECONDS:
+            if time - sent_time > MUST_RESEND_SECONDS:
                 # The block's own ack is not in the capture, yet the host did not send it again.
                 self._emit(Happening.HOLE, Moment(sent_line, sent_time), Moment(line, time), from_node=True)
         if self._resend or self._complaints or self._missing or self._owed_naks or self._spoiled:

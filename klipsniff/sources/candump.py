@@ -39,7 +39,7 @@ _STAMPS_TO_JUDGE = 500
 
 def without_ascii_column(text: bytes) -> bytes:
     """Take off what -a appends, which would give every line a shape of its own."""
-    return _ASCII_COLUMN.sub(b"\n", text) if b" '" in text or b" `" in text else text
+    return _ASCII_COLUMN.sub(b"\n", text) if b"'" in text or b"`" in text else text
 
 
 class CandumpGrammar:

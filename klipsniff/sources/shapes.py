@@ -6,12 +6,12 @@ from all lines of that shape.
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Protocol
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from klipsniff.columns import Array, group_rows
 from klipsniff.sources.frames import CLASSIC_BYTES, FD_BYTES, Frames, Origin
@@ -101,7 +101,7 @@ class _Reading:
     def read(self, lines: Array) -> tuple[dict[str, Array], Array, Array]:
         """The numbers and the data bytes in `lines`, and which lines hold only digits of the right radix."""
         text = lines.T[self.columns]
-        digits = np.where(text < ord("0"), np.uint8(0), (text & 15) + 9 * (text >> 6))
+        digits = ((text & 15) + 9 * (text >> 6)) * (text >= ord("0"))
         sound = np.asarray((digits < self.radixes).all(axis=0))
         values = self.weights @ digits[: self.number_digits].astype(np.float64)
         data = digits[self.number_digits :: self.byte_digits].astype(np.uint16)
@@ -111,26 +111,43 @@ class _Reading:
         return dict(zip(self.layout.numbers, values, strict=True)), data.T, sound
 
 
-class _Shapes(dict[bytes, int]):
-    """Numbers each shape, and asks the grammar about it, the first time that it is looked up."""
+class _Shapes(dict[bytes, _Reading | NotAFrame]):
+    """Asks the grammar about each shape the first time that it is looked up."""
 
     def __init__(self, grammar: Grammar) -> None:
         self._grammar = grammar
-        self.readings: list[_Reading | NotAFrame] = list(NotAFrame)
 
-    def __missing__(self, shape: bytes) -> int:
+    def __missing__(self, shape: bytes) -> _Reading | NotAFrame:
         # After a power cut the next line follows the NULs directly, and what stands before them is cut short.
         cut = shape.rstrip(b"\0").rfind(b"\0") + 1
         text = " " * cut + shape[cut:].rstrip(b"\0").decode("latin-1")
         layout = self._grammar.layout(text)
         if layout is NotAFrame.UNREADABLE and _PASTED.match(text):
             layout = NotAFrame.IGNORED
-        if isinstance(layout, Layout):
-            self[shape] = len(self.readings)
-            self.readings.append(_Reading(layout, after_nul=cut > 1))
-        else:
-            self[shape] = self.readings.index(layout)
+        self[shape] = _Reading(layout, after_nul=cut > 1) if isinstance(layout, Layout) else layout
         return self[shape]
+
+
+def _lines_at(text: bytes, starts: Array, length: int) -> Array:
+    """Lines of one length, as the rows of a matrix."""
+    windows: Array = np.ndarray(len(text) - length + 1, f"V{length}", text, strides=(1,))
+    return windows[starts].view(np.uint8).reshape(-1, length)
+
+
+def _by_shape(shapes: bytes, starts: Array, ends: Array) -> Iterator[tuple[bytes, Array]]:
+    """Each shape in a chunk, with its lines. Lines of one length mostly differ in a column or two, if at all."""
+    for length, rows in group_rows(ends - starts):
+        if not length:
+            continue
+        lines = _lines_at(shapes, starts[rows], length)
+        differences = np.flatnonzero(lines[1:].ravel() != lines[:-1].ravel())
+        varying = np.flatnonzero(np.bincount(differences % length))
+        if len(varying) <= 1:
+            keys: Array = lines[:, varying[0] if len(varying) else 0]
+        else:
+            keys = np.unique(lines.take(varying, axis=1).view(f"V{len(varying)}")[:, 0], return_inverse=True)[1]
+        for _, alike in group_rows(keys):
+            yield lines[alike[0]].tobytes(), rows[alike]
 
 
 class ShapeReader:
@@ -148,22 +165,19 @@ class ShapeReader:
     def read(self, text: bytes) -> Frames:
         if len(self._shapes) > _MAX_SHAPES:
             self._shapes = _Shapes(self._grammar)
-        shapes = shape_of(text).split(b"\n")[:-1]
-        if not shapes:
+        ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
+        if not (count := len(ends)):
             return Frames.blank()
-        kinds = np.fromiter(map(self._shapes.__getitem__, shapes), np.int32, len(shapes))
-        buffer = np.frombuffer(text, np.uint8)
-        ends = np.flatnonzero(buffer == ord("\n"))
         starts = np.concatenate(([0], ends[:-1] + 1))
-        groups = [(self._shapes.readings[kind], rows) for kind, rows in group_rows(kinds)]
+        groups = [(self._shapes[shape], rows) for shape, rows in _by_shape(shape_of(text), starts, ends)]
         wide = any(isinstance(reading, _Reading) and len(reading.layout.data) > CLASSIC_BYTES for reading, _ in groups)
-        fields = Fields(len(shapes), FD_BYTES if wide else CLASSIC_BYTES)
-        fields.frames.line = np.arange(self._lines + 1, self._lines + 1 + len(shapes))
-        self._lines += len(shapes)
-        is_frame, skipped = np.zeros(len(shapes), bool), np.zeros(len(shapes), bool)
+        fields = Fields(count, FD_BYTES if wide else CLASSIC_BYTES)
+        fields.frames.line = np.arange(self._lines + 1, self._lines + 1 + count)
+        self._lines += count
+        is_frame, skipped = np.zeros(count, bool), np.zeros(count, bool)
         for reading, rows in groups:
             if isinstance(reading, _Reading):
-                lines = sliding_window_view(buffer, len(shapes[rows[0]]))[starts[rows]]
+                lines = _lines_at(text, starts[rows], int(ends[rows[0]] - starts[rows[0]]))
                 sound = self._fill(reading, lines, fields, rows)
                 is_frame[rows] = sound & (reading.layout.bus is not None)
                 skipped[rows] = ~sound | reading.after_nul
@@ -181,7 +195,9 @@ class ShapeReader:
         numbers, data, sound = reading.read(lines)
         frames.flags[rows] = layout.flags
         frames.length[rows] = len(layout.data)
-        frames.data[rows, : len(layout.data)] = data
+        padded = np.zeros((len(rows), frames.data.shape[1]), np.uint8)
+        padded[:, : len(layout.data)] = data
+        frames.data.view(f"V{padded.shape[1]}")[:, 0][rows] = padded.view(f"V{padded.shape[1]}")[:, 0]  # row by row
         if "seconds" in numbers:
             start, end = layout.numbers["fraction"][0]
             fields.seconds[rows] = numbers["seconds"]
@@ -196,7 +212,7 @@ class ShapeReader:
 
     def _buses(self, columns: Array) -> Array:
         names = np.ascontiguousarray(columns).view(f"S{columns.shape[1]}")[:, 0]
-        if (columns == columns[0]).all():
+        if names.tobytes() == names[:1].tobytes() * len(names):
             distinct, which = names[:1], np.zeros(1, np.intp)
         else:
             distinct, which = np.unique(names, return_inverse=True)

@@ -599,10 +599,10 @@ local function is_overtaken(stream)
     return false
 end
 
--- The host's extra 0x7e. Among damaged bytes, or first in the capture, a 0x7e is more likely the end of a block.
+-- The host's extra 0x7e. Among damaged bytes, or early in the capture, a 0x7e is more likely the end of a block.
 local function is_sync(stream)
-    return stream.direction == TO_NODE and stream.pending:byte(1) == SYNC and (stream.aligned or stream.last_byte)
-        and (not stream.damaged or stream.last_byte == SYNC or starts_frame(stream, 1))
+    if stream.direction ~= TO_NODE or stream.pending:byte(1) ~= SYNC then return false end
+    return stream.last_byte == SYNC or (stream.aligned and (not stream.damaged or starts_frame(stream, 1)))
 end
 
 -- Adds a frame's bytes, and returns the items that they settle: blocks, syncs and runs of invalid bytes.

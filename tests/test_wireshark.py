@@ -462,6 +462,11 @@ def test_a_capture_begun_inside_a_block_is_a_note(saved, mode):
     assert (having(frames, "capture_start"), having(frames, "damage"), values(frames, "seq")) == ([3], [], ["1"])
 
 
+def test_the_last_byte_of_a_block_from_before_the_capture_is_no_sync(saved):
+    frames = dissect(saved(capture_of(framed(TO_4, move(0)[-9:] + move(1)))))
+    assert (values(frames, "seq"), having(frames, "sync"), having(frames, "retransmit")) == (["1"], [], [])
+
+
 @in_both_modes
 @pytest.mark.parametrize("container", ["pcapng", "cooked"])
 def test_interfaces_are_kept_apart(saved, container, mode):

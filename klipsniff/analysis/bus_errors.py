@@ -65,10 +65,13 @@ class BusErrors:
             burst.end, burst.frames = now, burst.frames + 1
             for kind in error.kinds:
                 burst.kinds[kind] += 1
-        for row, received, sent, state in batch.messages.each(
+        rows, received, sent, states = batch.messages.select(
             "canbus_status", "rx_error", "tx_error", "canbus_bus_state"
+        )
+        for (key, now), counted, state in zip(
+            batch.places(rows), (received + sent).tolist(), states.tolist(), strict=True
         ):
-            self._status(batch, row, received + sent, state)
+            self._status(key, now, counted, state)
 
     def _judge(self, bus: int, burst: _Burst) -> None:
         context, start, kinds = self._context, when(burst.start), burst.kinds
@@ -97,11 +100,7 @@ class BusErrors:
         ):
             context.later(context.now, partial(self._judge, bus, burst))
 
-    def _status(self, batch: Batch, row: int, counted: int, state: int) -> None:
-        known = self._nodes.get(batch.packets.key(batch.messages.packet[row]))
-        if known and counted == known.counted and state == known.state:
-            return
-        key, now = batch.place(row)
+    def _status(self, key: NodeKey, now: Moment, counted: int, state: int) -> None:
         node = self._nodes.setdefault(key, _NodeErrors(counted, 0))
         rise, troubled = max(counted - node.counted, 0), state in _STATE_WORDS and state != node.state
         node.counted, node.state = counted, state

@@ -223,6 +223,11 @@ LATE_COMMAND = _declare(
         "The link was busy or held up just before, and the capture does not show by what.",
         "Look at the bus load and the round trips before it (`klipsniff report`), and in `dmesg` for USB trouble.",
     ),
+    stalled_bus=Reading(
+        "Its resends had queued up meanwhile, so klippy was on time; the capture cannot tell the adapter from its "
+        "USB link or the driver.",
+        "Look in `dmesg` for USB trouble, plug the adapter straight into the host, and update its firmware.",
+    ),
 )
 HOMING_TIMEOUT = _declare(
     "homing_timeout",

@@ -77,7 +77,7 @@ class NodeClock:
         frequency = fitted or nominal or math.nan
         if not doubt > anchor.doubt + (time - anchor.time) * (_AGEING if fitted else 10 * _AGEING):
             anchor = Anchor(time, ticks, frequency, doubt)
-        self.anchor = anchor._replace(frequency=frequency)
+        self.anchor = Anchor(anchor.time, anchor.ticks, frequency, anchor.doubt)
         sharp = doubt < 10 * _BEST_DOUBT
         return (ticks - self._start[1]) / nominal - self._run(time) if sharp and nominal else math.nan
 
@@ -114,9 +114,9 @@ class Timetable:
         self._anchors.append(anchor)
 
     def lead(self, messages: Array, times: Array, clocks: Array) -> Array:
-        """Seconds from `times` until `clocks`, read as the node does: as the nearer way round the 32-bit circle."""
-        which = np.searchsorted(self._from, messages, "right") - 1
-        time, ticks, frequency, _ = (column.take(which) for column in np.array(self._anchors, np.float64).T)
+        """Seconds from `times` until `clocks`, the nearer way round the 32-bit circle. `messages` must rise."""
+        counts = np.diff(messages.searchsorted(self._from), append=len(messages))
+        time, ticks, frequency = (np.repeat(column, counts) for column in list(zip(*self._anchors, strict=True))[:3])
         ahead = clocks - ticks - (times - time) * frequency
         lead: Array = (ahead - np.rint(ahead / _WRAP) * _WRAP) / frequency
         return lead
@@ -128,16 +128,16 @@ class Clocks:
         self.nodes: defaultdict[NodeKey, NodeClock] = defaultdict(NodeClock)
 
     def feed(self, batch: Batch) -> dict[NodeKey, Timetable]:
-        messages, packets = batch.messages, batch.packets
+        messages = batch.messages
         tables = {key: Timetable(self.nodes[key].trusted_anchor) for key in batch.rows_by_node}
         # A row, then a clock value, or -1 for a request, or -2 for a connect.
         steps = [(row, -1) for (row,) in messages.each("get_clock")] + list(messages.each("clock", "clock"))
         if any(event.what is Happening.CONNECT for event in batch.events):
             steps += [(row, -2) for row, offset in messages.each("identify", "offset") if offset == 0]
         offsets: defaultdict[NodeKey, list[tuple[float, float]]] = defaultdict(list)
-        for row, value in sorted(steps):
-            packet = messages.packet[row]
-            key, time = packets.key(packet), float(packets.time[packet])
+        steps.sort()
+        places = batch.places(np.array([row for row, _ in steps], np.intp))
+        for (row, value), (key, (_, time)) in zip(steps, places, strict=True):
             clock = self.nodes[key]
             if math.isnan(time):
                 continue

@@ -4,7 +4,6 @@ klippy repairs nothing, and after damage it throws away more than it need. So it
 frames as they came, apart from the reassembly.
 """
 
-import itertools
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import partial
@@ -40,12 +39,18 @@ class _Receiver:
         self._stale = 0
         self._in_step = connected  # a capture may begin inside a block, which klippy saw whole
 
-    def discards(self, data: bytes, checked: list[bytes]) -> list[tuple[int, int]]:
-        """Where in `data` each discard ends, and its size. `checked` are blocks that need no second CRC."""
+    def discards(self, data: bytes, checked: bytes, seqs: Array) -> list[tuple[int, int]]:
+        """Where in `data` each discard ends, and its size.
+
+        `checked` holds the blocks that the reassembly found, and `seqs` their numbers. If klippy got just those,
+        in order, they need no second look.
+        """
         held, position, data = len(self._rest), 0, self._rest + data
         spans: list[tuple[int, int]] = []
-        if checked and not self._hunting and data.startswith(b"".join(checked)):
-            position = self._take(data, 0, list(itertools.accumulate(map(len, checked))), spans)
+        if self._seq is not None and len(seqs) and not self._hunting and data.startswith(checked):
+            overtaken = np.diff(seqs, prepend=self._seq) & 15 > MAX_IN_FLIGHT
+            if not overtaken.any():
+                position, self._seq, self._stale = len(checked), int(seqs[-1]), 0
         while len(data) - position >= MIN_BLOCK:
             if not self._hunting and (ends := whole_blocks(data, position, len(data))):
                 position = self._take(data, position, ends, spans)
@@ -117,7 +122,9 @@ class Counters:
         rows = batch.packets_by_stream.get((key, True), np.zeros(0, np.intp))
         last = packets.last_line[rows]
         rows = rows[(packets.kind[rows] <= Kind.NAK) & (last >= frames.line[0]) & (last <= frames.line[-1])]
-        if discards := node.receiver.discards(stream_bytes(frames), packets.raw[rows].tolist()):
+        if discards := node.receiver.discards(
+            stream_bytes(frames), b"".join(packets.raw[rows].tolist()), packets.seq[rows]
+        ):
             ends, lines = np.cumsum(frames.length, dtype=np.int64), [node.last_line, *frames.line.tolist()]
             stops, sizes = (np.array(column) for column in zip(*discards, strict=True))
             firsts, lasts = ends.searchsorted(stops - sizes), ends.searchsorted(stops)

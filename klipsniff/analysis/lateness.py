@@ -15,6 +15,7 @@ from klipsniff.columns import Array
 from klipsniff.protocol.packets import RETRANSMIT, Kind, Moment, NodeKey
 
 _USUAL_LEAD = 0.1
+_QUEUE_SECONDS = 0.02
 _CLOCK_DOUBT = 0.002
 _ONE_INCIDENT_SECONDS = 1.0
 _LOOK_BACK_SECONDS = 6.0
@@ -39,6 +40,7 @@ class _Pause:
     start: Moment
     seconds: float
     longest_hush: float  # in it, with no frame from anyone
+    queued: bool  # the host was sending all along, and its frames waited for the bus
 
 
 class Lateness:
@@ -91,9 +93,10 @@ class Lateness:
         severity = Severity.ERROR if harmed else Severity.WARNING
         since = max(arrival + late.lead - _USUAL_LEAD, arrival - _LOOK_BACK_SECONDS)
         pause = self._pause(key.bus, since, arrival)
-        if pause and pause.longest_hush > 0.9 * pause.seconds:
-            text += f", after the whole bus had carried nothing for {duration(pause.seconds)}"
-        context.ledger.record(LATE_COMMAND, key, late.first, text, severity=severity)
+        variant = "stalled_bus" if pause and pause.queued else ""
+        if pause and pause.queued:
+            text += f", after the host's frames had been kept off the bus for up to {duration(pause.seconds)}"
+        context.ledger.record(LATE_COMMAND, key, late.first, text, severity=severity, variant=variant)
         if self._link_was_free(key, since, arrival, pause):
             behind = f"the host fell behind in sending to {context.who(key)} {at(late.first)}, while the link was free"
             self._stalled(key, pause, late.first, severity, behind)
@@ -156,14 +159,28 @@ class Lateness:
         index = int(gaps.argmax())
         start = Moment(int(host.line[index]), float(host.time[index]))
         inside = np.append(wire.time[(wire.time >= start.time) & (wire.time < ends[index])], ends[index])
-        return _Pause(start, float(gaps[index]), float(np.diff(inside).max()))
+        return _Pause(
+            start, float(gaps[index]), float(np.diff(inside).max()), self._had_queued(bus, float(ends[index]))
+        )
+
+    def _had_queued(self, bus: int, resumed: float) -> bool:
+        """A resend closer behind its original than klippy's time-out can only have waited in a queue with it."""
+        for key in [key for key in self._last_block if key.bus == bus]:
+            packets = self._context.history.packets(key, resumed, resumed + _QUEUE_SECONDS)
+            resent = (packets.marks & RETRANSMIT) != 0
+            if (
+                set(packets.raw[resent]) & set(packets.raw[~resent])
+                and not (packets.kind == Kind.NAK)[: resent.argmax()].any()
+            ):
+                return True
+        return False
 
     def _link_was_free(self, key: NodeKey, since: float, until: float, pause: _Pause | None) -> bool:
         history, span = self._context.history, max(until - since, 1e-3)
-        # Resends that come right behind a pause of the whole bus had queued up in it: the host was awake.
-        hushed = pause is not None and pause.longest_hush > 0.9 * pause.seconds
-        packets = history.packets(key, since, until + (0.02 if hushed else 0))
-        if (packets.marks & RETRANSMIT).any():
+        packets = history.packets(key, since, until)
+        # A host that wakes up may resend before it reads the acks that are waiting for it.
+        resent = packets.time[(packets.marks & RETRANSMIT) != 0]
+        if (pause and pause.queued) or (resent < (pause.start.time + pause.seconds if pause else math.inf)).any():
             return False
         acks = packets.take((packets.round_trip > 0) & (packets.time <= until))
         sent = np.maximum(acks.time - acks.round_trip, np.concatenate(([since], acks.time[:-1]))[: len(acks)])

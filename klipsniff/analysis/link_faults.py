@@ -20,6 +20,8 @@ from klipsniff.protocol.packets import FIRST_DATA_ID, Happening, Kind, LinkEvent
 _REPLY_LINES = 40  # how far the node's answers to a resend may trail it
 _PROMPT_ACK_SECONDS = 0.015
 _MOST_UNCONFIRMED = 1000
+_UNCROWDED_BYTES = 50  # a node's transmit buffer holds 96
+_ACKS_TO_EACH_SKIP = 15
 _DOUBT = "; but this capture drops frames itself, so klippy may well have had them"
 
 
@@ -38,7 +40,8 @@ class LinkFaults:
     def __init__(self, context: Context, load: Load) -> None:
         self._context, self._load = context, load
         self._spoiled: defaultdict[NodeKey, Spans] = defaultdict(Spans)  # where klippy lost bytes from the node
-        self._resends: defaultdict[NodeKey, Spans] = defaultdict(Spans)
+        self._repairs: defaultdict[NodeKey, Spans] = defaultdict(Spans)
+        self._lost_acks: defaultdict[NodeKey, Spans] = defaultdict(Spans)
         self._steps_back: defaultdict[NodeKey, Spans] = defaultdict(Spans)
         self._counted_holes: defaultdict[int, Spans] = defaultdict(Spans)
         self._last_frame_time: dict[NodeKey, float] = {}
@@ -74,9 +77,14 @@ class LinkFaults:
         elif what in (Happening.SWAPPED, Happening.DOUBLED):
             if event.from_node:
                 self._spoiled[event.key].add(event.start, event.end)
+            if event.proven:
+                self._repairs[event.key].add(event.start, event.end)
             context.later(event.end, partial(self._shuffle, event), 0 if event.proven else SETTLING_SECONDS)
+        elif what is Happening.ACK_SKIPPED:
+            context.later(event.end, partial(self._skipped_ack, event))
         elif what not in (Happening.UNANSWERED, Happening.ANSWERED):
-            self._resends[event.key].add(event.start, event.end)
+            if what is Happening.ACK_LOST:
+                self._lost_acks[event.key].add(event.start, event.end)
             context.later(event.end, partial(self._resend, event))
 
     def _in_hole(self, event: LinkEvent) -> bool:
@@ -96,7 +104,8 @@ class LinkFaults:
                 )
 
     def _shuffle(self, event: LinkEvent) -> None:
-        if not event.proven and self._in_hole(event):
+        repairs = self._repairs[event.key]
+        if not event.proven and (self._in_hole(event) or repairs.touch_lines(event.start.line, event.end.line + 1)):
             return
         whose = f"{'from' if event.from_node else 'to'} {self._context.who(event.key)}"
         # The host's own frames come back to the capture as echoes; swapped there, they reach the node unharmed.
@@ -139,16 +148,41 @@ class LinkFaults:
             else:
                 record(catalogue.NODE_FRAMES_LOST, text=text, severity=Severity.WARNING, variant="ambiguous")
 
+    def _skipped_ack(self, event: LinkEvent) -> None:
+        """A lost frame that held only an ack leaves no damage, and a later ack spares the host the resend."""
+        key, start, end = event.key, event.start, event.end
+        if self._in_hole(event) or self._spoiled[key].touch_lines(start.line, end.line + _REPLY_LINES):
+            return
+        # A node drops acks when its transmit buffer is full, and other firmware may ack several blocks at once.
+        history = self._context.history
+        heard = history.packets(key, start.time - _PROMPT_ACK_SECONDS, end.time)
+        crowded = sum(map(len, heard.raw[heard.from_node])) > _UNCROWDED_BYTES
+        around = history.packets(key, start.time - SETTLING_SECONDS, end.time + 1)
+        steps = np.diff(around.seq[around.from_node & (around.seq >= 0)]) & 15
+        if not crowded and np.count_nonzero(steps == 1) >= _ACKS_TO_EACH_SKIP * max(int((steps > 1).sum()), 1):
+            text = f"an ack from {self._context.who(key)} went missing {at(start)}, though the next one made up for it"
+            self._record_loss(key, start, end, text, Severity.WARNING, confirmed=False)
+
+    def _record_loss(
+        self, key: NodeKey, start: Moment, end: Moment, text: str, severity: Severity, confirmed: bool
+    ) -> None:
+        """`confirmed`: a resend shows that klippy lacked the frames too."""
+        doubted = key.bus in self._leaky and not confirmed
+        text, severity = (text + _DOUBT, Severity.INFO) if doubted else (text, severity)
+        incident = self._context.ledger.record(catalogue.NODE_FRAMES_LOST, key, start, text, end=end, severity=severity)
+        if not doubted and not confirmed and len(self._unconfirmed[key.bus]) < _MOST_UNCONFIRMED:
+            self._unconfirmed[key.bus].append(incident)
+
     def _late_ack(self, event: LinkEvent) -> None:
         context, key, start, end = self._context, event.key, event.start, event.end
-        wait = end.time - start.time
+        wait, variant = end.time - start.time, ""
         text = f"a block sent to {context.who(key)} {at(start)} was sent again, though the node had it"
         if wait >= _PROMPT_ACK_SECONDS:
             wire = context.history.wire(key.bus, start.time, end.time)
             ahead = wire.take((wire.can_id <= FIRST_DATA_ID + 2 * key.node) & (wire.line > start.line))
             text += f": its ack took {duration(wait)}"
             if ahead.bits.sum() >= 0.5 * wait * self._load.bitrate(key.bus).bits_per_second:
-                text += f", held back by {heaviest(context, ahead)}"
+                text, variant = f"{text}, held back by {heaviest(context, ahead)}", "traffic"
             else:
                 text += ", with room on the bus"
         elif wait >= 0:
@@ -157,7 +191,7 @@ class LinkFaults:
             )
         harmed = context.missed_timers[key].touch_times(when(start), when(end) + 0.1)
         severity = Severity.WARNING if harmed else Severity.INFO
-        context.ledger.record(catalogue.ACK_DELAYED, key, start, text, end=end, severity=severity)
+        context.ledger.record(catalogue.ACK_DELAYED, key, start, text, end=end, severity=severity, variant=variant)
 
     def _note_steps_back(self, key: NodeKey, times: Array, lines: Array) -> None:
         earlier = np.concatenate(([self._last_frame_time.get(key, math.nan)], times[:-1]))
@@ -202,10 +236,6 @@ class LinkFaults:
             record(catalogue.NODE_FRAMES_LOST, text=text, variant="garbled")
         else:
             text = f"frames from {context.who(key)} went missing {at(start)}, spoiling {plural(damaged.size, 'byte')}"
-            confirmed = self._resends[key].touch_lines(start.line, end.line)  # klippy lacked them too
-            if key.bus in self._leaky and not confirmed:
-                record(catalogue.NODE_FRAMES_LOST, text=text + _DOUBT, severity=Severity.INFO)
-                return
-            incident = record(catalogue.NODE_FRAMES_LOST, text=text)
-            if not confirmed and len(self._unconfirmed[key.bus]) < _MOST_UNCONFIRMED:
-                self._unconfirmed[key.bus].append(incident)
+            self._record_loss(
+                key, start, end, text, Severity.ERROR, self._lost_acks[key].touch_lines(start.line, end.line)
+            )

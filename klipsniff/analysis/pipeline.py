@@ -39,6 +39,12 @@ class Batch(Reassembled):
     def choice(self, row: int) -> Choice:
         return self.choices[int(self.chosen[row])]
 
+    def places(self, messages: Array) -> Iterator[tuple[NodeKey, Moment]]:
+        """`place` for many messages."""
+        packets, rows = self.packets, self.messages.packet[messages]
+        keys = map(NodeKey, packets.bus[rows].tolist(), packets.node[rows].tolist())
+        return zip(keys, map(Moment, packets.line[rows].tolist(), packets.time[rows].tolist()), strict=True)
+
     def dictionary(self, message: int) -> Dictionary:
         return self.choice(int(self.messages.packet[message])).dictionary
 
@@ -64,13 +70,15 @@ class Batch(Reassembled):
 class Pipeline:
     def __init__(self, source: Source, library: Library, printer: Printer) -> None:
         self.source, self.origin, self.printer = source, source.origin, printer
+        self.batch_frames = 80_000  # at most; a consumer that needs much memory for each frame lowers it
         self._reassembler, self._decoder = Reassembler(), Decoder()
         self._links: dict[NodeKey, Link] = {}
         self.resolver = Resolver(library, source.again)
 
     def __iter__(self) -> Iterator[Batch]:
         for frames in self.source:
-            yield self.feed(frames)
+            for start in range(0, len(frames) or 1, self.batch_frames):
+                yield self.feed(frames.take(slice(start, start + self.batch_frames)))
         yield self.feed(Frames.blank(), ended=True)
 
     def feed(self, frames: Frames, ended: bool = False) -> Batch:

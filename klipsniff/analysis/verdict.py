@@ -46,6 +46,7 @@ class _Cause(NamedTuple):
     type: FindingType
     within: float  # seconds before the effect
     same_node: bool = True
+    variant: str | None = None  # that some of its incidents must have
 
 
 _LINK = (
@@ -61,7 +62,7 @@ _DELAYS = [
     _Cause(known.BUS_OVERLOADED, 1.5),
     *(_Cause(fault, 0.5) for fault in _LINK),
     _Cause(known.BUS_ERRORS, 0.5, same_node=False),
-    _Cause(known.ACK_DELAYED, 0.2),
+    _Cause(known.ACK_DELAYED, 0.2, variant="traffic"),
 ]
 _ENDS_A_PRINT = (
     known.NODE_ID_CONFLICT,
@@ -92,7 +93,9 @@ _CAUSES: dict[FindingType, list[_Cause]] = {
     known.ACK_DELAYED: [_Cause(known.BUS_OVERLOADED, 1), *_FROM_THE_WIRE],
     known.FLASH_RETRIED: _FROM_THE_WIRE,
 }
-_SHUTDOWN_CAUSES = {
+# For some findings it depends on the variant.
+_CAUSES_OF_VARIANTS = {
+    "stalled_bus": [_Cause(known.BUS_ERRORS, 1, same_node=False)],
     "timing": [_Cause(known.LATE_COMMAND, 0.6), *_DELAYS],
     # klippy gives a silent node about five seconds, and then shuts the others down.
     "commanded": [_Cause(fault, 8, same_node=False) for fault in _ENDS_A_PRINT],
@@ -115,12 +118,12 @@ def _is_ordered(incident: Incident) -> bool:
 def _cause_of(effect: _Step, groups: list[Group], visited: list[Group]) -> _Step | None:
     type, key = effect.group.type, effect.group.key
     variant = effect.incident.variant if effect.incident else ""
-    for cause in _SHUTDOWN_CAUSES.get(variant, []) if type is known.MCU_SHUTDOWN else _CAUSES.get(type, []):
+    for cause in _CAUSES_OF_VARIANTS.get(variant) or _CAUSES.get(type, []):
         for group in groups:
             related = group.key.bus == key.bus and group.key.node in (key.node, NO_NODE)
             if group.type is not cause.type or group in visited or (cause.same_node and not related):
                 continue
-            for start, end in group.spans:
+            for start, end in group.spans if cause.variant is None or group.variants[cause.variant] else ():
                 if start <= effect.time and end >= effect.time - cause.within:
                     kept = (each for each in group.incidents if start <= when(each.start) <= end)
                     incident = next(kept, None)

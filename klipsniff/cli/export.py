@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from klipsniff.cli.running import Setup
 
 _FORMATS = (*TABLE_FORMATS, "pcapng")
+_TABLE_BATCH_FRAMES = 16_000
 
 
 def add_command(commands: Commands) -> None:
@@ -87,6 +88,7 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
         writers = {name: TableWriter(stack.enter_context(setup.writing(path)), format) for name, path in paths.items()}
         for writer in writers.values():
             stack.callback(writer.close)
+        pipeline.batch_frames = _TABLE_BATCH_FRAMES
         analyzer = Analyzer(pipeline, options.bitrate, [series] if "timing" in paths else [])
         maker = TableMaker(
             setup.row_maker(pipeline), [WIDE] if options.message else paths, params_as_text=format != "jsonl"

@@ -16,6 +16,7 @@ Bytes = bytes | bytearray
 
 # CRC-16/MCRF4XX is the CRC that binascii has in C, with every bit order reversed.
 _REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+_EMPTY_CRCS = [crc_hqx(bytes([MIN_BLOCK, seq]).translate(_REVERSED), 0xFFFF) for seq in range(32)]
 _HEADER = re.compile(rb"(?=[\x05-\x40][\x10-\x1f]|\x01\x88|[\x01\x05-\x40]\Z)")
 
 
@@ -55,10 +56,11 @@ def whole_blocks(data: Bytes, start: int, stop: int) -> list[int]:
         end = start + length
         if not MIN_BLOCK <= length <= MAX_BLOCK or end > size or data[end - 1] != SYNC or data[start + 1] >> 4 != 1:
             break
-        if (
-            crc_hqx(data[start : end - 3].translate(flipped), 0xFFFF)
-            != flipped[data[end - 2]] << 8 | flipped[data[end - 3]]
-        ):
+        if length == MIN_BLOCK:
+            crc = _EMPTY_CRCS[data[start + 1]]
+        else:
+            crc = crc_hqx(data[start : end - 3].translate(flipped), 0xFFFF)
+        if crc != flipped[data[end - 2]] << 8 | flipped[data[end - 3]]:
             break
         ends.append(end)
         start = end

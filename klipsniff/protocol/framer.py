@@ -1,6 +1,7 @@
 """Cut one direction of one node into blocks, and the damaged spans between them."""
 
 import itertools
+from array import array
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,9 +26,9 @@ from klipsniff.protocol.packets import (
     AFTER_SYNC,
     FIRST_DATA_ID,
     HORIZON_LINES,
-    MID_FRAME,
     NO_SEQ,
     RECOVERED,
+    SAME_WRITE,
     Happening,
     Kind,
     LinkEvent,
@@ -73,7 +74,7 @@ class Framer:
         self.waiting_line: int | None = None  # rows from this line on may yet be preceded by one of ours
         # The frames kept: their bytes, and for each where it ends, its line and its time.
         self._data = bytearray()
-        self._ends: list[int] = []
+        self._ends = array("q")  # grows as fast as NumPy, and is indexed as fast as a list
         self._lines, self._times = np.zeros(0, np.int64), np.zeros(0)
         self._position = 0
         self._least_frame = 0
@@ -89,7 +90,7 @@ class Framer:
 
     def feed(self, frames: Frames | None, progress: Progress, events: list[LinkEvent]) -> Packets | None:
         if frames is not None:
-            self._ends += (len(self._data) + np.cumsum(frames.length, dtype=np.int64)).tolist()
+            self._ends.frombytes((len(self._data) + np.cumsum(frames.length, dtype=np.int64)).tobytes())
             self._data += stream_bytes(frames)
             self._lines = np.concatenate((self._lines, frames.line))
             self._times = np.concatenate((self._times, frames.time))
@@ -172,7 +173,7 @@ class Framer:
             mended.insert(repair.last, b"")
         self._data[position : self._ends[front + len(window) - 1]] = extra + b"".join(mended)
         start = position + len(extra)
-        self._ends[front : front + len(window)] = list(itertools.accumulate(map(len, mended), initial=start))[1:]
+        self._ends[front : front + len(window)] = array("q", itertools.accumulate(map(len, mended), initial=start))[1:]
         self._floors[len(self._cuts) - 1] = max(last, shown)
         if extra:
             self._cut(position, start, _Damaged(Damage.DUPLICATE, last))
@@ -188,7 +189,11 @@ class Framer:
         )
 
     def _packets(self, progress: Progress) -> Packets:
-        data, ends, cuts = bytes(self._data), np.array(self._ends), np.array(self._cuts)
+        data, ends, cuts = (
+            bytes(self._data),
+            np.frombuffer(self._ends, np.int64),
+            np.fromiter(self._cuts, np.int64, len(self._cuts)),
+        )
         starts, stops = cuts[:-1].copy(), cuts[1:]
         marks = np.zeros(len(starts), np.uint8)
         for piece, count in self._syncs.items():
@@ -197,7 +202,8 @@ class Framer:
         if self._recovered:
             marks[np.isin(stops, self._recovered)] |= RECOVERED
         first, last = ends.searchsorted(starts, "right"), ends.searchsorted(stops, "left")
-        marks[(starts > 0) & (ends[first - 1] != starts)] |= MID_FRAME
+        after_full_frame = (first > 1) & (ends[first - 1] - ends.take(first - 2, mode="clip") == CLASSIC_BYTES)
+        marks[((starts > 0) & (ends[first - 1] != starts)) | after_full_frame] |= SAME_WRITE
         buffer = np.frombuffer(data + b"\0", np.uint8)
         kind = np.where(stops - starts == MIN_BLOCK, Kind.ACK if self._from_node else Kind.BLOCK, Kind.BLOCK)
         kind[buffer[starts] == KATAPULT_START[0]] = Kind.KATAPULT
@@ -235,7 +241,7 @@ class Framer:
         keep = max(min(bisect_left(self._ends, self._cuts[-1]), self._least_frame) - _LOOK_BACK_FRAMES, 0)
         offset = self._ends[keep - 1] if keep else 0
         del self._data[:offset]
-        self._ends = [end - offset for end in self._ends[keep:]]
+        self._ends = array("q", [end - offset for end in self._ends[keep:]])
         self._lines, self._times = self._lines[keep:], self._times[keep:]
         self._position = self._cuts[-1] - offset
         self._least_frame -= keep

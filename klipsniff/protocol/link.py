@@ -12,9 +12,9 @@ from klipsniff.protocol.packets import (
     AFTER_HOLE,
     AFTER_SYNC,
     IN_ORDER,
-    MID_FRAME,
     RECOVERED,
     RETRANSMIT,
+    SAME_WRITE,
     Happening,
     Kind,
     LinkEvent,
@@ -33,10 +33,10 @@ from klipsniff.protocol.steady import (
 )
 
 _BLOCK, _ACK, _NAK, _INVALID = int(Kind.BLOCK), int(Kind.ACK), int(Kind.NAK), int(Kind.INVALID)
-_RESEND_START = AFTER_SYNC | MID_FRAME
+_RESEND_START = AFTER_SYNC | SAME_WRITE
 _NEVER = -99  # no block's number
 _UNANSWERED_ROUNDS = 4  # 25 + 50 + 100 + 200 ms
-_UNANSWERED_SECONDS = 0.2  # rounds that queued up behind a stalled bus come out faster than this
+_LEAST_ROUND_SECONDS = 0.03  # rounds that queued up behind a stalled bus come out faster than this
 _TWIN_SECONDS = 0.002
 
 _UNMEASURED = math.nan, 0
@@ -45,6 +45,7 @@ _UNMEASURED = math.nan, 0
 class _Rounds(NamedTuple):
     number: int
     first: Moment
+    last: Moment
 
 
 class Link:
@@ -141,7 +142,7 @@ class Link:
             self._garbage = self._garbage or Moment(int(packets.first_line[row]), float(packets.start_time[row]))
             if packets.marks[row] & AFTER_SYNC:
                 self._in_burst = True
-            return RETRANSMIT if self._in_burst and packets.marks[row] & MID_FRAME else 0
+            return RETRANSMIT if self._in_burst and packets.marks[row] & SAME_WRITE else 0
         return 0
 
     def _host_block(self, raw: bytes, seq: int, marks: int, line: int, time: float) -> int:
@@ -219,7 +220,7 @@ class Link:
             if resending or len(raw) > 8 or number >= self._acked:
                 return self._copy(number, raw, marks, now)
         unseen_copy = marks & _RESEND_START == _RESEND_START or (
-            self._in_burst and not behind and marks & MID_FRAME and self._resend and self._resend.unseen
+            self._in_burst and not behind and marks & SAME_WRITE and self._resend_runs_on(now)
         )
         gap = Gap(Moment(*self._last_host), garbage or now, now)
         for _ in range((-behind & 15) + bool(unseen_copy)):
@@ -232,6 +233,11 @@ class Link:
         if marks & RECOVERED or (garbage and not behind):
             self._spoiled.add(self._sent)
         return self._new_block(raw, now.line, now.time)
+
+    def _resend_runs_on(self, now: Moment) -> bool:
+        """Whether a block that the capture has not seen before is likely the next of a resend."""
+        lacking = self._resend and self._resend.unseen and self._acked < self._sent
+        return bool(lacking) and not now.time - self._last_host[1] > _TWIN_SECONDS
 
     def _take_in_order(self, number: int) -> int:
         if number != self._in_order:
@@ -259,9 +265,11 @@ class Link:
         return RETRANSMIT | self._take_in_order(number)
 
     def _count_round(self, sent: Moment, now: Moment) -> None:
-        count, first = self._rounds or (0, now)
-        self._rounds = _Rounds(count + 1, first)
-        if count + 1 >= _UNANSWERED_ROUNDS and not self._unanswered and not now.time - first.time < _UNANSWERED_SECONDS:
+        count, first, last = self._rounds or (0, now, None)
+        if last and now.time - last.time < _LEAST_ROUND_SECONDS:
+            return
+        self._rounds = _Rounds(count + 1, first, now)
+        if count + 1 >= _UNANSWERED_ROUNDS and not self._unanswered:
             assert self._resend
             self._unanswered = self._resend.outage = True
             talking = self._heard[0] > first.line and not now.time - self._heard[1] > (now.time - first.time) / 2
@@ -324,6 +332,8 @@ class Link:
             if time - sent_time > MUST_RESEND_SECONDS:
                 # The block's own ack is not in the capture, yet the host did not send it again.
                 self._emit(Happening.HOLE, Moment(sent_line, sent_time), Moment(line, time), from_node=True)
+            elif advance > 1 and not self._resend:
+                self._emit(Happening.ACK_SKIPPED, Moment(sent_line, sent_time), Moment(line, time), from_node=True)
         if self._resend or self._complaints or self._missing or self._owed_naks or self._spoiled:
             self._settle(kind, Moment(line, time))
 
@@ -340,7 +350,8 @@ class Link:
                     resend.refused[number] = complaint, Moment(*self._slots[number & 15][1:3])
             elif number >= self._excused_below and number not in self._missing and number not in self._spoiled:
                 self._excused_below = self._sent
-                if complaint.twin:
+                # Early naks may answer a resend from before the capture began.
+                if complaint.twin and number > self._first + MAX_IN_FLIGHT:
                     self._emit(Happening.DOUBLED, complaint.nak, complaint.nak, from_node=True, proven=False)
         self._note_holes()
         self._spoiled = {number for number in self._spoiled if number >= self._acked}

@@ -15,6 +15,8 @@ Value = int | float | str
 
 _LONGEST_INTEGER = 5
 _NO_RUN = -1
+# What an integer's first byte is worth: bits 6 and 5, both set, make it negative.
+_LEADS = np.array([(byte & 0x7F) - 0x80 * (byte & 0x60 == 0x60) for byte in range(256)], np.int64)
 
 
 @dataclass(eq=False)
@@ -50,7 +52,8 @@ class Messages:
             places = {param.name: at for at, param in enumerate(self.formats[format].params) if _is_integer(param)}
             if places.keys() >= set(params):
                 rows = self.by_format[format]
-                parts.append([rows, *(self.integers(format, places[param], rows) for param in params)])
+                first = self._first.take(rows)
+                parts.append([rows, *(self._integers(format, places[param], first) for param in params)])
         if not parts:
             return (self.packet[:0],) * (len(params) + 1)
         if len(parts) == 1:
@@ -66,7 +69,10 @@ class Messages:
         return zip(*(column.tolist() for column in self.select(name, *params)), strict=True)
 
     def integers(self, format: int, place: int, rows: Array) -> Array:
-        values: Array = self._values[self._first[rows] + place]
+        return self._integers(format, place, self._first.take(rows))
+
+    def _integers(self, format: int, place: int, first: Array) -> Array:
+        values: Array = self._values[place:].take(first)
         return values & 0xFFFFFFFF if self.formats[format].params[place].type is Type.UNSIGNED else values
 
     def buffers(self, place: int, rows: Array) -> list[bytes]:
@@ -231,14 +237,12 @@ class _Integers:
         self.token_at = np.cumsum(is_end, dtype=np.int32) - is_end
 
     def values(self, starts: Array, ends: Array) -> Array:
-        lead = self.bytes[starts]
-        # Bits 6 and 5 of the first byte, both set, make the number negative.
-        values: Array = (lead & 0x7F).astype(np.int64) - 0x80 * ((lead & 0x60) == 0x60)
+        values: Array = _LEADS.take(self.bytes.take(starts))
         longer = np.flatnonzero(ends > starts)
         for step in range(1, _LONGEST_INTEGER):
             if not len(longer):
                 break
-            following = self.bytes[starts[longer] + step]
-            values[longer] = values[longer] << 7 | following & 0x7F
+            following = self.bytes[step:].take(starts.take(longer))
+            values[longer] = values.take(longer) << 7 | following & 0x7F
             longer = longer[following >= 0x80]
         return values

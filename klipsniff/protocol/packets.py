@@ -30,7 +30,7 @@ class Kind(IntEnum):
 # Packets.marks
 RECOVERED = 1  # whole only after a repair
 AFTER_SYNC = 2  # the host put 0x7e before it
-MID_FRAME = 4  # it does not start a frame
+SAME_WRITE = 4  # no short frame ends just before it, so it may have been written with the bytes before
 RETRANSMIT = 8
 IN_ORDER = 16  # the first copy of a host block to arrive with none missing before it
 AFTER_HOLE = 32  # the node ran blocks before this one that were not seen IN_ORDER
@@ -102,7 +102,8 @@ class Packets(Columns):
 
     def node_numbers(self) -> Array:
         """NodeKey.number for each packet of a node's streams, and -1 for the rest."""
-        return np.where(self.kind <= Kind.INVALID, self.bus.astype(np.int16) << 8 | self.node, np.int16(-1))
+        numbers: Array = self.bus.astype(np.int16) << 8 | self.node | -(self.kind > Kind.INVALID.value).astype(np.int16)
+        return numbers
 
     def key(self, row: int) -> NodeKey:
         return NodeKey(int(self.bus[row]), int(self.node[row]))
@@ -122,6 +123,7 @@ class Happening(Enum):
     NOT_TAKEN = auto()  # it did cross whole, and still had to be sent again
     ACK_LATE = auto()
     ACK_LOST = auto()
+    ACK_SKIPPED = auto()  # only a later ack covers the block
     UNANSWERED = auto()
     ANSWERED = auto()  # after UNANSWERED
 

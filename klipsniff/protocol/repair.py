@@ -43,13 +43,17 @@ def find_repair(frames: list[bytes], before: list[bytes], suspects: int, framed:
                 continue
             # A doubled first frame leaves its block whole behind the copy, but no receiver would find it there.
             unburied = blocks[:1] if removed and last > 0 else []
-            new = unburied or [(start, end) for start, end in blocks if mended[start:end] not in original]
+            new = unburied or [(start, end) for start, end in blocks if _is_new(mended[start:end], mended, original)]
             if new or (removed and last == 0):
                 found.append((_steps_back(mended, blocks), Repair(order, first, last, new)))
         if found:
             # A whole block inside another may belong before it or after it; the sequence numbers say which.
             return min(found, key=lambda option: option[0])[1]
     return None
+
+
+def _is_new(block: bytes, mended: bytes, original: bytes) -> bool:
+    return mended.count(block) > original.count(block)  # an ack and a later nak are the same bytes
 
 
 def _without_duplicate(frames: list[bytes], before: list[bytes], suspects: int) -> Iterator[tuple[list[int], int, int]]:

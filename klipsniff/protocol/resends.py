@@ -60,7 +60,8 @@ class Resend:
                 yield LinkEvent(Happening.ACK_LATE, key, self.sent, self.acked)
         elif self.refused or self.unseen:
             # Blocks that vanish together are one incident.
-            yield from (LinkEvent(Happening.NOT_SENT, key, gap.at, end) for gap in dict.fromkeys(self.unseen.values()))
+            firsts = (gap for number, gap in self.unseen.items() if number - 1 not in self.unseen)
+            yield from (LinkEvent(Happening.NOT_SENT, key, gap.at, end) for gap in firsts)
             for number, (_, sent) in self.refused.items():
                 if number not in self.unseen:
                     yield LinkEvent(Happening.NOT_TAKEN, key, sent, end)

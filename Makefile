@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench clean
+
+demo: .venv/.base
+	$(BIN)/klipsniff analyze captures/host-stalled.log.gz --klippy-log captures/host-stalled.klippy.log.gz --no-cache
+	$(BIN)/klipsniff report captures/host-stalled.log.gz --klippy-log captures/host-stalled.klippy.log.gz --no-cache -o demo/report.html
+	@echo "Open demo/report.html in a browser."
+
+test: .venv/.test
+	$(BIN)/python -m pytest -n auto
+
+lint: .venv/.test .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# KLIPPER=path/to/klipper adds its parsecandump.py; LONG=1 adds 12 million frames.
+bench: .venv/.base
+	$(BIN)/python benchmarks/files.py $(if $(KLIPPER),--klipper $(KLIPPER)) $(if $(LONG),--long)
+	$(BIN)/python benchmarks/live.py
+
+clean:
+	rm -rf .venv demo build dist klipsniff.egg-info
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/.test .venv/.lint: .venv/.%: .venv/.base
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@

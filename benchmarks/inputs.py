@@ -1,0 +1,64 @@
+"""The captures that the benchmarks read, built from captures/long-print."""
+
+import gzip
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+CAPTURES = Path(__file__).parent.parent / "captures"
+
+Frame = tuple[float, str, list[str]]  # time, id, data bytes in hex
+
+_FAULT_EVERY = 100
+
+
+def frames(copies: int) -> Iterator[Frame]:
+    """The print, again and again, each copy a new connect."""
+    period = 0.0
+    for copy in range(copies):
+        with gzip.open(CAPTURES / "long-print.log.gz", "rt") as lines:
+            for line in lines:
+                stamp, _, _, _, _, can_id, _, *data = line.split()
+                yield (time := float(stamp.strip("()"))) + copy * period, can_id, data
+        period = period or time + 1
+
+
+def screen(time: float, can_id: str, data: list[str]) -> str:
+    way = "RX" if len(can_id) > 3 or int(can_id, 16) & 1 else "TX"
+    return f" ({time:010.6f})  can0  {way} - -  {can_id}   [{len(data)}]  {' '.join(data)}\n"
+
+
+def log(time: float, can_id: str, data: list[str]) -> str:
+    return f"({1_700_000_000 + time:.6f}) can0 {can_id}#{''.join(data)}\n"
+
+
+def asc(time: float, can_id: str, data: list[str]) -> str:
+    return f"{time:11.6f} 1  {can_id:<15} Rx   d {len(data)} {' '.join(data)}\n"
+
+
+def with_errors(source: Iterator[Frame]) -> Iterator[Frame]:
+    for count, frame in enumerate(source, 1):
+        yield frame
+        if count % _FAULT_EVERY == 0:
+            yield frame[0], "20000088", ["00", "00", "04", "0A", "00", "00", "00", "00"]
+
+
+def with_swaps(source: Iterator[Frame]) -> Iterator[Frame]:
+    """After each hundred frames, the next two neighbours with one id change places."""
+    held: list[Frame] = []
+    owed = 0
+    for count, frame in enumerate(source, 1):
+        owed += count % _FAULT_EVERY == 0
+        if owed and held and frame[1] == held[0][1]:
+            yield from (frame, held.pop())
+            owed -= 1
+        else:
+            yield from held
+            held = [frame]
+    yield from held
+
+
+def write(path: Path, source: Iterator[Frame], layout: Callable[[float, str, list[str]], str] = screen) -> Path:
+    with path.open("w") as file:
+        file.write("base hex  timestamps absolute\n" if layout is asc else "")
+        file.writelines(layout(*frame) for frame in source)
+    return path

@@ -1,0 +1,113 @@
+"""What `klipsniff live` costs at a print's rate and on a saturated bus.
+
+SocketCAN's frames are fed through a Unix socket with kernel timestamps, so this needs no CAN interface, and all of
+klipsniff's own reading runs as on a real bus. The cost of the kernel's CAN driver is not part of it.
+"""
+
+import argparse
+import fcntl
+import itertools
+import os
+import pty
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import termios
+import threading
+import time
+from pathlib import Path
+
+import inputs
+
+# `live`, with the socket that python-can would open swapped for ours.
+SNIFFER = """
+import socket, sys
+from klipsniff.cli import watching
+from klipsniff.cli.main import main
+watching._import_python_can_lean()
+import can.interfaces.socketcan.socketcan as driver
+class Fed(socket.socket):
+    def setsockopt(self, level, *rest):
+        if level == socket.SOL_SOCKET:
+            super().setsockopt(level, *rest)
+driver.create_socket = lambda: Fed(fileno=int(sys.argv[1]))
+driver.bind_socket = lambda *_: None
+sys.exit(main(sys.argv[2:]))
+"""
+VIEWS = {"dashboard": [], "rows": ["--format", "text"], "flight recorder": ["--quiet", "--flight-recorder", "flights"]}
+WARM_UP_SECONDS = 3.0
+
+
+def usage(pid: int) -> tuple[float, float]:
+    """CPU seconds so far, and resident megabytes."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK"), int(fields[21]) * os.sysconf(
+        "SC_PAGESIZE"
+    ) / 1e6
+
+
+def drain(descriptor: int) -> None:
+    try:
+        while os.read(descriptor, 1 << 16):
+            pass
+    except OSError:
+        return
+
+
+def run(view: str, rate: int, seconds: float, folder: Path) -> str:
+    feed, fed = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    feed.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 212_992)  # what Linux grants an ordinary user by default
+    feed.setblocking(False)
+    screen, terminal = pty.openpty()
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
+    recording = folder / f"{view}-{rate}.log"
+    arguments = [str(fed.fileno()), "live", "can0", "--no-cache", "--write", str(recording), *VIEWS[view]]
+    child = subprocess.Popen(
+        [sys.executable, "-c", SNIFFER, *arguments],
+        stdout=terminal,
+        stderr=terminal,
+        pass_fds=[fed.fileno()],
+        cwd=folder,
+        env=os.environ | {"TERM": "xterm"},
+    )
+    threading.Thread(target=drain, args=[screen], daemon=True).start()
+    while not recording.exists() and child.poll() is None:
+        time.sleep(0.05)
+    source, began, sent, samples = inputs.frames(1000), time.monotonic(), 0, []
+    marks = [WARM_UP_SECONDS, WARM_UP_SECONDS + seconds / 2, WARM_UP_SECONDS + seconds]
+    while marks:
+        elapsed = time.monotonic() - began
+        for _, can_id, data in itertools.islice(source, min(int(elapsed * rate) - sent, rate // 100)):
+            sent += 1
+            try:
+                feed.send(struct.pack("=IB3x8s", int(can_id, 16), len(data), bytes.fromhex("".join(data))))
+            except BlockingIOError:
+                continue  # lost, as on a CAN socket that is full
+        if elapsed >= marks[0]:
+            marks.pop(0)
+            samples.append(usage(child.pid))
+        time.sleep(0.001)
+    time.sleep(0.6)
+    child.terminate()
+    if child.wait():
+        sys.exit(f"live failed: {view}")
+    with recording.open() as lines:
+        lost = sent - sum(1 for _ in lines)
+    share = (samples[2][0] - samples[0][0]) / seconds
+    return f"{view:16} {rate:9} {share:7.1%} {samples[1][1]:9.0f} {samples[2][1]:7.0f} {lost:6}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=20, help="for each measurement")
+    options = parser.parse_args()
+    print(f"{'live, recording':16} {'frames/s':>9} {'CPU':>7} {'MB, half':>9} {'MB, end':>7} {'lost':>6}")
+    with tempfile.TemporaryDirectory() as folder:
+        for rate, view in itertools.product((600, 9000), VIEWS):
+            print(run(view, rate, options.seconds, Path(folder)), flush=True)
+
+
+if __name__ == "__main__":
+    main()

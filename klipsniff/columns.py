@@ -40,11 +40,12 @@ def group_rows(keys: Array) -> Iterator[tuple[int, Array]]:
     """Each distinct key, with the rows that hold it in rising order."""
     if not len(keys):
         return
-    # NumPy sorts 16-bit keys by radix, several times faster than wider ones.
-    narrow = keys.astype(np.int16) if keys.min() >= -(1 << 15) and keys.max() < 1 << 15 else keys
-    order = np.argsort(narrow, kind="stable")
+    # NumPy sorts 16-bit keys by radix, which for many keys is several times faster.
+    wide = keys.itemsize > 2 and len(keys) > 1000
+    narrow = keys.astype(np.int16) if wide and keys.min() >= -(1 << 15) and keys.max() < 1 << 15 else keys
+    order = narrow.argsort(kind="stable")
     ordered = narrow[order]
-    bounds = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(keys)]
+    bounds = [0, *((ordered[1:] != ordered[:-1]).nonzero()[0] + 1).tolist(), len(keys)]
     for start, end in itertools.pairwise(bounds):
         yield int(ordered[start]), order[start:end]
 

@@ -1,6 +1,6 @@
 """How many bits each frame takes on the wire, stuff bits included."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -49,8 +49,10 @@ def _crc(crc: Array, byte: Array) -> Array:
     return stepped
 
 
-def _after_heads(heads: Array) -> tuple[Array, Array]:
+@lru_cache(32)
+def _after_heads(packed: bytes) -> tuple[Array, Array]:
     """The CRC and the stuffing state after each head, which holds id, flags and length as `frame_bits` packs them."""
+    heads = np.frombuffer(packed, np.int64)
     length, remote, extended, can_id = heads & 15, heads >> 4 & 1, heads >> 5 & 1, heads >> 6
     long = (can_id >> 18) << 27 | 3 << 25 | (can_id & 0x3FFFF) << 7
     bits = np.where(extended, long, (can_id & 0x7FF) << 7) | remote << 6 | length
@@ -72,7 +74,7 @@ def frame_bits(frames: Frames) -> Array:
     # Longest first, so that the frames that still have a byte to go are always the first so many.
     order = np.argsort(CLASSIC_BYTES - carried, kind="stable")
     distinct, which = distinct_values(heads.take(order))
-    crc, state = (column.take(which) for column in _after_heads(distinct))
+    crc, state = (column.take(which) for column in _after_heads(distinct.astype(np.int64).tobytes()))
     longer = len(frames) - np.cumsum(np.bincount(carried, minlength=CLASSIC_BYTES))
     for byte, count in zip(frames.data.take(order, axis=0).T[:CLASSIC_BYTES], longer.tolist(), strict=False):
         wide = byte[:count].astype(np.int32)

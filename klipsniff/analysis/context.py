@@ -6,7 +6,6 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -79,25 +78,29 @@ class History:
                     yield from ((batch, message) for message in reversed(range(first, stop)))
 
 
-class Span(NamedTuple):
-    start: Moment
-    end: Moment
-
-
 class Spans:
     """Recent stretches of the capture."""
 
     def __init__(self) -> None:
-        self._spans: deque[Span] = deque(maxlen=_KEPT_SPANS)
+        self._ring = np.zeros((4, 0))  # first lines, last lines, start times, end times
+        self._count = 0
 
     def add(self, start: Moment, end: Moment | None = None) -> None:
-        self._spans.append(Span(start, end or start))
+        if self._count == self._ring.shape[1] < _KEPT_SPANS:
+            self._ring = np.pad(self._ring, ((0, 0), (0, max(self._count, 4))))
+        end = end or start
+        self._ring[:, self._count % _KEPT_SPANS] = start.line, end.line, when(start), when(end)
+        self._count += 1
 
     def touch_lines(self, first: int, last: int) -> bool:
-        return any(span.start.line <= last and span.end.line >= first for span in reversed(self._spans))
+        return self._touch(0, first, last)
 
     def touch_times(self, start: float, end: float) -> bool:
-        return any(when(span.start) <= end and when(span.end) >= start for span in reversed(self._spans))
+        return self._touch(2, start, end)
+
+    def _touch(self, row: int, low: float, high: float) -> bool:
+        count = self._count
+        return bool(count and ((self._ring[row, :count] <= high) & (self._ring[row + 1, :count] >= low)).any())
 
 
 class Context:

@@ -33,6 +33,7 @@ def _parser() -> Parser:
 def main(arguments: Sequence[str] | None = None) -> int:
     # One thread is faster for arrays this small, and leaves the other cores to klippy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own pool keeps 30 MB more
     # Batches make many short-lived tuples and hardly any cycles, so frequent collections find nothing.
     gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):

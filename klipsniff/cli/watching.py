@@ -23,8 +23,8 @@ from klipsniff.sources.capture import Source
 from klipsniff.sources.frames import Frames
 from klipsniff.sources.live import Beat, BusSource, ReplaySource
 
-# A row waits for one beat, and after damage for a second. Each batch has a fixed cost, so other views take fewer.
-_ROW_BEAT, _SLOW_BEAT = 0.085, 0.5
+# A row is out within a beat and the patience. Each batch has a fixed cost, so the other views take fewer.
+_ROW_BEAT, _ROW_PATIENCE, _SLOW_BEAT = 0.14, 0.02, 0.5
 _REDRAW_SECONDS = 0.9
 
 View = Callable[[Batch, list[Incident]], None]
@@ -37,7 +37,9 @@ def watch(options: argparse.Namespace) -> int:
     beat = Beat(_ROW_BEAT if shows_rows else _SLOW_BEAT, options.duration)
     with contextlib.ExitStack() as stack:
         _stop_on_signals(beat)
-        pipeline = setup.pipeline(stack.enter_context(_source(options, setup, beat)))
+        pipeline = setup.pipeline(
+            stack.enter_context(_source(options, setup, beat, _ROW_PATIENCE if shows_rows else _SLOW_BEAT))
+        )
         analyzer = Analyzer(pipeline, options.bitrate)
         recording = recorder = None
         if options.flight_recorder:
@@ -86,7 +88,7 @@ def _stop_on_signals(beat: Beat) -> None:
 
 
 @contextlib.contextmanager
-def _source(options: argparse.Namespace, setup: Setup, beat: Beat) -> Iterator[Source]:
+def _source(options: argparse.Namespace, setup: Setup, beat: Beat, patience: float) -> Iterator[Source]:
     if options.replay:
         with setup.open() as file:
             yield ReplaySource(file.source, beat, options.speed or 1.0)
@@ -95,7 +97,7 @@ def _source(options: argparse.Namespace, setup: Setup, beat: Beat) -> Iterator[S
     from klipsniff.sources.adapters import Address
 
     address = Address.resolve(options.interface, options.channel, options.bitrate)
-    with contextlib.closing(BusSource(address, beat, warn)) as source:
+    with contextlib.closing(BusSource(address, beat, patience, warn)) as source:
         warn(f"listening to {address.channel}")
         yield source
 

@@ -5,6 +5,7 @@ import io
 import json
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,9 @@ def _joined(*columns: Array) -> str:
 class _Lines:
     """A line is a start, which the messages of a block share, then the message, then an ending."""
 
+    def __init__(self) -> None:
+        self._middle_once = lru_cache(4096)(self._middle)
+
     def render(self, rows: Rows) -> str:
         if not len(rows):
             return ""
@@ -86,7 +90,7 @@ class _Lines:
         party = rows.party_of_packet[own]
         middles = _by_key(
             (party * len(KINDS) + rows.kind[firsts]) * 17 + packets.seq[own] + 1,
-            lambda key: self._middle(
+            lambda key: self._middle_once(
                 rows.parties[key // 17 // len(KINDS)], KINDS[key // 17 % len(KINDS)], key % 17 - 1
             ),
         )
@@ -133,6 +137,7 @@ class PartyColumn:
 
 class TextLines(_Lines):
     def __init__(self, printer: Printer, colour: bool) -> None:
+        super().__init__()
         self._party, self._colour = PartyColumn(printer), colour
 
     def header(self) -> str:

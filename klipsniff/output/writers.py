@@ -33,9 +33,7 @@ class TableWriter:
         if self._format == "parquet":
             self._write_parquet(chunk)
         elif self._format == "csv":
-            _as_plain_text(chunk).to_csv(
-                self._file, header=not self._started, index=False, lineterminator="\n", float_format="%.15g"
-            )
+            _as_plain_text(chunk).to_csv(self._file, header=not self._started, index=False, lineterminator="\n")
         else:
             for start in range(0, len(chunk), _ROWS_AT_ONCE):
                 part = chunk.iloc[start : start + _ROWS_AT_ONCE]

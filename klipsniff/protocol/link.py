@@ -108,7 +108,7 @@ class Link:
 
     def _leap(self, packets: Packets, rows: Array) -> int:
         """Take in one go as many of `rows` as raise no question. Returns how many."""
-        open_questions = self._resend or self._missing or self._complaints or self._owed_naks or self._spoiled
+        open_questions = self._resend or self._missing or self._complaints or self._owed_naks
         unsettled = self._connecting or self._in_burst or self._garbage or self._rounds
         plain_from = max(self._first, self._resent_below)
         if open_questions or unsettled or not (self._synced and self._host_seen):
@@ -124,6 +124,7 @@ class Link:
             self._empties[number & 15], self._last_empty = number, (number, time)
         if leap.heard:
             self._acked, self._bytes_acked, self._heard = leap.acked, leap.bytes_acked, leap.heard
+        self._spoiled = {number for number in (*self._spoiled, *leap.repaired) if number >= self._acked}
         return leap.rows
 
     def finish(self, events: list[LinkEvent]) -> None:
@@ -314,7 +315,7 @@ class Link:
 
     def _stale_block(self, kind: int, number: int, now: Moment) -> None:
         if number != self._stale:
-            repeated = kind == _ACK and self._empties[number & 15] == number
+            repeated = kind == _ACK and self._empties[number & 15] == number > self._resent_below  # else a nak
             what = Happening.DOUBLED if repeated else Happening.SWAPPED
             heard = Moment(*self._heard)
             self._emit(what, heard, now, from_node=True, proven=False, time_steps_back=now.time < heard.time)

@@ -36,6 +36,23 @@ IN_ORDER = 16  # the first copy of a host block to arrive with none missing befo
 AFTER_HOLE = 32  # the node ran blocks before this one that were not seen IN_ORDER
 
 
+_DEFAULTS: dict[str, tuple[float, type[np.generic]]] = {
+    "bus": (0, np.uint8),
+    "can_id": (0, np.uint32),
+    "frame_flags": (0, np.uint8),
+    "node": (NO_NODE, np.int16),
+    "from_node": (False, np.bool_),
+    "kind": (Kind.FOREIGN.value, np.uint8),
+    "seq": (NO_SEQ, np.int8),
+    "marks": (0, np.uint8),
+    "damage": (0, np.uint8),
+    "uuid": (NO_UUID, np.int64),
+    "round_trip": (np.nan, np.float64),
+    "answers": (0, np.int64),
+    "in_flight": (0, np.int32),
+}
+
+
 class NodeKey(NamedTuple):
     bus: int
     node: int
@@ -74,25 +91,10 @@ class Packets(Columns):
     @classmethod
     def of(cls, line: Array, time: Array, raw: Array, **known: Array | int) -> Self:
         count = len(line)
-        defaults = {
-            "bus": (0, np.uint8),
-            "can_id": (0, np.uint32),
-            "frame_flags": (0, np.uint8),
-            "node": (NO_NODE, np.int16),
-            "from_node": (False, np.bool_),
-            "kind": (Kind.FOREIGN, np.uint8),
-            "seq": (NO_SEQ, np.int8),
-            "marks": (0, np.uint8),
-            "damage": (0, np.uint8),
-            "uuid": (NO_UUID, np.int64),
-            "round_trip": (np.nan, np.float64),
-            "answers": (0, np.int64),
-            "in_flight": (0, np.int32),
-        }
         columns = {"first_line": line, "last_line": line, "start_time": time}
-        for name, (default, dtype) in defaults.items():
+        for name, (default, dtype) in _DEFAULTS.items():
             columns[name] = np.empty(count, dtype)
-            columns[name][:] = known.pop(name, default)
+            columns[name][...] = known.pop(name, default)
         columns |= {name: np.asarray(column) for name, column in known.items()}
         return cls(line=line, time=time, raw=raw, **columns)
 

@@ -6,13 +6,17 @@ there: at most 6 guesses, or less than one false repair in 10,000 such blocks.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from klipsniff.protocol.blocks import INCOMPLETE, KATAPULT_START, block_end, skip_syncs
 
 _FARTHEST_MOVE = 3
 _MOST_SUSPECTS = 10
+
+
+_Guess = tuple[list[int], int, int]  # an order of the frames, and the first and last that it touches
 
 
 class Repair(NamedTuple):
@@ -29,14 +33,16 @@ def find_repair(frames: list[bytes], before: list[bytes], suspects: int, framed:
     `suspects` frames. `framed` says that only the CRC was wrong, and `syncs` that 0x7e may stand between blocks.
     """
     original, suspects = b"".join(frames), min(suspects, _MOST_SUSPECTS)
-    tiers = [_without_duplicate(frames, before, suspects), _moved(len(frames), suspects, 1)]
+    tiers: list[Iterable[_Guess]] = [_without_duplicate(frames, before, suspects), _moved(len(frames), suspects, 1)]
     if not framed:
         tiers += [_moved(len(frames), suspects, distance) for distance in range(2, _FARTHEST_MOVE + 1)]
     for guesses in tiers:
         found = []
         for order, first, last in guesses:
             removed = len(order) < len(frames)
-            mended = b"".join([frames[index] for index in order])
+            mended = b"".join(map(frames.__getitem__, order))
+            if mended[:1] != b"~" and mended and block_end(mended, 0) < 0:
+                continue  # where nearly every guess ends
             touched = sum(map(len, frames[: last + 1])) - removed * len(frames[last])
             blocks = _blocks_through(mended, max(touched, 1), syncs)
             if blocks is None:
@@ -56,7 +62,7 @@ def _is_new(block: bytes, mended: bytes, original: bytes) -> bool:
     return mended.count(block) > original.count(block)  # an ack and a later nak are the same bytes
 
 
-def _without_duplicate(frames: list[bytes], before: list[bytes], suspects: int) -> Iterator[tuple[list[int], int, int]]:
+def _without_duplicate(frames: list[bytes], before: list[bytes], suspects: int) -> Iterator[_Guess]:
     arrived, offset = before + frames[1:], len(before) - 1
     for index in range(suspects):
         at = offset + index
@@ -64,13 +70,16 @@ def _without_duplicate(frames: list[bytes], before: list[bytes], suspects: int) 
             yield [other for other in range(len(frames)) if other != index], index, index
 
 
-def _moved(count: int, suspects: int, distance: int) -> Iterator[tuple[list[int], int, int]]:
+@cache
+def _moved(count: int, suspects: int, distance: int) -> list[_Guess]:
+    guesses = []
     for first in range(min(suspects, count - distance)):
         last = first + distance
         head, span, tail = list(range(first)), list(range(first, last + 1)), list(range(last + 1, count))
-        yield head + span[1:] + span[:1] + tail, first, last
+        guesses.append((head + span[1:] + span[:1] + tail, first, last))
         if distance > 1:
-            yield head + span[-1:] + span[:-1] + tail, first, last
+            guesses.append((head + span[-1:] + span[:-1] + tail, first, last))
+    return guesses
 
 
 def _blocks_through(data: bytes, goal: int, syncs: bool) -> list[tuple[int, int]] | None:

@@ -27,6 +27,7 @@ def is_first_identify(raw: bytes) -> bool:
 class Leap(NamedTuple):
     rows: int
     sent: list[tuple[int, Slot]]  # the last host blocks, by number
+    repaired: list[int]  # the numbers of those among them that were recovered
     empties: list[tuple[int, float]]  # the last acks: number and time
     heard: tuple[int, float] | None  # the last node block: line and time
     acked: int
@@ -34,10 +35,10 @@ class Leap(NamedTuple):
 
 
 def steady_stretches(packets: Packets, rows: Array) -> list[tuple[int, int]]:
-    """Long runs of `rows` with no damage, no resend, and no host block that was repaired."""
+    """Long runs of `rows` with no damage and no resend."""
     if len(rows) < 2 * SHORTEST_STRETCH:
         return []
-    unusual = (packets.marks[rows] & (AFTER_SYNC | RECOVERED) != 0) & ~packets.from_node[rows]
+    unusual = packets.marks[rows] & AFTER_SYNC != 0
     bounds = np.concatenate(([-1], np.flatnonzero(unusual | (packets.kind[rows] > Kind.ACK)), [len(rows)]))
     long = np.flatnonzero(np.diff(bounds) > 2 * SHORTEST_STRETCH)
     return list(zip((bounds[long] + 1).tolist(), bounds[long + 1].tolist(), strict=True))
@@ -81,9 +82,10 @@ def measure_steady(
         (acked + at, (raw[at - len(waiting)], int(sent_lines[at]), float(sent_times[at]), int(bytes_below[at + 1])))
         for at in (sent[host[-16:]] - 1).tolist()
     ]
+    repaired = (acked + sent[host[-16:]] - 1)[packets.marks[rows[host[-16:]]] & RECOVERED != 0].tolist()
     empties = list(zip((acked + taken[empty[-16:]]).tolist(), times[empty[-16:]].tolist(), strict=True))
     if not len(node):
-        return Leap(count, slots, empties, None, acked, bytes_acked)
+        return Leap(count, slots, repaired, empties, None, acked, bytes_acked)
     last = node[-1]
     heard = int(packets.line[rows[last]]), float(times[last])
-    return Leap(count, slots, empties, heard, acked + int(taken[last]), int(bytes_below[taken[last]]))
+    return Leap(count, slots, repaired, empties, heard, acked + int(taken[last]), int(bytes_below[taken[last]]))

@@ -21,8 +21,10 @@ _FD_FRAME_BYTES = 72
 _ANCILLARY_BYTES = 96
 _FRAME_HEAD, _TIMESPEC = struct.Struct("=IB"), struct.Struct("@ll")
 _WAIT_SECONDS = 0.1
-# Frames are fetched in groups, which costs far less than waking for each. The smallest buffer holds 30 ms of them.
-_GROUP_SECONDS = 0.012
+# Frames are fetched in groups, which costs far less than waking for each. Linux's default buffer holds 45 ms.
+_GROUP_SECONDS = 0.025
+# These stamp a frame when it is fetched, so it must not lie waiting.
+_SERIAL = ("slcan", "serial", "seeedstudio", "robotell")
 _MOST_AT_ONCE = 2000
 
 # An adapter of our own would otherwise acknowledge frames, and at a wrong bit rate destroy them.
@@ -67,15 +69,15 @@ class Address:
 class Adapter:
     """Any of python-can's interfaces."""
 
-    def __init__(self, bus: can.BusABC, origin: Origin, name: str) -> None:
-        self._bus, self._origin, self._name = bus, origin, name
+    def __init__(self, bus: can.BusABC, origin: Origin, name: str, pause: float = _GROUP_SECONDS) -> None:
+        self._bus, self._origin, self._name, self._pause = bus, origin, name, pause
 
     def read(self) -> list[Frame]:
         """What has arrived, after a short wait at most. The frames have no line yet."""
         frames = []
         try:
             message = self._bus.recv(_WAIT_SECONDS)
-            time.sleep(_GROUP_SECONDS if message is not None else 0)
+            time.sleep(self._pause if message is not None else 0)
             while message is not None:
                 frames.append(frame_of(message, 0, self._origin, self._name))
                 message = self._bus.recv(0) if len(frames) < _MOST_AT_ONCE else None
@@ -101,6 +103,7 @@ class SocketAdapter(Adapter):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)  # capped at rmem_max
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
         self._drops = 0
+        self._busy = False
         self._trouble: OSError | None = None
 
     def is_down(self) -> bool:
@@ -111,8 +114,8 @@ class SocketAdapter(Adapter):
             self._trouble = None
             raise (BusDown if trouble.errno == errno.ENETDOWN else BusGone)(cause_of(trouble))
         frames: list[Frame] = []
-        if select.select([self._socket], [], [], _WAIT_SECONDS)[0]:
-            time.sleep(_GROUP_SECONDS)
+        if self._busy or select.select([self._socket], [], [], _WAIT_SECONDS)[0]:
+            time.sleep(self._pause)
         bus = self._origin.bus_index(self._name)
         while self._trouble or len(frames) < _MOST_AT_ONCE:
             try:
@@ -126,6 +129,7 @@ class SocketAdapter(Adapter):
                     break
             else:
                 frames.append(self._frame(packet, ancillary, bus))
+        self._busy = bool(frames)
         return frames
 
     def _frame(self, packet: bytes, ancillary: list[tuple[int, int, bytes]], bus: int) -> Frame:
@@ -146,11 +150,12 @@ class SocketAdapter(Adapter):
 def open_adapter(address: Address, origin: Origin, must_be_up: bool) -> Adapter:
     name = address.channel
     if address.interface != "socketcan":
+        pause = 0 if address.interface in _SERIAL else _GROUP_SECONDS
         settings = dict(_LISTEN_ONLY.get(address.interface, {}))
         if address.bitrate:
             settings["bitrate"] = address.bitrate
         try:
-            return Adapter(can.Bus(name, address.interface, **settings), origin, name)
+            return Adapter(can.Bus(name, address.interface, **settings), origin, name, pause)
         except Exception as error:  # each driver fails in its own way
             raise KlipsniffError(f"cannot open {name} through {address.interface}: {cause_of(error)}") from None
     try:

@@ -30,7 +30,7 @@ class Source:
         return self._batches
 
 
-class Patience:
+class _Patience:
     """Tells which lines of a running capture arrived too long ago to be held back."""
 
     def __init__(self, seconds: float) -> None:
@@ -67,7 +67,7 @@ class PipeSource(Source):
         super().__init__(Origin(name), self._read(descriptor))
 
     def _read(self, descriptor: int) -> Iterator[Frames]:
-        patience = Patience(0.07)
+        patience = _Patience(0.07)
         with _explained(self.origin):
             for frames in _some(read_frames(_until_interrupt(read_pipe(descriptor)), self.origin), self.origin):
                 overdue = patience.overdue_line(frames)

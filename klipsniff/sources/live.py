@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from klipsniff.errors import KlipsniffError, Warn
-from klipsniff.sources.capture import Patience, Source
+from klipsniff.sources.capture import Source
 from klipsniff.sources.frames import Frame, Frames, Origin
 
 if TYPE_CHECKING:
     from klipsniff.sources.adapters import Adapter, Address
 
 _MOST_WAITING_FRAMES = 60_000
-_PATIENCE_SECONDS = 0.05
 _RETRY_SECONDS = 0.05
 _UNTIMED_FRAMES_PER_SECOND = 600
 _LONGEST_REPLAYED_PAUSE = 10.0
@@ -49,11 +48,12 @@ class Beat:
 class BusSource(Source):
     """A thread of its own reads the bus, so that slow output or a report being made loses no frames."""
 
-    def __init__(self, address: "Address", beat: Beat, warn: Warn) -> None:
+    def __init__(self, address: "Address", beat: Beat, patience: float, warn: Warn) -> None:
+        """`patience`: damage among the last so many seconds of a batch may wait for the next."""
         from klipsniff.sources.adapters import open_adapter
 
         super().__init__(Origin(address.channel, "live", [address.channel]), self._batches_of_bus())
-        self._address, self._beat, self._warn = address, beat, warn
+        self._address, self._beat, self._patience, self._warn = address, beat, patience, warn
         self._adapter: Adapter | None = open_adapter(address, self.origin, must_be_up=True)
         self._waiting: deque[Frame] = deque()
         self._notices: deque[str] = deque(maxlen=10)
@@ -109,7 +109,7 @@ class BusSource(Source):
             self._notices.append(f"{self.origin.name} " + (f"{trouble}; waiting for it" if trouble else "is back"))
 
     def _batches_of_bus(self) -> Iterator[Frames]:
-        patience, lines, clock_offset, running = Patience(_PATIENCE_SECONDS), 0, None, True
+        lines, clock_offset, running = 0, None, True
         while running:
             self._beat.wait()
             if not (running := self._beat.running):
@@ -120,11 +120,12 @@ class BusSource(Source):
                 self._warn(self._notices.popleft())
             frames = Frames.of([self._waiting.popleft() for _ in range(len(self._waiting))])
             frames.line = np.arange(lines + 1, lines + 1 + len(frames))
+            recent = frames.time[-1] - self._patience if len(frames) else 0
+            self.overdue_line = lines + int(np.count_nonzero(frames.time < recent))
             lines += len(frames)
             if len(frames):
                 clock_offset = float(frames.time[-1]) - time.monotonic()
             self.now = None if clock_offset is None else clock_offset + time.monotonic()
-            self.overdue_line = patience.overdue_line(frames)
             yield frames
 
 

@@ -49,6 +49,8 @@ class Homing:
 
     def feed(self, batch: Batch, tables: dict[NodeKey, Timetable]) -> None:
         messages = batch.messages
+        if not any(map(messages.has, ("trsync_start", "trsync_state", "trsync_set_timeout"))):
+            return
         steps = [
             (row, _START, oid, reason, 0.0)
             for row, oid, reason in messages.each("trsync_start", "oid", "expire_reason")

@@ -94,6 +94,7 @@ def _source(options: argparse.Namespace, setup: Setup, beat: Beat, patience: flo
             yield ReplaySource(file.source, beat, options.speed or 1.0)
         return
     _import_python_can_lean()
+    sys.setswitchinterval(0.0005)  # the reading thread must not wait 5 ms for its turn at every frame
     from klipsniff.sources.adapters import Address
 
     address = Address.resolve(options.interface, options.channel, options.bitrate)

@@ -14,7 +14,8 @@ from klipsniff.sources.frames import EXTENDED, FD, REMOTE, id_text
 from klipsniff.sources.printer import Printer
 
 _FIELDS = "time,line,bus,id,extended,remote,fd,length,data,class,node,direction,node_name,completes"
-_CLASSES = objects([{role.value: role.name.lower() for role in Role}.get(number) for number in range(max(Role) + 1)])
+_CLASS_NAMES = {Role.DATA: "data", Role.ADMIN: "admin", Role.ERROR: "error", Role.FOREIGN: "foreign"}
+_CLASSES = objects([_CLASS_NAMES.get(role) for role in range(max(_CLASS_NAMES) + 1)])
 
 
 class FrameParties:

@@ -11,7 +11,7 @@ import numpy as np
 
 from klipsniff.analysis.objects import Objects
 from klipsniff.analysis.pipeline import Batch, Pipeline
-from klipsniff.columns import Array, group_rows, objects
+from klipsniff.columns import Array, distinct_values, group_rows, objects
 from klipsniff.protocol.admin import Params, admin_at
 from klipsniff.protocol.blocks import HEADER_BYTES, TRAILER_BYTES, Damage
 from klipsniff.protocol.error_frames import decode_error
@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 NO_DIRECTION = len(DIRECTIONS)
 _KIND_OF_PACKET = np.array(
-    [KINDS.index("undecoded" if kind is Kind.BLOCK else kind.name.lower()) for kind in Kind], np.int8
+    [KINDS.index(name) for name in ("undecoded", "ack", "nak", "katapult", "invalid", "admin", "error", "foreign")],
+    np.int8,
 )
 _ACK, _NAK = KINDS.index("ack"), KINDS.index("nak")
 
@@ -199,16 +200,15 @@ class RowMaker:
 
     def parties(self, bus: Array, node: Array, direction: Array, uuid: Array) -> tuple[list[Party], Array]:
         printer, buses = self._pipeline.printer, self._pipeline.origin.buses
-        uuids = np.unique(uuid)
-        keys = (((uuids.searchsorted(uuid) << 8 | bus) << 9 | node + 1) << 2) | direction
-        distinct = np.unique(keys)
+        uuids, which_uuid = np.unique(uuid, return_inverse=True)
+        distinct, which = distinct_values((((which_uuid << 8 | bus) << 9 | node + 1) << 2) | direction)
         parties = []
         for key in distinct.tolist():
             number, own_uuid = (key >> 2 & 0x1FF) - 1, int(uuids[key >> 19])
             name = printer.name(number, own_uuid)
             way = (*DIRECTIONS, None)[key & 3]
             parties.append(Party(buses[key >> 11 & 0xFF], None if number == NO_NODE else number, name, way, own_uuid))
-        return parties, distinct.searchsorted(keys)
+        return parties, which
 
     def takes_parties(self, parties: list[Party]) -> Array:
         filter, printer = self.filter, self._pipeline.printer

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klipsniff.columns import group_rows
-from klipsniff.protocol.packets import ADMIN_FROM_NODE, ADMIN_TO_NODES, NO_UUID, Kind, NodeKey, Packets
+from klipsniff.errors import MAX_BUSES
+from klipsniff.protocol.packets import ADMIN_FROM_NODE, ADMIN_TO_NODES, NO_UUID, Kind, Packets
 
 Params = dict[str, int | float | str]
 
@@ -86,19 +86,17 @@ class Roster:
     """Which uuid holds which node id, as that changes."""
 
     def __init__(self) -> None:
-        self._uuids: dict[NodeKey, int] = {}
+        self._uuids = np.full(MAX_BUSES * 256 + 1, NO_UUID)  # by NodeKey.number; the last is for packets of no node
 
     def stamp(self, packets: Packets) -> None:
         """Give each packet the uuid that its node had at the time."""
         numbers, start = packets.node_numbers(), 0
         for row in [*np.flatnonzero(packets.kind == Kind.ADMIN).tolist(), len(packets)]:
-            if self._uuids:
-                for number, rows in group_rows(numbers[start:row]):
-                    packets.uuid[start + rows] = self._uuids.get(NodeKey.of(number), NO_UUID)
+            packets.uuid[start:row] = self._uuids.take(numbers[start:row])
             if row < len(packets):
                 message = admin_at(packets, row)
                 packets.uuid[row] = message.uuid
                 if message.node is not None:
                     packets.node[row] = message.node
-                    self._uuids[packets.key(row)] = message.uuid
+                    self._uuids[packets.key(row).number] = message.uuid
             start = row + 1

@@ -41,7 +41,8 @@ class Sessions:
         start, opens, same = 0, None, True
 
         def stretch(stop: int, learned: Dictionary | None = None) -> Stretch:
-            return Stretch(rows[start:stop], rows[start:stop][~is_identify[start:stop]], opens, same, learned)
+            own = rows[start:stop]
+            return Stretch(own, own[~is_identify[start:stop]], opens, same, learned)
 
         for at, offset, data in _identify_messages(raw, from_node, np.flatnonzero(is_identify)):
             if offset == 0:

@@ -32,7 +32,7 @@ from klipsniff.protocol.steady import (
     steady_stretches,
 )
 
-_BLOCK, _ACK, _NAK, _INVALID = int(Kind.BLOCK), int(Kind.ACK), int(Kind.NAK), int(Kind.INVALID)
+_ACK, _NAK, _INVALID = Kind.ACK, Kind.NAK, Kind.INVALID
 _RESEND_START = AFTER_SYNC | SAME_WRITE
 _NEVER = -99  # no block's number
 _UNANSWERED_ROUNDS = 4  # 25 + 50 + 100 + 200 ms

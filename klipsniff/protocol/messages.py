@@ -45,6 +45,9 @@ class Messages:
             names.setdefault(self.formats[format].name, []).append(format)
         return names
 
+    def has(self, name: str) -> bool:
+        return name in self._by_name
+
     def select(self, name: str, *params: str) -> tuple[Array, ...]:
         """The messages called `name` that have these integer parameters: their rows, then one array a parameter."""
         parts = []
@@ -64,7 +67,7 @@ class Messages:
 
     def each(self, name: str, *params: str) -> Iterator[tuple[int, ...]]:
         """`select`, row by row."""
-        if name not in self._by_name:
+        if not self.has(name):
             return iter(())
         return zip(*(column.tolist() for column in self.select(name, *params)), strict=True)
 
@@ -223,7 +226,7 @@ class Decoder:
 
 def _sizes(block: Array, end: Array, content: Array, opens_message: Array) -> Array:
     begin = np.maximum(np.concatenate(([0], end[:-1])), content[block]) if len(block) else end
-    return np.add.reduceat(end - begin, np.flatnonzero(opens_message)) if opens_message.any() else end[:0]
+    return np.add.reduceat(end - begin, opens_message.nonzero()[0]) if opens_message.any() else end[:0]
 
 
 class _Integers:
@@ -233,7 +236,7 @@ class _Integers:
         self.payload = b"".join(blocks) + bytes(2 * MAX_BLOCK)
         self.bytes = np.frombuffer(self.payload, np.uint8)
         is_end = self.bytes < 0x80
-        self.ends = np.flatnonzero(is_end)
+        self.ends = is_end.nonzero()[0]
         self.token_at = np.cumsum(is_end, dtype=np.int32) - is_end
 
     def values(self, starts: Array, ends: Array) -> Array:

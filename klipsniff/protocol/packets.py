@@ -1,7 +1,7 @@
 """Packets: the blocks, damaged spans and single frames that a capture is made of, and events on the links."""
 
 from dataclasses import dataclass
-from enum import Enum, IntEnum, auto
+from enum import Enum, auto
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,7 +16,9 @@ NO_NODE = NO_UUID = NO_SEQ = -1
 HORIZON_LINES = 8192
 
 
-class Kind(IntEnum):
+class Kind:
+    """Plain numbers, since NumPy compares with an enum member ten times more slowly."""
+
     BLOCK = 0  # with messages in it
     ACK = 1
     NAK = 2
@@ -42,7 +44,7 @@ _DEFAULTS: dict[str, tuple[float, type[np.generic]]] = {
     "frame_flags": (0, np.uint8),
     "node": (NO_NODE, np.int16),
     "from_node": (False, np.bool_),
-    "kind": (Kind.FOREIGN.value, np.uint8),
+    "kind": (Kind.FOREIGN, np.uint8),
     "seq": (NO_SEQ, np.int8),
     "marks": (0, np.uint8),
     "damage": (0, np.uint8),
@@ -104,7 +106,7 @@ class Packets(Columns):
 
     def node_numbers(self) -> Array:
         """NodeKey.number for each packet of a node's streams, and -1 for the rest."""
-        numbers: Array = self.bus.astype(np.int16) << 8 | self.node | -(self.kind > Kind.INVALID.value).astype(np.int16)
+        numbers: Array = self.bus.astype(np.int16) << 8 | self.node | -(self.kind > Kind.INVALID).astype(np.int16)
         return numbers
 
     def key(self, row: int) -> NodeKey:

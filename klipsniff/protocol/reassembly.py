@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
@@ -24,7 +23,9 @@ from klipsniff.protocol.strangers import Gate
 from klipsniff.sources.frames import ERROR, Frames
 
 
-class Role(IntEnum):
+class Role:
+    """What a frame is, by its id."""
+
     DATA = 0
     ADMIN = Kind.ADMIN
     ERROR = Kind.ERROR

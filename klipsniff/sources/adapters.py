@@ -26,6 +26,7 @@ _GROUP_SECONDS = 0.025
 # These stamp a frame when it is fetched, so it must not lie waiting.
 _SERIAL = ("slcan", "serial", "seeedstudio", "robotell")
 _MOST_AT_ONCE = 2000
+_CROWDED_FRAMES = 40  # in one group
 
 # An adapter of our own would otherwise acknowledge frames, and at a wrong bit rate destroy them.
 _LISTEN_ONLY: dict[str, dict[str, Any]] = {
@@ -72,6 +73,10 @@ class Adapter:
     def __init__(self, bus: can.BusABC, origin: Origin, name: str, pause: float = _GROUP_SECONDS) -> None:
         self._bus, self._origin, self._name, self._pause = bus, origin, name, pause
 
+    @property
+    def has_small_buffer(self) -> bool:
+        return False
+
     def read(self) -> list[Frame]:
         """What has arrived, after a short wait at most. The frames have no line yet."""
         frames = []
@@ -103,8 +108,12 @@ class SocketAdapter(Adapter):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)  # capped at rmem_max
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
         self._drops = 0
-        self._busy = False
+        self._last_group = 0
         self._trouble: OSError | None = None
+
+    @property
+    def has_small_buffer(self) -> bool:
+        return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) < _RECEIVE_BUFFER // 8
 
     def is_down(self) -> bool:
         return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == errno.ENETDOWN
@@ -114,8 +123,8 @@ class SocketAdapter(Adapter):
             self._trouble = None
             raise (BusDown if trouble.errno == errno.ENETDOWN else BusGone)(cause_of(trouble))
         frames: list[Frame] = []
-        if self._busy or select.select([self._socket], [], [], _WAIT_SECONDS)[0]:
-            time.sleep(self._pause)
+        if self._last_group or select.select([self._socket], [], [], _WAIT_SECONDS)[0]:
+            time.sleep(self._pause if self._last_group < _CROWDED_FRAMES else self._pause / 4)
         bus = self._origin.bus_index(self._name)
         while self._trouble or len(frames) < _MOST_AT_ONCE:
             try:
@@ -129,7 +138,7 @@ class SocketAdapter(Adapter):
                     break
             else:
                 frames.append(self._frame(packet, ancillary, bus))
-        self._busy = bool(frames)
+        self._last_group = len(frames)
         return frames
 
     def _frame(self, packet: bytes, ancillary: list[tuple[int, int, bytes]], bus: int) -> Frame:

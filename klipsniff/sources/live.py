@@ -55,6 +55,8 @@ class BusSource(Source):
         super().__init__(Origin(address.channel, "live", [address.channel]), self._batches_of_bus())
         self._address, self._beat, self._patience, self._warn = address, beat, patience, warn
         self._adapter: Adapter | None = open_adapter(address, self.origin, must_be_up=True)
+        if self._adapter.has_small_buffer:
+            warn("a burst may overflow the receive buffer; allow more: sudo sysctl net.core.rmem_max=8388608")
         self._waiting: deque[Frame] = deque()
         self._notices: deque[str] = deque(maxlen=10)
         self._failure: BaseException | None = None

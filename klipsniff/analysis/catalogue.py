@@ -232,7 +232,7 @@ LATE_COMMAND = _declare(
 HOMING_TIMEOUT = _declare(
     "homing_timeout",
     Severity.ERROR,
-    "A homing deadline passed",
+    "A homing deadline ran out",
     "While homing, the nodes report and the host keeps extending their deadline: by 25 ms when several nodes take "
     'part. If it runs out, klippy says "Communication timeout during homing".',
     Reading(
@@ -249,6 +249,7 @@ HOMING_TIMEOUT = _declare(
         "Other traffic kept flowing, so the host and the adapter were working.",
         "Check the late node's cable where it flexes, and look for heavy traffic on lower ids at that moment.",
     ),
+    near_miss=Reading("", "The deadline was met, but only just. Take load off the host and its USB while homing."),
     host=Reading("The nodes' reports came in time, so the bus is not at fault.", _HOST_LOAD),
 )
 MCU_SHUTDOWN = _declare(

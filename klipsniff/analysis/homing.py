@@ -105,7 +105,7 @@ class Homing:
         if not move.near_miss:
             move.near_miss = True
             text = f"{self._context.who(key)} had only {duration(max(margin, 0))} left to its homing deadline {at(now)}"
-            self._context.ledger.record(HOMING_TIMEOUT, key, now, text, severity=Severity.INFO)
+            self._context.ledger.record(HOMING_TIMEOUT, key, now, text, severity=Severity.INFO, variant="near_miss")
 
     def _timed_out(self, key: NodeKey, move: _Move, extended: Moment, deadline: float, now: Moment) -> None:
         move.near_miss = True  # it was more than that

@@ -212,7 +212,7 @@ class Judge:
             time=_seconds(group.first.start),
             count=group.count,
             lines=sorted({incident.start.line for incident in group.incidents}),
-            title=group.type.title,
+            title="A homing deadline nearly ran out" if group.worst.variant == "near_miss" else group.type.title,
             summary=sentence(_told(group, group.worst)),
             advice=f"This follows from {root}; deal with that." if root else self._advice(group, group.worst),
             caused_by=root,
@@ -257,6 +257,8 @@ class Judge:
 
     def _advice(self, group: Group, incident: Incident) -> str:
         variant, kernel = _variant(group, incident), self._context.pipeline.printer.kernel
+        if not incident.severity and group.type.severity and variant != "near_miss":
+            return "Nothing: on its own, this did no harm."
         advice = group.type.reading_of(variant).advice
         if group.type is known.FRAMES_REORDERED:
             if (version := _version(kernel)) and version < _KERNEL_WITH_FIX:

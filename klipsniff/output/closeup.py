@@ -43,7 +43,7 @@ def _sorted_out(packets: Packets) -> dict[str, Array]:
     }
 
 
-def closeup(excerpt: Excerpt, lanes: list[Lane]) -> Figure:
+def closeup(excerpt: Excerpt, lanes: list[Lane], titled: bool = True) -> Figure:
     packets = excerpt.packets
     if not len(packets):
         raise NoData("no frames fall in this time")
@@ -58,18 +58,13 @@ def closeup(excerpt: Excerpt, lanes: list[Lane]) -> Figure:
         for from_node in (False, True)
     ]
     rows += [("bus", GREY, numbers < 0)] if (numbers < 0).any() or not rows else []
-    title = textwrap.wrap(label(sentence(excerpt.incident.text), 330), 125) if excerpt.incident else []
-    figure, (axes,) = sheet([max(_LANE_INCHES * len(rows), 1.3)], top=0.45 + 0.17 * len(title), left=1.7)
+    title = textwrap.wrap(label(sentence(excerpt.incident.text), 330), 125) if excerpt.incident and titled else []
+    figure, (axes,) = sheet([max(_LANE_INCHES * len(rows), 1.5)], top=0.15 + 0.3 * titled + 0.17 * len(title), left=1.7)
     height = figure.get_figheight()
-    figure.text(
-        0.01,
-        1 - 0.1 / height,
-        excerpt.incident.type.title if excerpt.incident else "Close-up",
-        va="top",
-        weight="bold",
-        size=11,
-    )
-    figure.text(0.01, 1 - 0.33 / height, "\n".join(title), va="top")
+    if titled:
+        heading = f"Close-up: {excerpt.incident.type.code}" if excerpt.incident else "Close-up"
+        figure.text(0.01, 1 - 0.1 / height, heading, va="top", weight="bold", size=11)
+        figure.text(0.01, 1 - 0.33 / height, "\n".join(title), va="top")
     ends, starts = (packets.time, packets.start_time) if excerpt.timed else (packets.last_line, packets.first_line)
     # Damage is drawn where its bytes were, not where it came to light.
     ends = np.where(packets.kind == Kind.INVALID, starts, ends)

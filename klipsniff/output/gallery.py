@@ -77,7 +77,7 @@ class Gallery:
 
     def closeup(self, excerpt: Excerpt) -> Figure:
         with styled():
-            return closeup(excerpt, self._lanes)
+            return closeup(excerpt, self._lanes, titled=False)
 
     def _incident(self, window: tuple[float, float] | None) -> Figure:
         groups = [group for group in self.summary.groups if group.type.code not in _WHOLE_CAPTURE]

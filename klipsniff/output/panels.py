@@ -172,7 +172,7 @@ class Panels:
             drifts = [self._summary.nodes[lane.key]["clock_drift_ppm"] for lane, _ in curves]
             self._dots(axes, curves)
             for line, (lane, _), ppm in zip(axes.lines, curves, drifts, strict=True):
-                line.set_label(lane.label + ("" if ppm is None else f": {ppm:+.1f} ppm"))
+                line.set_label(lane.label + ("" if ppm is None else f"\n{ppm:+.1f} ppm"))
             reach = max(1.0, *(1.2 * np.nanmax(np.abs(y)) for _, y in curves))
             axes.set_ylim(-reach, reach)
 

@@ -5,10 +5,12 @@ import gzip
 import io
 import json
 import os
+import pty
 import shutil
 import subprocess
 import sys
 import tempfile
+import termios
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
@@ -106,3 +108,29 @@ def finding(result, code):
 
 def node(result, number):
     return next(each for each in result["nodes"] if each["node"] == number)
+
+
+def on_terminal(*arguments, **environment):
+    """All that the command writes to a terminal of 80 by 24."""
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    variables = {name: value for name, value in os.environ.items() if name not in ("COLUMNS", "LINES")}
+    settings = {
+        "stdin": terminal,
+        "stdout": terminal,
+        "stderr": terminal,
+        "env": variables | {"TERM": "xterm"} | environment,
+    }
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], **settings), open(screen, "rb", buffering=0) as file:
+        os.close(terminal)
+        output = b""
+        with contextlib.suppress(OSError):  # how Linux ends a terminal's output
+            while part := file.read(1 << 16):
+                output += part
+    return output.decode().replace("\r\n", "\n")
+
+
+def tshark(capture, *arguments):
+    return subprocess.run(
+        [program("tshark"), "-n", "-r", capture, *arguments], capture_output=True, text=True, check=True
+    ).stdout

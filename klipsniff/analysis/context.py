@@ -6,6 +6,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,9 +36,16 @@ class Wire(Columns):
     bits: Array  # 0 for a bridge's own frames
 
 
+class _Kept(NamedTuple):
+    batch: Batch
+    wire: Wire
+    earliest: float  # not always the first frame's time: the host's clock may be set back
+    latest: float
+
+
 class History:
     def __init__(self) -> None:
-        self._batches: deque[tuple[Batch, Wire]] = deque()
+        self._batches: deque[_Kept] = deque()
         self._frames = 0
 
     def add(self, batch: Batch, wire: Wire) -> None:
@@ -46,16 +54,16 @@ class History:
         # Judgements that fall due in this batch look back from its start.
         start = when(Moment(int(wire.line[0]), float(wire.time[0])))
         while self._batches:
-            oldest = self._batches[0][1]
+            oldest = self._batches[0].wire
             age = start - when(Moment(int(oldest.line[-1]), float(oldest.time[-1])))
             if abs(age) < _HISTORY_SECONDS and self._frames - len(oldest) < _HISTORY_FRAMES:
                 break
-            self._frames -= len(self._batches.popleft()[1])
-        self._batches.append((batch, wire))
+            self._frames -= len(self._batches.popleft().wire)
+        self._batches.append(_Kept(batch, wire, float(wire.time.min()), float(wire.time.max())))
         self._frames += len(wire)
 
     def _overlapping(self, start: float, end: float) -> list[tuple[Batch, Wire]]:
-        return [each for each in self._batches if each[1].time[-1] > start - 0.1 and each[1].time[0] < end + 0.1]
+        return [(each.batch, each.wire) for each in self._batches if each.latest >= start and each.earliest <= end]
 
     def wire(self, bus: int, start: float, end: float) -> Wire:
         parts = [w.take((w.time >= start) & (w.time <= end) & (w.bus == bus)) for _, w in self._overlapping(start, end)]
@@ -71,7 +79,7 @@ class History:
 
     def commands_before(self, key: NodeKey, line: int) -> Iterator[tuple[Batch, int]]:
         """Newest first."""
-        for batch, _ in reversed(self._batches):
+        for batch, *_ in reversed(self._batches):
             if (rows := batch.packets_by_stream.get((key, False))) is not None:
                 for row in rows[: batch.packets.line[rows].searchsorted(line)][::-1]:
                     first, stop = batch.messages.packet.searchsorted([row, row + 1])

@@ -95,7 +95,7 @@ def _all_clear(analyzer: Analyzer, nodes: dict[NodeKey, Record]) -> tuple[str, s
         summary += " Shutdowns and late commands cannot be seen in blocks that no dictionary explains."
     return (
         summary,
-        "If the printer fails only now and then, capture until it does: `klipsniff live --flight-recorder DIR`.",
+        "To catch a fault that comes rarely, run: klipsniff live --flight-recorder DIR",
     )
 
 

@@ -46,6 +46,7 @@ class _Cause(NamedTuple):
     type: FindingType
     within: float  # seconds before the effect
     same_node: bool = True
+    after: float = 0.0  # where the effect is dated from before it began
     variant: str | None = None  # that some of its incidents must have
 
 
@@ -85,7 +86,7 @@ _CAUSES: dict[FindingType, list[_Cause]] = {
         ),
         *(_Cause(fault, 0.05, same_node=False) for fault in (*_LINK, known.BUS_ERRORS)),
     ],
-    known.NODE_SILENT: [_Cause(known.NODE_REBOOTED, 1), _Cause(known.BUS_OVERLOADED, 1), *_FROM_THE_WIRE],
+    known.NODE_SILENT: [_Cause(known.NODE_REBOOTED, 1), _Cause(known.BUS_OVERLOADED, 1, after=0.5), *_FROM_THE_WIRE],
     known.NODE_MISSED_FRAMES: _FROM_THE_WIRE,
     known.NODE_FRAMES_LOST: _FROM_THE_WIRE,
     known.FRAMES_DUPLICATED: _FROM_THE_WIRE,
@@ -124,7 +125,7 @@ def _cause_of(effect: _Step, groups: list[Group], visited: list[Group]) -> _Step
             if group.type is not cause.type or group in visited or (cause.same_node and not related):
                 continue
             for start, end in group.spans if cause.variant is None or group.variants[cause.variant] else ():
-                if start <= effect.time and end >= effect.time - cause.within:
+                if start <= effect.time + cause.after and end >= effect.time - cause.within:
                     kept = (each for each in group.incidents if start <= when(each.start) <= end)
                     incident = next(kept, None)
                     if not (incident and _is_ordered(incident)):

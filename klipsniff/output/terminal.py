@@ -68,7 +68,7 @@ def _findings(summary: Summary) -> Table:
     advised = set()
     for finding in summary.findings:
         lines = ", ".join(map(str, finding.lines[:4])) + (", ..." if len(finding.lines) > 4 else ".")
-        text = f"{finding.summary} Line{'s' * (len(finding.lines) > 1)} {lines}"
+        text = finding.summary + f" Line{'s' * (len(finding.lines) > 1)} {lines}" * (finding.severity != "info")
         if finding.code.startswith("dictionary_") and finding.code not in advised:
             advised.add(finding.code)
             text = f"{finding.summary} {finding.advice}"

@@ -11,6 +11,7 @@ from klipsniff.analysis.analyzer import Analyzer
 from klipsniff.analysis.pipeline import Pipeline
 from klipsniff.analysis.summary import summarise
 from klipsniff.analysis.verdict import Verdict
+from klipsniff.errors import KlipsniffError
 from klipsniff.output.rows import Filter, RowMaker
 from klipsniff.reader import Reader
 from klipsniff.sources.capture import FileSource, Source, complaints
@@ -68,10 +69,11 @@ class Capture:
         return f"<Capture of {len(self.frames)} frames, {len(self.nodes)} nodes, cause {self.verdict.cause}>"
 
     def message_table(self, name: str) -> "pd.DataFrame":
-        """The messages called `name`, with a typed column for each parameter."""
+        """The messages whose name matches the glob `name`, with a typed column for each parameter."""
         from klipsniff.output.tables import widened
 
-        return widened(self.messages[self.messages["name"] == name])
+        names = self.messages["name"].dropna().unique().tolist()
+        return widened(self.messages[self.messages["name"].isin(list(filter(Filter(names=[name]).takes_name, names)))])
 
     def figure(self, name: str = "overview") -> "Figure":
         """One of the plots of `klipsniff plot`. Raises KlipsniffError if the capture has no data for it."""
@@ -82,8 +84,14 @@ def _warn(text: str) -> None:
     warnings.warn(text, stacklevel=2)
 
 
-def _paths(given: PathName | Sequence[PathName]) -> list[PathName]:
-    return [given] if isinstance(given, str | os.PathLike) else list(given)
+def _checked(path: object) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise KlipsniffError(f"expected a path, not a {type(path).__name__}")
+    return os.path.expanduser(os.fspath(path))
+
+
+def _paths(given: PathName | Sequence[PathName]) -> list[str]:
+    return [_checked(path) for path in (given if isinstance(given, list | tuple) else [given])]
 
 
 def _reader(
@@ -93,7 +101,7 @@ def _reader(
     dbc: PathName | Sequence[PathName],
     cache: bool,
 ) -> Reader:
-    log_path, config_path = (None if path is None else Path(path) for path in (klippy_log, config))
+    log_path, config_path = (None if path is None else Path(_checked(path)) for path in (klippy_log, config))
     return Reader(_paths(dictionaries), log_path, config_path, [Path(path) for path in _paths(dbc)], cache, _warn)
 
 
@@ -120,7 +128,9 @@ def open_capture(
     from klipsniff.output.summary_tables import summary_tables, timing_series
     from klipsniff.output.tables import TableMaker
 
-    path, stored = unpack_flight(path)
+    if bitrate is not None and not (isinstance(bitrate, int) and bitrate >= 1000):
+        raise KlipsniffError(f"bitrate must be a whole number of bits a second, such as 500_000, not {bitrate!r}")
+    path, stored = unpack_flight(_checked(path))
     reader = _reader(dictionaries or stored, klippy_log, config, dbc, cache)
     pipeline = reader.pipeline(FileSource(Path(path).absolute(), os.fspath(path)))
     for_plots, for_timing = plot_series(), timing_series(interval)
@@ -148,7 +158,7 @@ def iter_rows(
 ) -> Iterator[Row]:
     """The rows of a capture of any length, or of python-can messages, in flat memory."""
     if isinstance(source, str | os.PathLike):
-        source, stored = unpack_flight(source)
+        source, stored = unpack_flight(_checked(source))
         dictionaries = dictionaries or stored
     reader = _reader(dictionaries, klippy_log, config, dbc, cache)
     if isinstance(source, str):

@@ -219,7 +219,8 @@ def test_a_stranger_in_klippers_range_is_foreign_and_a_dbc_names_it(tmp_path):
     assert result["buses"][0]["foreign_ids"] == {"181": 400}
     assert result["buses"][0]["load_mean"] > analyze(save(tmp_path / "alone", frames))["buses"][0]["load_mean"]
     (dbc := tmp_path / "drive.dbc").write_text(
-        'VERSION ""\nBO_ 385 Drive: 5 X\n SG_ mode : 8|8@1+ (1,0) [0|0] "" X\n SG_ volts : 16|16@1+ (0.1,0) [0|0] "V" X\n'
+        'VERSION ""\nBO_ 385 Drive: 5 X\n SG_ mode : 8|8@1+ (1,0) [0|0] "" X\n'
+        ' SG_ volts : 16|16@1+ (0.1,0) [0|0] "V" X\n'
         'VAL_ 385 mode 17 "running" ;\n'
     )
     rows = decode(capture, "--dbc", dbc, "--name", "Drive")

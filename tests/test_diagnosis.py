@@ -216,8 +216,9 @@ def test_a_node_that_goes_away(tmp_path, seed, fate):
     result = diagnose(tmp_path, frames)
     assert cause(result) == (fate, number)
     assert result["verdict"]["time"] == pytest.approx(time, abs=0.3)
-    # Begun mid-print, the capture cannot tie the uuid that answers to the node.
-    assert cause(diagnose(tmp_path, since(frames, 2))) == (fate.replace("rebooted", "silent"), number)
+    mid_print = diagnose(tmp_path, since(frames, 2))
+    assert cause(mid_print) == (fate, number)
+    assert ("suspected" in mid_print["verdict"]["summary"]) == (fate == "node_rebooted")
 
 
 def running(seconds=3, script=None):

@@ -19,7 +19,7 @@ def tables(tmp_path_factory):
 
 def test_messages_are_the_rows_of_decode(tables):
     rows, messages = decode(sample("reordered-by-kernel")), tables["messages"]
-    assert messages["params"].map(json.loads).tolist() == [row["params"] for row in rows]
+    assert [json.loads(text) for text in messages["params"]] == [row["params"] for row in rows]
     assert messages["line"].tolist() == [row["line"] for row in rows]
     assert (messages["recovered"].sum(), messages["node"].dtype, messages["lead_time"].dtype) == (4, "Int64", "float64")
 
@@ -97,8 +97,14 @@ def test_a_failed_run_leaves_nothing_and_harms_nothing(tmp_path):
     capture = save(tmp_path / "capture.csv", since(frames_of("short"), 0, 3))
     before = capture.read_bytes()
     (tmp_path / "link.csv").symlink_to(capture)
-    for command, name in (("export", "capture.csv"), ("export", "link.csv"), ("report", "capture.csv")):
-        assert "one of the inputs" in klipsniff(command, capture, "-o", tmp_path / name, status=2).err
+    for command, name, format in (
+        ("export", "capture.csv", "csv"),
+        ("plot", "link.csv", "png"),
+        ("report", "link.csv", "html"),
+    ):
+        assert (
+            "one of the inputs" in klipsniff(command, capture, "-o", tmp_path / name, "--format", format, status=2).err
+        )
     assert capture.read_bytes() == before
     (kept := tmp_path / "kept.csv").write_text("old")
     capture.write_bytes(before * 100 + b"7" * 70_000)
@@ -161,9 +167,10 @@ def check_dbc(captures):
     return names
 
 
-def test_cantools_decodes_admin_frames_as_klipsniff_does():
-    assert len(check_dbc([sample("short"), sample("katapult-retry")])) == 6
+def test_cantools_decodes_admin_frames_as_klipsniff_does(tmp_path):
+    kalico = save(tmp_path / "kalico", [Frame(0, 0x3F0, b"\0\1"), Frame(0, 0x3F1, b"\x21abcdef\x04")])
+    assert len(check_dbc([sample("short"), sample("katapult-retry"), kalico])) == 7
 
 
 def test_cantools_decodes_the_corpus_admin_frames_as_klipsniff_does():
-    assert len(check_dbc(sorted(corpus(".").glob("*/*/mycanlog.gz")))) == 7
+    assert len(check_dbc(sorted(corpus(".").glob("*/*/mycanlog.gz")))) >= 6

@@ -44,6 +44,8 @@ def sniff(monkeypatch):
     monkeypatch.setattr("klipsniff.cli.watching.BusSource", Source)
 
     def run(drive, *arguments, status=0):
+        listening.clear()
+
         def send(frames):
             for frame in frames:
                 error = frame.id > 0x1FFFFFFF
@@ -60,7 +62,7 @@ def sniff(monkeypatch):
                 ):
                     time.sleep(0.01)
             finally:
-                beats[0].stopped = True
+                beats[-1].stopped = True
 
         with can.Bus(channel, "virtual", preserve_timestamps=True) as bus:
             threading.Thread(target=play, daemon=True).start()
@@ -174,7 +176,7 @@ def test_a_signal_ends_it_with_the_verdict(number):
         child.send_signal(number)
         out, err = child.stdout.read(), child.stderr.read()
     assert (child.returncode, "Traceback" in err) == (0, False)
-    assert re.search("^No (fault found|Klipper traffic)", out, re.M)
+    assert re.search("^No (fault found|node is heard)", out, re.M)
 
 
 def test_a_crash_leaves_a_readable_recording(tmp_path):

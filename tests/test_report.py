@@ -24,7 +24,8 @@ def browser(tmp_path):
 
     options = webdriver.ChromeOptions()
     options.binary_location = program("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = "headless disable-gpu disable-quic no-first-run disable-sync"
+    flags += " disable-background-networking disable-component-update"
     for flag in [*flags.split(), f"user-data-dir={tmp_path / 'profile'}", *["no-sandbox"] * (os.geteuid() == 0)]:
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"performance": "ALL", "browser": "ALL"})
@@ -110,7 +111,7 @@ def test_the_report_in_a_browser(tmp_path, browser):
     assert browser.execute_script("return [...document.images].filter(image => image.naturalWidth).length") == 9
     browser.find_element("id", "search").send_keys("from node 5 SHUTDOWN clock=")
     rows = [row.get_attribute("textContent") for row in browser.find_elements("css selector", "#rows tr")]
-    assert len(rows) == 2
+    assert len(rows) == 1
     assert 'shutdown clock=626684746 static_string_id="Timer too close"' in rows[0]
     events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
     urls = [event["params"]["request"]["url"] for event in events if event["method"] == "Network.requestWillBeSent"]

@@ -170,6 +170,11 @@ NODE_REBOOTED = _declare(
         "Check the power to the node (connector, crimps, a dip when a heater or motor starts), and earth the "
         "toolhead against static discharge.",
     ),
+    suspected=Reading(
+        "The capture does not show the node's uuid; if that one is a spare board's, the node merely went silent.",
+        "Compare that uuid with printer.cfg. If it is the node's, check the power to it (connector, crimps, a dip "
+        "when a heater or motor starts).",
+    ),
 )
 NODE_NEVER_ANSWERED = _declare(
     "node_never_answered",

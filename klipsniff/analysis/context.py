@@ -119,6 +119,7 @@ class Context:
         self.ended = False
         self.uuids: dict[NodeKey, int] = {}
         self.holes: defaultdict[int, Spans] = defaultdict(Spans)  # by bus
+        self.joins = Spans()  # where time steps far back: the host's clock was set, or two captures were joined
         self.connects: defaultdict[NodeKey, Spans] = defaultdict(Spans)
         self.missed_timers: defaultdict[NodeKey, Spans] = defaultdict(Spans)  # shutdowns for lateness, homing timeouts
         self._waiting: list[tuple[float, int, Callable[[], None]]] = []

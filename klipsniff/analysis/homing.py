@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from klipsniff.analysis.catalogue import HOMING_TIMEOUT, HOST_STALLED, Severity
-from klipsniff.analysis.clock import Timetable
+from klipsniff.analysis.clock import Timetable, signed32
 from klipsniff.analysis.context import Context
 from klipsniff.analysis.ledger import at, duration, when, whole_bus
 from klipsniff.analysis.pipeline import Batch
@@ -34,10 +34,16 @@ class _Move:
 @dataclass
 class _Trsync:
     move: _Move
-    expire_reason: int
+    expire_reason: int | None  # None: the move began before the capture
+    deadline_ticks: int | None = None
     deadline: float = math.nan
     extended: Moment | None = None
     overdue: tuple[Moment, float] | None = None  # the last extension before a deadline passed, and that deadline
+
+    def expired(self, reason: int, ticks: int) -> bool:
+        if self.expire_reason is not None:
+            return reason == self.expire_reason
+        return bool(ticks) and self.deadline_ticks is not None and signed32(ticks - self.deadline_ticks) >= 0
 
 
 class Homing:
@@ -45,6 +51,7 @@ class Homing:
         self._context = context
         self._trsyncs: dict[tuple[NodeKey, int], _Trsync] = {}
         self._move: _Move | None = None
+        self._homed: set[NodeKey] = set()
         self.least_margin: dict[NodeKey, float] = {}
 
     def feed(self, batch: Batch, tables: dict[NodeKey, Timetable]) -> None:
@@ -52,35 +59,39 @@ class Homing:
         if not any(map(messages.has, ("trsync_start", "trsync_state", "trsync_set_timeout"))):
             return
         steps = [
-            (row, _START, oid, reason, 0.0)
+            (row, _START, oid, reason, 0, 0.0)
             for row, oid, reason in messages.each("trsync_start", "oid", "expire_reason")
         ]
-        rows, oids, can_trigger, reasons = messages.select("trsync_state", "oid", "can_trigger", "trigger_reason")
-        ended = (column[can_trigger == 0].tolist() for column in (rows, oids, reasons))
-        steps += [(row, _REPORT, oid, reason, 0.0) for row, oid, reason in zip(*ended, strict=True)]
+        rows, can_trigger, *facts = messages.select("trsync_state", "can_trigger", "oid", "trigger_reason", "clock")
+        ended = (column[can_trigger == 0].tolist() for column in (rows, *facts))
+        steps += [(row, _REPORT, oid, reason, ticks, 0.0) for row, oid, reason, ticks in zip(*ended, strict=True)]
         rows, oids, clocks = messages.select("trsync_set_timeout", "oid", "clock")
         for number, own in group_rows(batch.packets.node_numbers()[messages.packet[rows]] if len(rows) else rows):
             times = batch.packets.time[messages.packet[rows[own]]]
             deadlines = times + tables[NodeKey.of(number)].lead(rows[own], times, clocks[own])
-            columns = (rows[own].tolist(), oids[own].tolist(), deadlines.tolist())
-            steps += [(row, _EXTEND, oid, 0, deadline) for row, oid, deadline in zip(*columns, strict=True)]
+            columns = (rows[own].tolist(), oids[own].tolist(), clocks[own].tolist(), deadlines.tolist())
+            steps += [
+                (row, _EXTEND, oid, 0, ticks, deadline) for row, oid, ticks, deadline in zip(*columns, strict=True)
+            ]
         margins: dict[NodeKey, list[tuple[float, float]]] = {}
-        for row, step, oid, reason, deadline in sorted(steps):
+        for row, step, oid, reason, ticks, deadline in sorted(steps):
             if batch.is_repeat(row):
                 continue
             key, now = batch.place(row)
             trsync = self._trsyncs.get((key, oid))
-            if step == _START:
+            if step == _START or (step == _EXTEND and not trsync and key not in self._homed):
                 if not self._move or self._move.over or when(now) - when(self._move.began) > _ONE_HOMING_SECONDS:
                     self._move = _Move(now)
                 self._move.nodes.add(key)
-                self._trsyncs[key, oid] = _Trsync(self._move, reason)
-            elif trsync and step == _EXTEND:
+                self._homed.add(key)
+                trsync = self._trsyncs[key, oid] = _Trsync(self._move, reason if step == _START else None)
+            if trsync and step == _EXTEND:
                 if not math.isnan(margin := self._extend(key, trsync, now, deadline)):
                     margins.setdefault(key, []).append((now.time, margin))
-            elif trsync:
+                trsync.deadline_ticks = trsync.deadline_ticks if margin < 0 else ticks
+            elif trsync and step == _REPORT:
                 del self._trsyncs[key, oid]
-                if reason == trsync.expire_reason and not trsync.move.over:
+                if trsync.expired(reason, ticks) and not trsync.move.over:
                     extended, deadline = trsync.overdue or (trsync.extended or now, trsync.deadline)
                     if deadline < now.time:
                         margins.setdefault(key, []).append((now.time, deadline - now.time))

@@ -1,6 +1,7 @@
 """Commands that came late, and whether the host or the link held them up."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +13,7 @@ from klipsniff.analysis.ledger import at, duration, plural, whole_bus
 from klipsniff.analysis.load import Load
 from klipsniff.analysis.pipeline import Batch
 from klipsniff.columns import Array
+from klipsniff.protocol.blocks import HEADER_BYTES, TRAILER_BYTES
 from klipsniff.protocol.packets import RETRANSMIT, Kind, Moment, NodeKey
 
 _USUAL_LEAD = 0.1
@@ -23,6 +25,8 @@ _TELLING_PAUSE = 0.35  # while printing, klippy sends steps four times a second
 _MISSED_HEARTBEAT = 1.6  # get_clock goes out every second
 _PRINTING_BLOCKS = 10  # in the second before
 _STARTUP_SECONDS = 20.0
+_IDLE_BLOCK_BYTES = 12
+_FLOOD_BLOCKS, _FLOOD_SECONDS, _IS_SHUTDOWN_BYTES = 6, 0.3, 4
 
 
 @dataclass
@@ -62,16 +66,37 @@ class Lateness:
         for (key, from_node), rows in batch.packets_by_stream.items():
             if not from_node:
                 times, last = batch.packets.time[rows], self._last_block.get(key, Moment(0, math.nan))
-                for index in np.flatnonzero(times - np.concatenate(([last.time], times[:-1])) > _MISSED_HEARTBEAT):
-                    start, end = batch.moment(rows[index - 1]) if index else last, batch.moment(rows[index])
-                    if (
-                        batch.packets.kind[rows[index]] == Kind.BLOCK
-                        and not batch.packets.marks[rows[index]] & RETRANSMIT
-                    ):
-                        self._context.later(
-                            end, partial(self._judge_pause, key, start, end, bool(batch.undecoded[rows[index]]))
-                        )
+                gaps = times - np.concatenate(([last.time], times[:-1]))
+                for index in np.flatnonzero(gaps > _TELLING_PAUSE).tolist():
+                    self._after_gap(batch, key, batch.moment(rows[index - 1]) if index else last, rows[index])
                 self._last_block[key] = batch.moment(rows[-1])
+
+    def _after_gap(self, batch: Batch, key: NodeKey, start: Moment, row: int) -> None:
+        if batch.packets.kind[row] != Kind.BLOCK or batch.packets.marks[row] & RETRANSMIT:
+            return
+        end, blind = batch.moment(row), bool(batch.undecoded[row])
+        if blind and len(batch.packets.raw[row]) > _IDLE_BLOCK_BYTES:
+            self._context.later(end, partial(self._judge_blindly, key, start, end), seconds=_ONE_INCIDENT_SECONDS)
+        if end.time - start.time > _MISSED_HEARTBEAT:
+            self._context.later(end, partial(self._judge_pause, key, start, end, blind))
+
+    def _judge_blindly(self, key: NodeKey, start: Moment, end: Moment) -> None:
+        """A node that has shut down answers every command with the same short message, which needs no dictionary."""
+        packets = self._context.history.packets(key, start.time - 1, end.time + _FLOOD_SECONDS)
+        said = packets.take(packets.from_node & (packets.kind == Kind.BLOCK))
+        contents = [raw[HEADER_BYTES:-TRAILER_BYTES] for raw in said.raw]
+        before = int(said.line.searchsorted(end.line))
+        for content, count in Counter(contents[before:]).most_common(1):
+            if count >= _FLOOD_BLOCKS and len(content) <= _IS_SHUTDOWN_BYTES and content not in contents[:before]:
+                pause = self._pause(key.bus, end.time - 0.05, end.time)
+                if (
+                    pause
+                    and pause.seconds > _TELLING_PAUSE
+                    and self._link_was_free(key, pause.start.time, end.time, pause)
+                ):
+                    who = self._context.who(key)
+                    sequel = f", and then {who} seems to have shut down: it answered each command alike"
+                    self._stalled(key, pause, end, Severity.WARNING, sequel=sequel)
 
     def missed_timer(self, key: NodeKey, shutdown: Moment) -> None:
         self._context.later(shutdown, partial(self._judge_shutdown, key, shutdown), seconds=_ONE_INCIDENT_SECONDS + 0.1)
@@ -79,7 +104,7 @@ class Lateness:
     def _judge_late(self, key: NodeKey, late: _Late) -> None:
         context, arrival = self._context, late.first.time
         harmed = context.missed_timers[key].touch_times(arrival, arrival + 0.5)
-        if not harmed and late.lead > -2 * _CLOCK_DOUBT:
+        if not harmed and (late.lead > -2 * _CLOCK_DOUBT or context.joins.touch_times(arrival - 3, arrival)):
             return
         how = f"{duration(-late.lead)} after its time" if late.lead < 0 else "with no time to spare"
         text = f"a {late.name} reached {context.who(key)} {how} {at(late.first)}"
@@ -107,11 +132,14 @@ class Lateness:
         if math.isnan(shutdown.time) or (late and abs(shutdown.time - late.first.time) < _ONE_INCIDENT_SECONDS):
             return
         pause = self._pause(key.bus, shutdown.time - 0.05, shutdown.time)
-        if (
-            pause
-            and pause.seconds > _TELLING_PAUSE
-            and self._link_was_free(key, pause.start.time, shutdown.time, pause)
-        ):
+        if not pause or pause.seconds <= _TELLING_PAUSE:
+            return
+        if pause.queued:
+            text = f"commands to {self._context.who(key)} were kept off the bus for up to {duration(pause.seconds)}"
+            self._context.ledger.record(
+                LATE_COMMAND, key, shutdown, f"{text}, and came {at(shutdown)}", variant="stalled_bus"
+            )
+        elif self._link_was_free(key, pause.start.time, shutdown.time, pause):
             before = self._context.history.packets(key, pause.start.time - 1, pause.start.time)
             if np.count_nonzero(~before.from_node) > 2 or pause.seconds > _MISSED_HEARTBEAT:
                 self._stalled(key, pause, shutdown, Severity.ERROR)
@@ -132,7 +160,9 @@ class Lateness:
             severity = Severity.ERROR if harmed else Severity.WARNING if printing and blind else Severity.INFO
             self._stalled(key, pause, end, severity)
 
-    def _stalled(self, key: NodeKey, pause: _Pause | None, end: Moment, severity: Severity, text: str = "") -> None:
+    def _stalled(
+        self, key: NodeKey, pause: _Pause | None, end: Moment, severity: Severity, text: str = "", sequel: str = ""
+    ) -> None:
         start, variant = pause.start if pause else end, ""
         if self._stalls.touch_times(start.time - 0.1, end.time):
             return
@@ -145,7 +175,7 @@ class Lateness:
                 text += " and the nodes still talking"
         self._stalls.add(start, end)
         self._context.ledger.record(
-            HOST_STALLED, whole_bus(key.bus), start, text, end=end, severity=severity, variant=variant
+            HOST_STALLED, whole_bus(key.bus), start, text + sequel, end=end, severity=severity, variant=variant
         )
 
     def _pause(self, bus: int, since: float, until: float) -> _Pause | None:

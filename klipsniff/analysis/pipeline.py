@@ -73,6 +73,7 @@ class Pipeline:
         self.batch_frames = 80_000  # at most; a consumer that needs much memory for each frame lowers it
         self._reassembler, self._decoder = Reassembler(), Decoder()
         self._links: dict[NodeKey, Link] = {}
+        self.nodes: dict[NodeKey, int] = {}  # each with the uuid that the capture last showed for it
         self.resolver = Resolver(library, source.again)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -86,6 +87,7 @@ class Pipeline:
         packets, events = run.packets, run.events
         rows_by_node = {NodeKey.of(number): rows for number, rows in group_rows(packets.node_numbers()) if number >= 0}
         for key, rows in rows_by_node.items():
+            self.nodes[key] = int(packets.uuid[rows[-1]])
             if key not in self._links:
                 self._links[key] = Link(key)
             self._links[key].mark(packets, rows, events)

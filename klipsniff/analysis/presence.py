@@ -21,6 +21,9 @@ _QUIET_CONFIRM_SECONDS = 1.2  # a clock being set looks like silence, but only u
 _IN_USE_SECONDS = 2.5
 _LONGEST_RESET_BLOCK = 7
 _MOST_UNASSIGNED = 64
+_COMPANY_SECONDS = 1.5
+_QUEUED_LINES = 150
+_BEFORE_CAPTURE = "or earlier: it is never heard, though the host keeps resending"
 
 
 @dataclass
@@ -30,6 +33,7 @@ class NodePresence:
     in_bootloader: bool = False
     heard: Moment | None = None
     called: Moment | None = None  # the host's last block
+    resent: Moment | None = None  # its first resend
     may_be_reset: Moment | None = None  # that block, if it is undecoded, short, and not being repeated
     excused: Moment | None = None  # told to reset, or robbed of its id
     connected: Moment | None = None
@@ -43,11 +47,21 @@ class NodePresence:
         return moment is not None and (self.heard is None or self.heard.line < moment.line)
 
     @property
+    def is_silent(self) -> bool:
+        return self.silence is not None and not (self.heard and self.heard.line > self.silence.start.line)
+
+    @property
+    def is_excused(self) -> bool:
+        if not self.excused or not self.heard:
+            return bool(self.excused)
+        return self.heard.line < self.excused.line or 0 <= when(self.heard) - when(self.excused) < 0.02
+
+    @property
     def reset(self) -> Moment | None:
         """The order, known or likely, that explains why it is not heard."""
-        if self.excused and (self.heard is None or when(self.heard) < when(self.excused) + 0.02):
+        if self.is_excused:
             return self.excused
-        return self.may_be_reset if self.unheard_since(self.may_be_reset) else None
+        return self.may_be_reset if self.unheard_since(self.may_be_reset) and not self.is_silent else None
 
     @property
     def was_in_use(self) -> bool:
@@ -66,8 +80,11 @@ class Presence:
         resets = (node.reset for key, node in self.nodes.items() if key.bus == bus)
         return self._upsets[bus].touch_times(start, end) or any(r and start <= when(r) <= end for r in resets)
 
-    def feed(self, batch: Batch) -> None:
-        steps: list[tuple[Moment, Callable[[], None]]] = []
+    def unassigned(self) -> list[int]:
+        return [uuid for waiting in self._unassigned.values() for uuid in waiting]
+
+    def feed(self, batch: Batch, joins: list[Moment]) -> None:
+        steps: list[tuple[Moment, Callable[[], None]]] = [(now, partial(self._start_afresh, now)) for now in joins]
         for row in np.flatnonzero(batch.packets.kind == Kind.ADMIN).tolist():
             now = batch.moment(row)
             steps.append((now, partial(self._admin, int(batch.packets.bus[row]), admin_at(batch.packets, row), now)))
@@ -87,6 +104,11 @@ class Presence:
             self._catch_up(batch, now.line)
             step()
         self._catch_up(batch, self._context.now.line + 1)
+
+    def _start_afresh(self, now: Moment) -> None:
+        """Where two captures were joined, anything may have happened in between."""
+        for node in self.nodes.values():
+            node.excused = now
 
     def _ends_of_long_gaps(self, batch: Batch) -> list[Moment]:
         ends = []
@@ -110,11 +132,21 @@ class Presence:
             if from_node and now != node.heard:
                 self._heard(key, node, now, packets.kind[row] == Kind.KATAPULT)
             elif not from_node:
+                if (
+                    not node.heard
+                    and not node.resent
+                    and len(resent := rows[:count][packets.marks[rows[:count]] & RETRANSMIT != 0])
+                ):
+                    node.resent = batch.moment(resent[0])
                 short = len(packets.raw[row]) <= _LONGEST_RESET_BLOCK and not packets.marks[row] & RETRANSMIT
                 node.called, node.may_be_reset = now, now if short and batch.undecoded[row] else None
         frames = batch.frames.time[: batch.frames.line.searchsorted(line)]
         now_time = self._context.now.time if line > self._context.now.line else frames[-1] if len(frames) else math.nan
         for key, node in self.nodes.items():
+            # Long after a node has died, the resends are seconds apart, and a short capture holds too few to count.
+            dead = node.resent and not (node.heard or node.connected or node.silence or node.excused)
+            if dead and node.resent and now_time > node.resent.time + _IN_USE_SECONDS:
+                self._silent(key, node, Moment(node.resent.line, 0.0), _BEFORE_CAPTURE, _COMPANY_SECONDS)
             if node.heard and now_time > node.heard.time + _QUIET_SECONDS:
                 if node.quiet_since is None:
                     later = frames[frames > node.heard.time + _QUIET_SECONDS]
@@ -130,15 +162,21 @@ class Presence:
             node.absence = None
 
     def _gone_quiet(self, key: NodeKey, node: NodePresence) -> None:
-        known = node.silence and node.silence.start.line >= (node.heard or Moment(0, 0)).line
-        if node.heard and node.was_in_use and not known and not node.reset and not node.in_bootloader:
-            self._silent(key, node, node.heard, "and sent nothing for over 5 s, without having been told to reset")
+        if node.heard and node.was_in_use and not node.is_silent and not node.reset and not node.in_bootloader:
+            self._silent(
+                key,
+                node,
+                node.heard,
+                "and sent nothing for over 5 s, without having been told to reset",
+                _COMPANY_SECONDS,
+            )
 
-    def _silent(self, key: NodeKey, node: NodePresence, since: Moment, evidence: str) -> None:
+    def _silent(self, key: NodeKey, node: NodePresence, since: Moment, evidence: str, margin: float) -> None:
+        """Other nodes count as talking if they were heard more than `margin` seconds after `since`."""
         others = (
             other.heard for other_key, other in self.nodes.items() if other_key != key and other_key.bus == key.bus
         )
-        company = any(heard and when(heard) > when(since) + 0.05 for heard in others)
+        company = any(heard and when(heard) > when(since) + margin for heard in others)
         text = f"{self._context.who(key)} stopped answering {at(since)}, {evidence}"
         node.silence = self._context.ledger.record(
             catalogue.NODE_SILENT,
@@ -155,17 +193,20 @@ class Presence:
         elif event.what is Happening.ANSWERED:
             if node.silence and not (node.connected and node.connected.line > node.silence.start.line):
                 text = f"{node.silence.text}; it came back {at(event.end)}"
-                ledger.amend(node.silence, replace(node.silence, text=text, end=event.end))
+                # Without times, resends that had queued behind a stalled bus look like unanswered ones.
+                brief = math.isnan(event.end.time) and event.end.line - node.silence.start.line < _QUEUED_LINES
+                severity = Severity.INFO if brief else node.silence.severity
+                ledger.amend(node.silence, replace(node.silence, text=text, end=event.end, severity=severity))
                 node.silence = None
         elif event.connecting:
             self._never_answered(key, node, node.assigned or event.start)
         elif event.from_node:
             text = f"{self._context.who(key)} kept talking, but took no block {at(event.start)} or in four resends"
             ledger.record(catalogue.NODE_MISSED_FRAMES, key, event.start, text, end=event.end)
-        elif not node.reset:
+        elif not node.is_excused and not node.is_silent:
             if node.taken_over and abs(when(node.taken_over) - when(event.start)) < _IN_USE_SECONDS:
                 self._conflict(key, node, node.taken_over, "its node stopped answering at once")
-            self._silent(key, node, event.start, "and the host's resends went unanswered")
+            self._silent(key, node, event.start, "and the host's resends went unanswered", 0.05)
 
     def _never_answered(self, key: NodeKey, node: NodePresence, since: Moment) -> None:
         if not node.absence:
@@ -206,6 +247,8 @@ class Presence:
                 self.nodes[key].restarts += bool(holders)
         elif message.name == "need_nodeid":
             application = str(message.params.get("app", ""))
+            if not holders and application != "Katapult" and message.uuid not in self._unassigned[bus]:
+                self._suspect_reboot(bus, message.uuid, now)
             if len(self._unassigned[bus]) < _MOST_UNASSIGNED:
                 self._unassigned[bus][message.uuid] = application
             for key in holders:
@@ -217,6 +260,12 @@ class Presence:
         elif message.node is not None:
             self._assign(NodeKey(bus, message.node), message, holders, now)
         self._reword_absences(bus)
+
+    def _suspect_reboot(self, bus: int, uuid: int, now: Moment) -> None:
+        silent = [key for key, node in self.nodes.items() if key.bus == bus and node.is_silent]
+        if len(silent) == 1 and self._uuid(silent[0], node := self.nodes[silent[0]]) == NO_UUID:
+            evidence = f"uuid {uuid_text(uuid)}, suspected to be its own, answered a query as unassigned {at(now)}"
+            self._lost_id(silent[0], node, evidence, "suspected")
 
     def _uuid(self, key: NodeKey, node: NodePresence) -> int:
         return self._context.pipeline.printer.uuid(key.node, node.uuid)
@@ -244,8 +293,6 @@ class Presence:
             node.taken_over = now
         else:
             self._context.uuids[key] = uuid
-        if node.uuid == NO_UUID and node.silence and self._unassigned[key.bus].get(uuid) is not None:
-            self._lost_id(key, node, "it answered a query as unassigned")
         if node.uuid != uuid:
             node.absence = None
         if node.uuid != uuid or not node.unheard_since(node.assigned):
@@ -270,9 +317,11 @@ class Presence:
         if not node.unheard_since(node.assigned) and not (node.connected and when(now) - when(node.connected) < 1):
             self._lost_id(key, node, f"it announced that it is starting {at(now)}")
 
-    def _lost_id(self, key: NodeKey, node: NodePresence, evidence: str) -> None:
+    def _lost_id(self, key: NodeKey, node: NodePresence, evidence: str, variant: str = "") -> None:
         if node.heard and not node.reset and not node.in_bootloader:
-            self._rebooted(key, node, node.heard, evidence, Severity.ERROR if node.was_in_use else Severity.INFO)
+            self._rebooted(
+                key, node, node.heard, evidence, Severity.ERROR if node.was_in_use else Severity.INFO, variant
+            )
 
     def _booted(self, key: NodeKey, boot_time: float) -> None:
         """At a connect, the uptime shows whether the silence before it began with a boot."""
@@ -286,11 +335,13 @@ class Presence:
             wait = duration(max(boot_time - silence.start.time, 0))
             self._rebooted(key, node, silence.start, f"its uptime shows that it booted {wait} later", Severity.ERROR)
 
-    def _rebooted(self, key: NodeKey, node: NodePresence, since: Moment, evidence: str, severity: Severity) -> None:
+    def _rebooted(
+        self, key: NodeKey, node: NodePresence, since: Moment, evidence: str, severity: Severity, variant: str = ""
+    ) -> None:
         text = f"{self._context.who(key)} rebooted without being told to: it was last heard {at(since)}, and {evidence}"
-        self._context.ledger.record(catalogue.NODE_REBOOTED, key, since, text, severity=severity)
+        self._context.ledger.record(catalogue.NODE_REBOOTED, key, since, text, severity=severity, variant=variant)
         node.restarts += 1
-        node.excused = since
+        node.excused = Moment(since.line + 1, since.time)
 
     def finish(self) -> None:
         now = self._context.now

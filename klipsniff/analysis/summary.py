@@ -1,10 +1,11 @@
 """The result of an analysis, as `analyze --json` writes it. Its field names are a promise to users' scripts."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from klipsniff.analysis.analyzer import Analyzer
+from klipsniff.analysis.catalogue import NODE_FRAMES_LOST
 from klipsniff.analysis.flashes import Flash
 from klipsniff.analysis.ledger import Group, plural
 from klipsniff.analysis.load import IMPOSSIBLE_LOAD, WINDOW_SECONDS
@@ -31,6 +32,7 @@ class Summary:
     flashes: list[Record]
     capture: Record
     notes: list[str]
+    in_doubt: bool  # the capture is too poor to clear the bus
 
     def as_json(self) -> Record:
         return {
@@ -57,7 +59,12 @@ def summarise(analyzer: Analyzer) -> Summary:
     buses = [_bus(analyzer, bus) for bus in range(len(origin.buses))]
     versions = {key: node["version"] for key, node in nodes.items() if node["version"]}
     judge = Judge(context, versions, analyzer.load.bridges)
-    verdict = judge.verdict(_all_clear(analyzer, nodes))
+    verdict, doubts = judge.verdict(_all_clear(analyzer, nodes)), _doubts(analyzer, nodes, buses)
+    if doubts and verdict.cause in (None, "mcu_shutdown"):
+        verdict = replace(
+            verdict,
+            summary=f"{verdict.summary} But {' and '.join(doubts)}, so a fault on the bus may have been missed.",
+        )
     pairs = [(judge.finding(group), group) for group in context.ledger.groups()]
     cause = verdict.cause, verdict.bus, verdict.node, True
     pairs.sort(
@@ -78,12 +85,25 @@ def summarise(analyzer: Analyzer) -> Summary:
     flashes = [_flash(flash, origin.buses) for flash in analyzer.flashes.all]
     notes = _notes(analyzer, nodes, buses)
     return Summary(
-        verdict, [pair[0] for pair in pairs], [pair[1] for pair in pairs], nodes, buses, flashes, capture, notes
+        verdict,
+        [pair[0] for pair in pairs],
+        [pair[1] for pair in pairs],
+        nodes,
+        buses,
+        flashes,
+        capture,
+        notes,
+        bool(doubts),
     )
 
 
 def _all_clear(analyzer: Analyzer, nodes: dict[NodeKey, Record]) -> tuple[str, str]:
     heard = [node for node in nodes.values() if node["from_node"]["blocks"]]
+    if not heard and (waiting := [str(uuid_text(uuid)) for uuid in analyzer.presence.unassigned()]):
+        return (
+            f"No node talks to klippy in this capture, but uuid {', '.join(waiting[:8])} answered a query.",
+            "Put each node's uuid in printer.cfg as canbus_uuid, and capture while klippy connects.",
+        )
     if not heard:
         return (
             "No Klipper node is heard in this capture, so it shows nothing about the printer.",
@@ -97,6 +117,17 @@ def _all_clear(analyzer: Analyzer, nodes: dict[NodeKey, Record]) -> tuple[str, s
         summary,
         "To catch a fault that comes rarely, run: klipsniff live --flight-recorder DIR",
     )
+
+
+def _doubts(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]) -> list[str]:
+    doubts, skipped = [], analyzer.context.pipeline.origin.skipped
+    if skipped > sum(bus["frames"] for bus in buses) / 20 and skipped > 20:
+        doubts.append(f"{skipped:,} lines could not be read (were they wrapped or cut?)")
+    if any(node["from_node"]["blocks"] > 100 and not node["to_node"]["frames"] for node in nodes.values()):
+        doubts.append("the capture lacks the host's frames")
+    if any(group.type is NODE_FRAMES_LOST and not group.severity for group in analyzer.context.ledger.groups()):
+        doubts.append("a node's lost frames cannot be told from this capture's own holes")
+    return doubts
 
 
 def _flow(flow: Flow) -> Record:
@@ -190,6 +221,17 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]
             "The capture has no timestamps, so load, round trips, clocks, lead times and host stalls were not "
             "checked. Capture with candump's -tz to get them."
         )
+    if analyzer.first_join:
+        notes.append(
+            f"Time jumps back at line {analyzer.first_join.line}: two captures were joined, or the clock was set."
+        )
+    printer, seen = analyzer.context.pipeline.printer, analyzer.context.uuids
+    if printer.names and seen and not printer.names.keys() & set(seen.values()):
+        notes.append("No uuid in the capture is in the config or the log. Are they from the same printer?")
+    if any(node["name"] and key not in seen for key, node in nodes.items()):
+        notes.append(
+            "Where the capture shows no uuid, a node's name and uuid follow from the order of the [mcu] sections."
+        )
     for bus in buses:
         if (bus["load_peak"] or 0) > IMPOSSIBLE_LOAD:
             notes.append(
@@ -197,9 +239,7 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]
                 "assumed (see --bitrate), a node is a bridge that no dictionary shows, or the capture was replayed."
             )
     for key, node in nodes.items():
-        if node["from_node"]["blocks"] > 100 and not node["to_node"]["frames"]:
-            notes.append(f"The capture has no frames to {analyzer.context.who(key)}, so its commands were not checked.")
-        elif (
+        if (
             node["to_node"]["messages"].get("queue_step")
             and not analyzer.schedule.nodes[key].steps_timed
             and analyzer.duration > 0

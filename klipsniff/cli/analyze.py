@@ -1,4 +1,5 @@
 import argparse
+import contextlib
 import json
 import sys
 
@@ -30,10 +31,11 @@ def run(options: argparse.Namespace) -> int:
         analyzer.run(batches(pipeline))
     summary = summarise(analyzer)
     warn_of_input(pipeline)
-    if options.json:
-        print(json.dumps(summary.as_json(), indent=2))
-    else:
-        from klipsniff.output.terminal import show_summary
+    with contextlib.suppress(BrokenPipeError):  # --check must answer even if nobody reads
+        if options.json:
+            print(json.dumps(summary.as_json(), indent=2))
+        else:
+            from klipsniff.output.terminal import show_summary
 
-        show_summary(summary, sys.stdout)
+            show_summary(summary, sys.stdout)
     return int(options.check and summary.verdict.cause is not None)

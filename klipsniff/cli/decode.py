@@ -1,7 +1,7 @@
 import argparse
 import sys
 
-from klipsniff.cli.options import Commands, add_capture, add_filters, add_knowledge, add_row_format, command
+from klipsniff.cli.options import Commands, add_capture, add_filters, add_knowledge, add_row_format, command, warn
 
 
 def add_command(commands: Commands) -> None:
@@ -30,3 +30,6 @@ def run(options: argparse.Namespace) -> None:
         for batch in batches(pipeline, show=output_is_file(sys.stdout) and pipeline.source.again is not None):
             printer.feed(batch)
         warn_of_input(pipeline, setup.filter)
+        if not printer.has_printed:
+            nodes = ", ".join(sorted({str(key.node) for key in pipeline.nodes}, key=int)) or "none"
+            warn(f"no row passes the filters; the capture's nodes are: {nodes}")

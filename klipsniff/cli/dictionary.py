@@ -80,6 +80,8 @@ def _extract(options: argparse.Namespace) -> None:
     from klipsniff.dictionaries.loading import load
     from klipsniff.errors import KlipsniffError
 
+    if options.output == Path("-"):
+        raise KlipsniffError("for standard output, use: klipsniff dict show PATH --json")
     found = {file_name(each.dictionary, each.uuid): each for each in load(options.source, warn)}
     one_file = options.output.suffix == ".dict" and not options.output.is_dir()
     if one_file and len(found) > 1:

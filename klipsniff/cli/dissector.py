@@ -17,9 +17,7 @@ def add_command(commands: Commands) -> None:
         "dissector dbc -o klipper.dbc",
     )
     parser.add_argument("which", choices=("lua", "dbc"), help="lua: the Wireshark plug-in; dbc: the admin messages")
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="PATH", help="a file or a folder (default: standard output)"
-    )
+    parser.add_argument("-o", "--output", metavar="PATH", help="a file or a folder (default: standard output)")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,10 +27,12 @@ def run(options: argparse.Namespace) -> None:
         data = admin_dbc().encode()
     else:
         data = (importlib.resources.files("klipsniff.output") / "assets" / "klipper.lua").read_bytes()
-    if options.output in (None, Path("-")):
+    if options.output in (None, "-"):
         sys.stdout.buffer.write(data)
         return
-    path = options.output / f"klipper.{options.which}" if options.output.is_dir() else options.output
+    path = Path(options.output)
+    if path.is_dir() or options.output.endswith("/"):
+        path /= f"klipper.{options.which}"
     with replacing(path) as temporary:
         temporary.write_bytes(data)
     warn(f"wrote {path}")

@@ -56,6 +56,8 @@ def run(options: argparse.Namespace) -> None:
 
     file, format = output_plan(options.output, options.format, _FORMATS)
     tables = list(dict.fromkeys(options.table or (["messages"] if file else TABLES)))
+    if options.message and options.name:
+        raise KlipsniffError("--message chooses the name, so leave out --name")
     if options.message:
         options.name = [options.message]
     if format == "pcapng" and (options.table or options.message):

@@ -5,6 +5,8 @@ from pathlib import Path
 from klipsniff.cli.options import Commands, add_filters, add_knowledge, add_row_format, command, number
 from klipsniff.errors import KlipsniffError
 
+_BEFORE, _AFTER, _KEEP = 60.0, 5.0, 20
+
 
 def _speed(text: str) -> float:
     return math.inf if text == "max" else number(0.001)(text)
@@ -43,13 +45,13 @@ def add_command(commands: Commands) -> None:
         help="save the traffic around each finding above info, with a report",
     )
     group.add_argument(
-        "--before", type=number(0), default=60.0, metavar="SECONDS", help="saved from before a finding (default: 60)"
+        "--before", type=number(0), default=_BEFORE, metavar="SECONDS", help="saved from before a finding (default: 60)"
     )
     group.add_argument(
-        "--after", type=number(0), default=5.0, metavar="SECONDS", help="saved from after it is found (default: 5)"
+        "--after", type=number(0), default=_AFTER, metavar="SECONDS", help="saved from after it is found (default: 5)"
     )
     group.add_argument(
-        "--keep", type=_count, default=20, metavar="COUNT", help="the most folders to keep (default: 20)"
+        "--keep", type=_count, default=_KEEP, metavar="COUNT", help="the most folders to keep (default: 20)"
     )
     add_filters(parser)
     add_knowledge(parser)
@@ -60,6 +62,12 @@ def run(options: argparse.Namespace) -> int:
         raise KlipsniffError("--replay opens no bus, so leave out the channel and --interface")
     if options.speed and not options.replay:
         raise KlipsniffError("--speed applies only to --replay")
+    if options.write == Path("-"):
+        raise KlipsniffError("--write needs a file; for frames on standard output, use --frames")
+    if options.quiet and (options.format or options.frames):
+        raise KlipsniffError("--quiet prints no rows, so leave out --format and --frames")
+    if not options.flight_recorder and (options.before, options.after, options.keep) != (_BEFORE, _AFTER, _KEEP):
+        raise KlipsniffError("--before, --after and --keep apply only to --flight-recorder")
     from klipsniff.cli.watching import watch
 
     return watch(options)

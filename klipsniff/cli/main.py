@@ -36,10 +36,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own pool keeps 30 MB more
     # Batches make many short-lived tuples and hardly any cycles, so frequent collections find nothing.
     gc.set_threshold(100_000)
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # closed by whoever started us
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     parser = _parser()
+    if "" in (sys.argv[1:] if arguments is None else arguments):
+        parser.error("an argument is empty; is a shell variable unset?")
     options = parser.parse_args(arguments)
     if "run" not in options:
         parser.print_help(sys.stderr)
@@ -49,12 +54,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> int:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that half-written files are removed
+    status = 0
     try:
         status = int(options.run(options) or 0)
         sys.stdout.flush()
     except BrokenPipeError:
         _abandon_output()
-        return 0
     except KeyboardInterrupt:
         return _INTERRUPTED
     except KlipsniffError as error:

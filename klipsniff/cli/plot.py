@@ -46,6 +46,8 @@ def run(options: argparse.Namespace) -> None:
     setup = Setup(options)
     paths = {name: setup.guard(file or Path(options.output, f"{name}.{format}")) for name in names}
     window = None if options.start is None or options.end is None else (options.start, options.end)
+    if names == ["incident"] and not window and (options.start, options.end) != (None, None):
+        raise KlipsniffError("a close-up needs both --start and --end")
     with setup.open() as pipeline:
         gallery = setup.gallery(pipeline)
         warn_of_input(pipeline)
@@ -53,9 +55,9 @@ def run(options: argparse.Namespace) -> None:
             try:
                 figure = gallery.figure(name, window)
             except KlipsniffError as reason:
-                if file:
+                if len(paths) == 1:
                     raise
-                warn(str(reason))
+                warn(f"{reason}" + (f"; {path} is from an earlier run" if path.exists() else ""))
                 continue
             with setup.writing(path) as output:
                 save(figure, output, format)

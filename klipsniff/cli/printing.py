@@ -52,10 +52,13 @@ class RowPrinter:
         else:
             self._lines = CsvLines() if format == "csv" else JsonLines()
         self._header = self._lines.header()
+        self.has_printed = False
 
     def feed(self, batch: Batch) -> None:
         if len(batch.frames) or len(batch.packets):
             self._notices.feed(batch)
-            sys.stdout.write(self._header + self._lines.render(self._maker.rows(batch)))
+            text = self._lines.render(self._maker.rows(batch))
+            self.has_printed |= bool(text)
+            sys.stdout.write(self._header + text)
             sys.stdout.flush()
             self._header = ""

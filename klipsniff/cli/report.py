@@ -15,7 +15,10 @@ def add_command(commands: Commands) -> None:
     )
     add_capture(parser)
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="default: report.html, or standard output for markdown"
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="a file or a folder; default: report.html, or standard output for markdown",
     )
     parser.add_argument("--format", choices=("html", "markdown"), help="default: markdown for a .md file, else html")
     add_knowledge(parser)
@@ -24,14 +27,14 @@ def add_command(commands: Commands) -> None:
 def run(options: argparse.Namespace) -> None:
     from klipsniff.analysis.analyzer import Analyzer
     from klipsniff.analysis.summary import summarise
-    from klipsniff.cli.running import Setup, announce, batches, warn_of_input
+    from klipsniff.cli.running import Setup, announce, batches, output_plan, warn_of_input
     from klipsniff.output import wording
     from klipsniff.output.listing import Listing
     from klipsniff.output.report import html_report, markdown_report
 
-    named_markdown = options.output is not None and options.output.suffix.lower() in (".md", ".markdown")
-    markdown = options.format == "markdown" or (options.format is None and named_markdown)
-    path, setup = options.output or Path("-" if markdown else "report.html"), Setup(options)
+    stated = {"markdown": "md"}.get(options.format, options.format)
+    named, format = output_plan(options.output or ("-" if stated == "md" else "report.html"), stated, ("html", "md"))
+    path, markdown, setup = named or Path(options.output, f"report.{format}"), format == "md", Setup(options)
     with setup.open() as pipeline, setup.writing(path) as file:
         if markdown:
             analyzer = Analyzer(pipeline, options.bitrate)

@@ -48,7 +48,12 @@ class Setup(Reader):
     @contextlib.contextmanager
     def open(self, prompt: bool = False) -> Iterator[Pipeline]:
         with open_source(self._capture, prompt=prompt) as source:
-            yield self.pipeline(source)
+            yield (pipeline := self.pipeline(source))
+        self._warn_of_unused_pins(pipeline)
+
+    def _warn_of_unused_pins(self, pipeline: Pipeline) -> None:
+        for argument in self.library.unused_pins(pipeline.nodes) if pipeline.nodes else ():
+            warn(f"--dict {argument} was not used: the capture has no such node")
 
     def row_maker(self, pipeline: Pipeline) -> RowMaker:
         return RowMaker(pipeline, self.filter, self.foreign)
@@ -56,18 +61,13 @@ class Setup(Reader):
     def guard(self, output: Path) -> Path:
         """Refuse to write over any input."""
         options = self._options
-        inputs = [
-            self._capture,
-            options.klippy_log,
-            options.config,
-            *options.dbc,
-        ]
-        inputs += [path for text in options.dict for path in (text, text.partition("=")[2])]
+        inputs = [self._capture, options.klippy_log, *options.dbc]
+        inputs += [*self.printer.files, *self.library.files()]
         for path in filter(None, inputs):
             with contextlib.suppress(OSError):
                 if os.path.samestat(os.fstat(0) if path == "-" else os.stat(path), output.stat()) and output.is_file():
                     raise KlipsniffError(f"{output}: this is one of the inputs; choose another name for the output")
-        if output.is_dir():
+        if output.is_dir() and output != _STANDARD_OUTPUT:
             raise KlipsniffError(f"{output}: this is a folder; name a file")
         return output
 
@@ -98,7 +98,7 @@ def output_plan(output: str, format: str | None, formats: Sequence[str]) -> tupl
     """The one file that -o names, or None for a folder; and the format, from the flag, the name, or the default."""
     path = Path(output)
     suffix = path.suffix[1:].lower()
-    if path.is_dir() or output.endswith(("/", os.sep)) or not (suffix or path.exists() or path == _STANDARD_OUTPUT):
+    if output != "-" and (path.is_dir() or output.endswith(("/", os.sep)) or not (suffix or path.exists())):
         return None, format or formats[0]
     if not format and suffix and suffix not in formats:
         choices = ", ".join(f".{each}" for each in formats)

@@ -12,7 +12,7 @@ from klipsniff.dictionaries.loading import load
 from klipsniff.dictionaries.matching import Candidate, Tie
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.protocol.dictionary import Dictionary
-from klipsniff.protocol.packets import NO_UUID
+from klipsniff.protocol.packets import NO_UUID, NodeKey
 from klipsniff.sources.printer import NodeSelector, Printer
 
 
@@ -21,14 +21,30 @@ class Library:
         self._printer = printer
         self._cache = Cache(warn) if use_cache else None
         self._given: list[Candidate] = []
-        self.pinned: list[tuple[NodeSelector, Candidate]] = []
+        self._pins: dict[str, tuple[NodeSelector, list[Candidate]]] = {}
+        self._paths: list[Path] = []
         for argument in (os.fspath(each) for each in given):
             node, pins, path = argument.partition("=")
             if pins and not os.path.exists(argument) and os.sep not in node:
                 selector = printer.selector(node)
-                self.pinned += [(selector, replace(each, tie=Tie.PINNED)) for each in load(_path(path), warn)]
+                self._pins[argument] = selector, [replace(each, tie=Tie.PINNED) for each in self._load(path, warn)]
             else:
-                self._given += load(_path(argument), warn)
+                self._given += self._load(argument, warn)
+
+    def _load(self, text: str, warn: Warn) -> list[Candidate]:
+        self._paths.append(_path(text))
+        return load(self._paths[-1], warn)
+
+    def files(self) -> set[Path]:
+        """Those that the user named, and those in a named folder that hold a dictionary."""
+        pinned = [each for _, candidates in self._pins.values() for each in candidates]
+        return {*self._paths, *(Path(each.source) for each in [*self._given, *pinned])}
+
+    def unused_pins(self, nodes: dict[NodeKey, int]) -> list[str]:
+        known = [(key.node, self._printer.uuid(key.node, uuid)) for key, uuid in nodes.items()]
+        return [
+            text for text, (selector, _) in self._pins.items() if not any(selector.matches(*node) for node in known)
+        ]
 
     @cached_property
     def _lying_around(self) -> list[Candidate]:
@@ -40,7 +56,7 @@ class Library:
 
     def candidates(self, node: int, seen_uuid: int) -> list[Candidate]:
         uuid = self._printer.uuid(node, seen_uuid)
-        pinned = [each for selector, each in self.pinned if selector.matches(node, uuid)]
+        pinned = [each for selector, own in self._pins.values() if selector.matches(node, uuid) for each in own]
         if pinned:
             return pinned
         known = uuid != NO_UUID

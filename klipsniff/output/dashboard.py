@@ -110,7 +110,7 @@ class Dashboard:
         node, now = self._analyzer.presence.nodes[key], when(self._context.now)
         if node.absence:
             return "no answer", "bold red"
-        if node.silence and not (node.heard and node.heard.line > node.silence.start.line):
+        if node.is_silent:
             return "silent", "bold red"
         if key in self._analyzer.shutdowns.reasons:
             return "shut down", "bold red"

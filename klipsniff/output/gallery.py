@@ -82,7 +82,7 @@ class Gallery:
     def _incident(self, window: tuple[float, float] | None) -> Figure:
         groups = [group for group in self.summary.groups if group.type.code not in _WHOLE_CAPTURE]
         if not window and not groups:
-            raise NoData("nothing was found; give --start and --end for a close-up of any moment")
+            raise NoData("nothing was found; the command's --start and --end give a close-up of any moment")
         excerpt = Excerpt(None, True, *window) if window else Excerpt.around(groups[0].worst)
         self.gather([excerpt])
         return closeup(excerpt, self._lanes)
@@ -126,11 +126,15 @@ class Gallery:
         if not all_axes:
             return figure
         start, length = self._series.start, self._series.bins * self._series.interval
+        several = len(self.summary.buses) > 1
         for place, (finding, group) in enumerate(marked):
             colour = SEVERITY_COLOURS[finding.severity]
             spans = _thinned([(low, max(high - low, length / 350)) for low, high in group.spans], length / 700)
             all_axes[0].broken_barh(spans, (-place - 0.35, 0.7), facecolors=colour, linewidth=0)
-            words = label(f"{finding.code}, {wording.node_label(finding.node, None) or finding.bus}", 30)
+            words = label(
+                f"{finding.code}, {wording.node_label(finding.node, None)}".rstrip(", ") + f", {finding.bus}" * several,
+                32,
+            )
             all_axes[0].text(
                 1.01, -place, words, transform=all_axes[0].get_yaxis_transform(), va="center", size=8, color=INK
             )

@@ -29,7 +29,13 @@ def place(finding: Finding) -> str:
 def headline(summary: Summary) -> str:
     if summary.verdict.cause is None:
         heard = any(node["from_node"]["blocks"] for node in summary.nodes.values())
-        return "No fault found" if heard else "No Klipper traffic"
+        return (
+            "No node is heard"
+            if not heard
+            else "No fault found in an incomplete capture"
+            if summary.in_doubt
+            else "No fault found"
+        )
     cause = summary.findings[0]
     return cause.title if cause.node is None and len(summary.buses) == 1 else f"{cause.title}: {place(cause)}"
 

@@ -17,7 +17,9 @@ _ROWS_AT_ONCE = 10_000
 
 def check_available(format: str) -> None:
     if format == "parquet" and importlib.util.find_spec("pyarrow") is None:
-        raise KlipsniffError("Parquet needs pyarrow, the `parquet` extra; run: pip install pyarrow")
+        raise KlipsniffError(
+            "Parquet needs pyarrow, the `parquet` extra; run: pip install pyarrow (or: pipx inject klipsniff pyarrow)"
+        )
 
 
 class TableWriter:

@@ -12,7 +12,6 @@ from klipsniff.columns import objects
 from klipsniff.protocol.blocks import (
     BROKEN,
     KATAPULT_START,
-    MAX_BLOCK,
     MIN_BLOCK,
     SYNC,
     Damage,
@@ -42,6 +41,7 @@ from klipsniff.sources.frames import CLASSIC_BYTES, FD_BYTES, Frames
 _PRESENT = np.arange(FD_BYTES) < np.arange(CLASSIC_BYTES + 1)[:, None]  # by length, which bytes a frame has
 _LOOK_AHEAD_FRAMES = 12
 _LOOK_BACK_FRAMES = 2
+_LONGEST_OPENING = 600  # a Katapult block can be this long
 _FIRST_LINES = 256  # a stream that begins later than this into the capture did not begin inside a block
 
 
@@ -78,7 +78,7 @@ class Framer:
         self._lines, self._times = np.zeros(0, np.int64), np.zeros(0)
         self._position = 0
         self._least_frame = 0
-        self._fresh = True
+        self._opening_bytes: int | None = 0  # None once a whole block has come
         self._start_batch()
 
     def _start_batch(self) -> None:
@@ -132,7 +132,12 @@ class Framer:
         arrived = [bytes(data[low:high]) for low, high in itertools.pairwise(bounds)]
         before = arrived[: front - earliest + 1]
         window = [bytes(data[position : ends[front]]), *arrived[len(before) :]]
-        if repair := find_repair(window, before, shown - front + 1, why == Damage.CRC, not self._from_node):
+        # What comes before a stream's first whole block is the end of one that the capture began in.
+        opening = self._opening_bytes is not None and self._lines[0] < progress.first_line + _FIRST_LINES
+        opening = opening and len(self._damaged) == len(self._cuts) - 1
+        if not opening and (
+            repair := find_repair(window, before, shown - front + 1, why == Damage.CRC, not self._from_node)
+        ):
             events.append(self._apply(repair, window, position, front, shown))
             return True
 
@@ -140,13 +145,12 @@ class Framer:
         resume += start
         if whole_end and self._is_resend_sync(resume - 1) and resume - 1 > start:
             resume -= 1
-        if (
-            self._fresh
-            and len(self._cuts) == 1
-            and resume < MAX_BLOCK
-            and self._lines[0] < progress.first_line + _FIRST_LINES
-        ):
-            why = Damage.CAPTURE_START
+        if opening and self._opening_bytes is not None:
+            self._opening_bytes += resume - start
+            if self._opening_bytes < _LONGEST_OPENING:
+                why = Damage.CAPTURE_START
+            else:
+                self._opening_bytes = None
         self._cut(start, resume, _Damaged(why, shown))
         return True
 
@@ -216,7 +220,9 @@ class Framer:
             if piece < len(done):
                 done[piece] = max(done[piece], frame)
         done = np.maximum.accumulate(done)
-        self._least_frame, self._fresh = int(done[-1]), False
+        self._least_frame = int(done[-1])
+        if len(self._damaged) < len(done):
+            self._opening_bytes = None
         line, time = self._lines[done], self._times[done]
         if damage[-1] == Damage.CAPTURE_END:
             line[-1], time[-1] = progress.now

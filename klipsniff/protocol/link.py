@@ -44,8 +44,8 @@ _UNMEASURED = math.nan, 0
 
 class _Rounds(NamedTuple):
     number: int
-    first: Moment
     last: Moment
+    talks: int  # between how many of them the node was heard
 
 
 class Link:
@@ -266,15 +266,16 @@ class Link:
         return RETRANSMIT | self._take_in_order(number)
 
     def _count_round(self, sent: Moment, now: Moment) -> None:
-        count, first, last = self._rounds or (0, now, None)
+        count, last, talks = self._rounds or (0, None, 0)
         if last and now.time - last.time < _LEAST_ROUND_SECONDS:
             return
-        self._rounds = _Rounds(count + 1, first, now)
+        talks += bool(last and self._heard[0] > last.line)
+        self._rounds = _Rounds(count + 1, now, talks)
         if count + 1 >= _UNANSWERED_ROUNDS and not self._unanswered:
             assert self._resend
             self._unanswered = self._resend.outage = True
-            talking = self._heard[0] > first.line and not now.time - self._heard[1] > (now.time - first.time) / 2
-            since = sent if talking or not self._heard[0] or self._connecting else Moment(*self._heard)
+            talking = talks > 1
+            since = sent if talks or self._connecting or not self._heard[0] else Moment(*self._heard)
             self._emit(Happening.UNANSWERED, since, now, from_node=talking, connecting=self._connecting)
 
     # Node to host

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import NamedTuple
 
-from klipsniff.protocol.blocks import INCOMPLETE, KATAPULT_START, block_end, skip_syncs
+from klipsniff.protocol.blocks import INCOMPLETE, KATAPULT_START, block_end, find_block, skip_syncs
 
 _FARTHEST_MOVE = 3
 _MOST_SUSPECTS = 10
@@ -50,7 +50,7 @@ def find_repair(frames: list[bytes], before: list[bytes], suspects: int, framed:
             # A doubled first frame leaves its block whole behind the copy, but no receiver would find it there.
             unburied = blocks[:1] if removed and last > 0 else []
             new = unburied or [(start, end) for start, end in blocks if _is_new(mended[start:end], mended, original)]
-            if new or (removed and last == 0):
+            if (new or (removed and last == 0)) and (removed or _keeps_whole_blocks(original, mended, touched)):
                 found.append((_steps_back(mended, blocks), Repair(order, first, last, new)))
         if found:
             # A whole block inside another may belong before it or after it; the sequence numbers say which.
@@ -62,11 +62,23 @@ def _is_new(block: bytes, mended: bytes, original: bytes) -> bool:
     return mended.count(block) > original.count(block)  # an ack and a later nak are the same bytes
 
 
+def _keeps_whole_blocks(original: bytes, mended: bytes, touched: int) -> bool:
+    """Where blocks begin alike, the tail of one that lost its head fits the next one's head, and robs it."""
+    start, end = find_block(original)
+    while end and start < touched:
+        if original[start:end] not in mended:
+            return False
+        start, end = find_block(original, end)
+    return True
+
+
 def _without_duplicate(frames: list[bytes], before: list[bytes], suspects: int) -> Iterator[_Guess]:
     arrived, offset = before + frames[1:], len(before) - 1
     for index in range(suspects):
         at = offset + index
-        if frames[index] == arrived[at] and frames[index] in arrived[max(at - 2, 0) : at]:
+        # A frame that is a whole block may be a nak out of place; the sequence numbers will tell.
+        whole = frames[index] and block_end(frames[index], 0) == len(frames[index])
+        if not whole and frames[index] == arrived[at] and frames[index] in arrived[max(at - 2, 0) : at]:
             yield [other for other in range(len(frames)) if other != index], index, index
 
 

@@ -9,10 +9,14 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from klipsniff.errors import KlipsniffError, cause_of
 from klipsniff.sources.chunks import Chunks, read_file, read_pipe
 from klipsniff.sources.formats import on_disk, read_frames
 from klipsniff.sources.frames import Frames, Origin
+
+_FRAMES_TO_JUDGE_TIMES = 200
 
 
 class Source:
@@ -105,6 +109,10 @@ def _until_interrupt(chunks: Chunks) -> Chunks:
 def _some(batches: Iterator[Frames], origin: Origin) -> Iterator[Frames]:
     count = 0
     for frames in batches:
+        if not count and len(frames) >= _FRAMES_TO_JUDGE_TIMES:
+            origin.coarse = bool((frames.time * 10 % 1 == 0).all() and np.mean(np.diff(frames.time) == 0) > 0.8)
+        if origin.coarse:
+            frames.time = np.full(len(frames), np.nan)
         count += len(frames)
         yield frames
     if not count:
@@ -118,7 +126,7 @@ def _explained(origin: Origin) -> Iterator[None]:
     except FileNotFoundError:
         raise KlipsniffError(f"{origin.name}: no such file") from None
     except IsADirectoryError:
-        raise KlipsniffError(f"{origin.name}: this is a folder, not a capture") from None
+        raise KlipsniffError(f"{origin.name}: this is a folder, not a capture; name one that is in it") from None
     except OSError as error:
         raise KlipsniffError(f"{origin.name}: cannot read it ({cause_of(error)})") from None
 
@@ -130,6 +138,8 @@ def complaints(origin: Origin) -> list[str]:
         lines = ", ".join(map(str, origin.skipped_lines)) + (", ..." if origin.skipped > 10 else "")
         plural = "s" if origin.skipped > 1 else ""
         notes.append(f"{origin.name}: skipped {origin.skipped} unreadable line{plural} (line{plural} {lines})")
+    if origin.coarse:
+        notes.append(f"{origin.name}: its timestamps are rounded too far to be of use, and were ignored")
     if origin.damage:
         notes.append(f"{origin.name}: {origin.damage}; all before that was read")
     return notes

@@ -133,7 +133,7 @@ def _text_format(head: bytes, origin: Origin) -> str:
 
 
 def _unrecognised(head: bytes, origin: Origin) -> KlipsniffError:
-    if not head.strip(b" \t\n\0"):
+    if not head.replace(b"\0", b"").strip():
         cause = origin.damage or "the file is empty"
     elif has_asc_header(head):
         cause = "this ASC log holds no frames"
@@ -146,7 +146,8 @@ def _unrecognised(head: bytes, origin: Origin) -> KlipsniffError:
         cause = "this is a Klipper dictionary, not a CAN capture; pass it with --dict"
     else:
         cause = (
-            "not a CAN capture in a known format (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap). "
+            "not a CAN capture in a known format (candump, ASC, BLF, TRC, python-can's CSV, MF4, SQLite, pcap); "
+            f"it starts with {head.strip().splitlines()[0][:60].decode('ascii', 'replace')!r}. "
             f"Take one with `{CAPTURE_COMMAND}`"
         )
     return KlipsniffError(f"{origin.name}: {cause}")

@@ -1,5 +1,6 @@
 """Batches of CAN frames, held as columns."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -108,6 +109,8 @@ class Origin:
     keeps_time_order: bool = True  # False where the format cannot show a timestamp stepping back
     skipped: int = 0
     skipped_lines: list[int] = field(default_factory=list)  # the first few
+    unread: deque[int] = field(default_factory=lambda: deque(maxlen=100_000))  # such lines, for the analysis to take
+    coarse: bool = False  # its timestamps are too coarse to use
     damage: str | None = None  # why the file ends early
 
     def bus_index(self, name: str) -> int:
@@ -124,4 +127,5 @@ class Origin:
 
     def skip(self, lines: Sequence[int]) -> None:
         self.skipped += len(lines)
+        self.unread += lines
         self.skipped_lines += lines[: 10 - len(self.skipped_lines)]

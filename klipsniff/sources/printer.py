@@ -37,6 +37,7 @@ class Printer:
     numbered: dict[int, int] = field(default_factory=dict)  # node id -> uuid, as klippy would number them
     firmware: dict[str, str] = field(default_factory=dict)  # by name
     kernel: str | None = None
+    files: set[Path] = field(default_factory=set)  # the config and all that it includes
 
     @classmethod
     def read(cls, klippy_log: Path | None, config: Path | None, warn: Warn) -> "Printer":
@@ -44,7 +45,7 @@ class Printer:
         if klippy_log:
             printer._read_log(klippy_log)
         if config:
-            printer._add_config(_config_lines(config, set(), warn))
+            printer._add_config(_config_lines(config, printer.files, warn))
         if (given := config or klippy_log) and not printer.names:
             warn(f"{given}: names no node, as it has no section with a canbus_uuid")
         return printer

@@ -57,6 +57,8 @@ def read_messages(messages: Iterable[can.Message], origin: Origin) -> Iterator[F
     batch: list[Frame] = []
     due = time.monotonic() + _BATCH_SECONDS
     for number, message in enumerate(messages, 1):
+        if not isinstance(message, can.Message):
+            raise KlipsniffError(f"expected a path or python-can messages, not a {type(message).__name__}")
         batch.append(frame_of(message, number, origin))
         if time.monotonic() > due:  # they may come from a running bus
             yield Frames.of(batch)
@@ -85,7 +87,9 @@ def _binary_messages(path: Path, origin: Origin) -> Iterator[can.Message]:
                     message.arbitration_id, message.data = 0, bytearray()
                 yield message
     except NotImplementedError:
-        raise KlipsniffError(f"{origin.name}: reading MF4 needs asammdf; run: pip install asammdf") from None
+        raise KlipsniffError(
+            f"{origin.name}: reading MF4 needs asammdf; run: pip install asammdf (or: pipx inject klipsniff asammdf)"
+        ) from None
     except Exception as error:  # a damaged file makes these readers raise almost anything
         origin.damage = f"the {origin.format} data is damaged ({cause_of(error)})"
 

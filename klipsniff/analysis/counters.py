@@ -81,12 +81,25 @@ class _Receiver:
 
 
 @dataclass
+class _Run:
+    """Discards with nothing whole between them, which one hole in the capture may explain together."""
+
+    connect: int
+    first_line: int
+    last_line: int = 0
+    end: int = 0  # in the bytes received
+    size: int = 0
+
+
+@dataclass
 class NodeCounters:
     invalid: Count = field(default_factory=Count)
     retransmit: Count = field(default_factory=Count)
     connects: int = 0
     receiver: _Receiver = field(default_factory=lambda: _Receiver(connected=False))
     last_line: int = 0
+    received: int = 0  # bytes
+    run: _Run | None = None
 
 
 class Counters:
@@ -113,7 +126,7 @@ class Counters:
                     node.retransmit.add(_resent_bytes(batch, resent[:blocks]))
                 if line is not None:
                     heard, resent = heard[frames:], resent[blocks:]
-                    node.connects += 1
+                    node.connects, node.run = node.connects + 1, None
                     node.invalid.since_connect = node.retransmit.since_connect = 0
                     node.receiver = _Receiver(connected=True)
 
@@ -128,14 +141,20 @@ class Counters:
             ends, lines = np.cumsum(frames.length, dtype=np.int64), [node.last_line, *frames.line.tolist()]
             stops, sizes = (np.array(column) for column in zip(*discards, strict=True))
             firsts, lasts = ends.searchsorted(stops - sizes), ends.searchsorted(stops)
-            for first, last, size in zip(firsts.tolist(), lasts.tolist(), sizes.tolist(), strict=True):
-                end = Moment(lines[last + 1], float(frames.time[last]))
-                self._context.later(end, partial(self._count, key, node.connects, lines[first], end.line, size))
+            for first, last, (stop, size) in zip(firsts.tolist(), lasts.tolist(), discards, strict=True):
+                end, run = Moment(lines[last + 1], float(frames.time[last])), node.run
+                if not run or run.end != node.received + stop - size:
+                    run = node.run = _Run(node.connects, lines[first])
+                    self._context.later(end, partial(self._count, key, run))
+                run.last_line, run.end, run.size = end.line, node.received + stop, run.size + size
         node.last_line = int(frames.line[-1])
+        node.received += int(frames.length.sum(dtype=np.int64))
 
-    def _count(self, key: NodeKey, connect: int, first_line: int, last_line: int, size: int) -> None:
-        if not self._context.holes[key.bus].touch_lines(first_line, last_line):
-            self.nodes[key].invalid.add(size, current=connect == self.nodes[key].connects)
+    def _count(self, key: NodeKey, run: _Run) -> None:
+        node = self.nodes[key]
+        node.run = None if node.run is run else node.run
+        if not self._context.holes[key.bus].touch_lines(run.first_line, run.last_line):
+            node.invalid.add(run.size, current=run.connect == node.connects)
 
 
 def _resent_bytes(batch: Batch, rows: Array) -> int:

@@ -144,7 +144,7 @@ class Presence:
         now_time = self._context.now.time if line > self._context.now.line else frames[-1] if len(frames) else math.nan
         for key, node in self.nodes.items():
             # Long after a node has died, the resends are seconds apart, and a short capture holds too few to count.
-            dead = node.resent and not (node.heard or node.connected or node.silence or node.excused)
+            dead = node.resent and not (node.heard or node.connected or node.silence or node.absence or node.excused)
             if dead and node.resent and now_time > node.resent.time + _IN_USE_SECONDS:
                 self._silent(key, node, Moment(node.resent.line, 0.0), _BEFORE_CAPTURE, _COMPANY_SECONDS)
             if node.heard and now_time > node.heard.time + _QUIET_SECONDS:

@@ -51,9 +51,10 @@ def find_repair(frames: list[bytes], before: list[bytes], suspects: int, framed:
             unburied = blocks[:1] if removed and last > 0 else []
             new = unburied or [(start, end) for start, end in blocks if _is_new(mended[start:end], mended, original)]
             if (new or (removed and last == 0)) and (removed or _keeps_whole_blocks(original, mended, touched)):
-                found.append((_steps_back(mended, blocks), Repair(order, first, last, new)))
+                found.append(((_steps_back(mended, blocks), order[:1] != [0]), Repair(order, first, last, new)))
         if found:
             # A whole block inside another may belong before it or after it; the sequence numbers say which.
+            # Where they do not, the block that began first stays first.
             return min(found, key=lambda option: option[0])[1]
     return None
 

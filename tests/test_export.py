@@ -36,7 +36,7 @@ def test_each_frame_belongs_to_the_blocks_that_hold_its_bytes(tables):
 
 
 def test_blocks_have_their_round_trip(tables):
-    sent = tables["blocks"].query("direction == 'to_node' and node == 5")
+    sent = tables["blocks"].query("direction == 'to_node' and node == 5", engine="python")
     assert sent["round_trip"].notna().mean() > 0.99
     assert sent["round_trip"].max() == tables["nodes"].set_index("node").loc[5, "round_trip_max"]
 
@@ -48,7 +48,7 @@ def test_the_totals_agree(tables):
         == (nodes["to_node_frames"] + nodes["from_node_frames"]).tolist()
     )
     assert traffic["count"].sum() == len(tables["messages"])
-    commands = traffic.query("node == 4 and kind == 'command'")
+    commands = traffic.query("node == 4 and kind == 'command'", engine="python")
     assert commands["bytes"].sum() == nodes.loc[4, "to_node_bytes"] - 5 * nodes.loc[4, "to_node_blocks"]
     assert tables["admin"][["name", "node", "uuid"]].values.tolist() == [
         ["set_nodeid", 4, "5afc2e4ecdb5"],

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from klipsniff.cli.running import Setup
 
 _FORMATS = (*TABLE_FORMATS, "pcapng")
-_TABLE_BATCH_FRAMES = 16_000
+_TABLE_BATCH_FRAMES = 8_000
 
 
 def add_command(commands: Commands) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 from support import ROOT, corpus, decode, program, text_of
+from wire import block, encoded
 
 PLUGIN = ROOT / "dissectors" / "klipper.lua"
 NOBODY = 65534
@@ -116,31 +117,9 @@ def saved(home):
     return save
 
 
-def crc(data):
-    value = 0xFFFF
-    for byte in data:
-        value ^= byte
-        for _ in range(8):
-            value = value >> 1 ^ (0x8408 if value & 1 else 0)
-    return value
-
-
-def integers(*numbers):
-    encoded = b""
-    for number in numbers:
-        size = next((size for size in range(1, 5) if -(1 << 7 * size - 2) <= number < 3 << 7 * size - 2), 5)
-        encoded += bytes(number >> 7 * place & 0x7F | (0x80 if place else 0) for place in reversed(range(size)))
-    return encoded
-
-
-def block(seq, content=b""):
-    start = bytes([len(content) + 5, 0x10 | seq % 16]) + content
-    return start + crc(start).to_bytes(2, "big") + b"\x7e"
-
-
 def move(seq, clock=100_000):
     """Two frames long."""
-    return block(seq, integers(3, 1, -2, clock))
+    return block(seq, encoded(3, 1, -2, clock))
 
 
 def framed(can_id, *writes):
@@ -157,8 +136,8 @@ def connect(firmware, to_node=TO_4):
     offsets, frames = [*range(0, len(packed), 40), len(packed)], []
     for seq, offset in enumerate(offsets, -len(offsets)):
         piece = packed[offset : offset + 40]
-        frames += framed(to_node, block(seq, integers(1, offset, 40)))
-        frames += framed(to_node + 1, block(seq + 1, integers(0, offset) + bytes([len(piece)]) + piece), block(seq + 1))
+        frames += framed(to_node, block(seq, encoded(1, offset, 40)))
+        frames += framed(to_node + 1, block(seq + 1, encoded(0, offset) + bytes([len(piece)]) + piece), block(seq + 1))
     return frames
 
 
@@ -314,8 +293,8 @@ def test_admin_messages(saved):
 
 
 def test_every_type_of_parameter(saved):
-    commands = integers(3, 7, -331, 0xFFFFFFFE, 3, 7, 96, -1, -5, 18, -5, 30, -5, 7, 200) + b"\x03\xab\x7e\x00"
-    output = integers(5) + b"\x05b\xc3\xa9\xff\n" + integers(-40)
+    commands = encoded(3, 7, -331, 0xFFFFFFFE, 3, 7, 96, -1, -5, 18, -5, 30, -5, 7, 200) + b"\x03\xab\x7e\x00"
+    output = encoded(5) + b"\x05b\xc3\xa9\xff\n" + encoded(-40)
     traffic = connect(FIRMWARE) + framed(TO_4, block(0, commands)) + framed(FROM_4, block(1, output))
     frames = dissect(saved(capture_of(traffic)))
     assert after_connect(frames) == [
@@ -332,9 +311,9 @@ def test_every_type_of_parameter(saved):
 
 
 def test_a_block_is_undecoded_unless_it_parses_to_its_last_byte(saved):
-    unknown_id, cut_short, a_response = integers(2, 77), integers(2, 3, 1), integers(4, 9)
-    long_buffer, long_integer = integers(200) + b"\x02a", integers(-5) + b"\x80" * 5 + b"\x01"
-    contents = [unknown_id, cut_short, a_response, long_buffer, long_integer, integers(2)]
+    unknown_id, cut_short, a_response = encoded(2, 77), encoded(2, 3, 1), encoded(4, 9)
+    long_buffer, long_integer = encoded(200) + b"\x02a", encoded(-5) + b"\x80" * 5 + b"\x01"
+    contents = [unknown_id, cut_short, a_response, long_buffer, long_integer, encoded(2)]
     frames = dissect(saved(capture_of(connect(FIRMWARE) + framed(TO_4, *map(block, range(6), contents)))), "-2")
     assert values(frames, "kind")[-6:] == ["undecoded"] * 5 + ["command"]
     assert after_connect(frames) == ["get_clock"]
@@ -357,8 +336,8 @@ def test_columns(saved):
 
 
 def test_two_passes_name_earlier_traffic_only_if_all_of_it_fits(saved):
-    fitting = framed(TO_4, block(0, integers(2)))
-    unfitting = framed(TO_5, block(0, integers(2)), block(1, integers(77)))
+    fitting = framed(TO_4, block(0, encoded(2)))
+    unfitting = framed(TO_5, block(0, encoded(2)), block(1, encoded(77)))
     capture = saved(capture_of(fitting + unfitting + connect(FIRMWARE) + connect(FIRMWARE, TO_5)))
     assert values(dissect(capture)[:3], "kind") == ["undecoded"] * 3
     frames = dissect(capture, "-2")
@@ -367,7 +346,7 @@ def test_two_passes_name_earlier_traffic_only_if_all_of_it_fits(saved):
 
 @in_both_modes
 def test_a_reflash_switches_dictionary(saved, mode):
-    ask = framed(TO_4, block(0, integers(2)))
+    ask = framed(TO_4, block(0, encoded(2)))
     incomplete = connect(FIRMWARE)[:-12]
     traffic = connect(FIRMWARE) + ask + connect(OTHER_FIRMWARE) + ask + incomplete + ask
     frames = dissect(saved(capture_of(traffic)), *mode)
@@ -376,7 +355,7 @@ def test_a_reflash_switches_dictionary(saved, mode):
 
 
 def test_preference_per_node(saved):
-    capture = saved(capture_of(framed(TO_4, block(0, integers(2))) + framed(TO_5, block(0, integers(2)))))
+    capture = saved(capture_of(framed(TO_4, block(0, encoded(2))) + framed(TO_5, block(0, encoded(2)))))
     first, second = saved(FIRMWARE, "first one.dict"), saved(OTHER_FIRMWARE, "second.dict")
     assert values(dissect(capture, *preference(f"{first}; 5={second}")), "name") == ["get_clock", "get_uptime"]
     assert values(dissect(capture, *preference(f"{first};{second}")), "kind") == ["undecoded"] * 2
@@ -399,7 +378,7 @@ def test_a_bad_dictionary_gets_one_clear_message(saved, home):
         "256=klipper.dict": "node ids run from 0 to 255",
     }
     entries = ";".join(map(str, [*reasons, saved(FIRMWARE, "good")]))
-    result = run_tshark(saved(capture_of(framed(TO_4, block(0, integers(2))))), *preference(entries))
+    result = run_tshark(saved(capture_of(framed(TO_4, block(0, encoded(2))))), *preference(entries))
     assert re.findall("Klipper: cannot use the dictionary (.*)", result.stderr) == [
         f"{path}: {reason}" for path, reason in reasons.items()
     ]
@@ -430,7 +409,7 @@ def test_other_devices_are_left_alone(saved, mode):
 
 
 def test_whole_blocks_behind_a_truncated_one_are_found_at_the_end_of_the_capture(saved):
-    truncated = block(0, integers(200) + b"\x30" + bytes(0x30))[:8]
+    truncated = block(0, encoded(200) + b"\x30" + bytes(0x30))[:8]
     wrong_crc = move(3)[:-2] + b"\x00\x7e"
     traffic = assignment() + framed(TO_4, truncated, move(1, 111) + move(2, 222), wrong_crc + move(4, 444))
     frames = dissect(saved(capture_of(traffic)), *preference(saved(FIRMWARE, "dict")))
@@ -443,7 +422,7 @@ def test_whole_blocks_behind_a_truncated_one_are_found_at_the_end_of_the_capture
 
 def test_a_block_inside_a_buffer_is_only_data(saved):
     buffers = [bytes(padding) + block(3) + bytes(9) for padding in range(8)]
-    blocks = [block(seq, integers(200) + bytes([len(each)]) + each) for seq, each in enumerate(buffers)]
+    blocks = [block(seq, encoded(200) + bytes([len(each)]) + each) for seq, each in enumerate(buffers)]
     frames = dissect(saved(capture_of(assignment() + framed(TO_4, *blocks))), *preference(saved(FIRMWARE, "dict")))
     assert (after_connect(frames), values(frames, "expert")) == ([f"send data={each.hex()}" for each in buffers], [])
 
@@ -470,7 +449,7 @@ def test_the_last_byte_of_a_block_from_before_the_capture_is_no_sync(saved):
 @in_both_modes
 @pytest.mark.parametrize("container", ["pcapng", "cooked"])
 def test_interfaces_are_kept_apart(saved, container, mode):
-    ask = framed(TO_4, block(0, integers(2)))
+    ask = framed(TO_4, block(0, encoded(2)))
     sides = [
         [(side, each) for each in connect(firmware) + ask] for side, firmware in enumerate([FIRMWARE, OTHER_FIRMWARE])
     ]

@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 
 from klipsniff.analysis.catalogue import FindingType, Severity
 from klipsniff.protocol.packets import NO_NODE, Moment, NodeKey
+from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND
 
 KEPT_INCIDENTS = 50
 _KEPT_SPANS = 50_000
 _SPAN_JOIN_SECONDS = 0.1
-_UNTIMED_LINES_PER_SECOND = 600  # about a print's rate
 
 
 def when(moment: Moment) -> float:
     """Seconds for telling near from far. Without timestamps, lines stand in for them."""
-    return moment.line / _UNTIMED_LINES_PER_SECOND if math.isnan(moment.time) else moment.time
+    return moment.line / UNTIMED_FRAMES_PER_SECOND if math.isnan(moment.time) else moment.time
 
 
 def at(moment: Moment) -> str:

@@ -29,7 +29,7 @@ _LAST_COMMANDS = 3
 class Shutdowns:
     def __init__(self, context: Context, on_missed_timer: Callable[[NodeKey, Moment], None]) -> None:
         self._context, self._on_missed_timer = context, on_missed_timer
-        self.reasons: dict[NodeKey, str] = {}  # of the nodes that are shut down now
+        self.stopped: set[NodeKey] = set()  # the nodes that are shut down now
 
     def feed(self, batch: Batch) -> Array:
         """For each message, whether its node was still running."""
@@ -40,25 +40,26 @@ class Shutdowns:
         ]
         steps += [(row, "") for name in ("reset", "clear_shutdown", "starting") for (row,) in messages.each(name)]
         steps += [(row, "") for row, is_shutdown in messages.each("config", "is_shutdown") if not is_shutdown]
-        if not steps and not self.reasons:
+        if not steps and not self.stopped:
             return running
         owners = batch.packets.node_numbers()[messages.packet]
-        for key in self.reasons:
+        for key in self.stopped:
             running[owners == key.number] = False
         for row, name in sorted(steps):
             key = NodeKey.of(int(owners[row]))
-            if bool(name) != (key in self.reasons):
+            if bool(name) != (key in self.stopped):
                 running[row:][owners[row:] == key.number] = not name
                 if name:
+                    self.stopped.add(key)
                     self._shut_down(batch, row, just_now=name == "shutdown")
                 else:
-                    del self.reasons[key]
+                    self.stopped.remove(key)
         return running
 
     def _shut_down(self, batch: Batch, row: int, just_now: bool) -> None:
         context, (key, now) = self._context, batch.place(row)
         label = batch.messages.params(row)["static_string_id"]
-        reason = self.reasons[key] = label if isinstance(label, str) else f"?{label}"
+        reason = label if isinstance(label, str) else f"?{label}"
         variant = next((variant for start, variant in _VARIANTS.items() if reason.startswith(start)), "")
         text = f'{context.who(key)} {"shut down" if just_now else "was already shut down"} {at(now)} with "{reason}"'
         if variant == "commanded":

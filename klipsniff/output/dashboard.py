@@ -112,7 +112,7 @@ class Dashboard:
             return "no answer", "bold red"
         if node.is_silent:
             return "silent", "bold red"
-        if key in self._analyzer.shutdowns.reasons:
+        if key in self._analyzer.shutdowns.stopped:
             return "shut down", "bold red"
         if node.in_bootloader:
             return "bootloader", "cyan"

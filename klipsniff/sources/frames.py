@@ -12,6 +12,7 @@ from klipsniff.errors import MAX_BUSES, KlipsniffError
 
 EXTENDED, REMOTE, ERROR, FD = 1, 2, 4, 8
 CLASSIC_BYTES, FD_BYTES = 8, 64
+UNTIMED_FRAMES_PER_SECOND = 600  # about a print's rate; stands in where a capture has no timestamps
 
 # The bits of a SocketCAN id word (linux/can.h).
 ID_EXTENDED, ID_REMOTE, ID_ERROR, ID_MASK = 0x80000000, 0x40000000, 0x20000000, 0x1FFFFFFF

@@ -10,14 +10,13 @@ import numpy as np
 
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.sources.capture import Source
-from klipsniff.sources.frames import Frame, Frames, Origin
+from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND, Frame, Frames, Origin
 
 if TYPE_CHECKING:
     from klipsniff.sources.adapters import Adapter, Address
 
 _MOST_WAITING_FRAMES = 60_000
 _RETRY_SECONDS = 0.05
-_UNTIMED_FRAMES_PER_SECOND = 600
 _LONGEST_REPLAYED_PAUSE = 10.0
 
 
@@ -142,7 +141,7 @@ class ReplaySource(Source):
         last_time = played = 0.0
         for frames in filter(None, capture):
             gaps = np.diff(frames.time, prepend=last_time)
-            gaps = np.where(np.isnan(gaps), 1 / _UNTIMED_FRAMES_PER_SECOND, gaps.clip(-0.01, _LONGEST_REPLAYED_PAUSE))
+            gaps = np.where(np.isnan(gaps), 1 / UNTIMED_FRAMES_PER_SECOND, gaps.clip(-0.01, _LONGEST_REPLAYED_PAUSE))
             due = np.maximum.accumulate(played + np.cumsum(gaps))
             last_time, played, done = float(frames.time[-1]), float(due[-1]), 0
             while done < len(frames):

@@ -53,3 +53,11 @@ def listed(items: Sequence[object], most: int = 5) -> str:
 
 def uuid_list(uuids: Sequence[int]) -> str:
     return listed([f"{uuid:012x}" for uuid in uuids], 4)
+
+
+_COMMON_NOUN = re.compile(r"(?:^|(?<=\. ))(?:the|board|a|an) ")
+
+
+def sentences(*texts: str | None) -> str:
+    """Joined, and with a capital where one begins with a board that has no proper name. A name keeps its case."""
+    return _COMMON_NOUN.sub(lambda match: match[0].capitalize(), " ".join(filter(None, texts)))

@@ -1,0 +1,143 @@
+"""Everything that a capture, a log or the host can show. causes.py says what follows from it.
+
+A fact with a finding is a fault or a symptom, and is reported. One without is a clue that only helps to decide.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from klipsniff.diagnosis import findings
+from klipsniff.diagnosis.findings import FindingType, Severity
+
+ALWAYS = float("inf")
+
+
+class Scope(Enum):
+    """Whose symptoms a fact bears on."""
+
+    BOARD = auto()
+    BUS = auto()
+    PRINTER = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Fact:
+    title: str = ""  # {who} and {what} come from the observation
+    finding: FindingType | None = None
+    scope: Scope = Scope.BOARD
+    lasts: float = 0.5  # seconds after its end in which it can still cause a symptom; commands leave so far ahead
+    severity: Severity | None = None  # where it is not the finding's
+    only_as_cause: bool = False  # it is reported only if it caused a failure
+
+
+_BACKLOG = 1.0  # after an outage, queues and doubled time-outs take this long to clear
+_GIVEN_UP = 5.0  # klippy's patience with a silent board
+
+# A board stops.
+MISSED_TIMER = Fact('{who} stopped with "{what}"', findings.MCU_SHUTDOWN)
+TOO_MANY_STEPS = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
+BAD_COMMAND = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
+SENSOR_RANGE = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
+SENSOR_CHIP = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
+BOARD_ERROR = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
+STOP_UNEXPLAINED = Fact("{who} stopped", findings.MCU_SHUTDOWN)
+STOP_ORDERED = Fact('Klipper told {who} to stop ("{what}")', findings.MCU_SHUTDOWN, severity=Severity.WARNING)
+SENSOR_OPEN = Fact()
+SENSOR_SHORTED = Fact()
+SENSOR_BEYOND_LIMITS = Fact()
+
+# Klipper stops.
+KLIPPER_ERROR = Fact('Klipper stopped with "{what}"', findings.MCU_SHUTDOWN)
+EMERGENCY_STOP = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
+HEATER_ERROR = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
+DRIVER_ERROR = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
+NO_RESPONSE = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
+
+# A board is lost, or is not there.
+SILENT = Fact("{who} stopped answering", findings.NODE_SILENT, lasts=_GIVEN_UP + _BACKLOG)
+DROPPED_OUT = Fact("{who} was off the CAN bus for a moment", findings.NODE_SILENT, lasts=_BACKLOG)
+DROPPED_OUT_BEFORE = Fact()
+REBOOTED = Fact("{who} restarted by itself", findings.NODE_REBOOTED, lasts=_BACKLOG)
+ID_REASSIGNED = Fact("The CAN id of {who} was given to another board", findings.NODE_ID_CONFLICT)
+ADAPTER_HUNG = Fact(scope=Scope.BUS)
+NEVER_ANSWERED = Fact("{who} did not answer at the start", findings.NODE_NEVER_ANSWERED, Scope.BUS, ALWAYS)
+WRONG_UUID = Fact()
+IN_BOOTLOADER = Fact()
+JUST_FLASHED = Fact()
+OFF_BUS = Fact(lasts=ALWAYS)  # the board is on USB or a serial line
+USB_BOARD_LOST = Fact("{who} stopped answering", findings.OTHER_MCU_LOST)
+USB_BOARD_ABSENT = Fact("Klipper could not connect to {who}", findings.OTHER_MCU_LOST)
+ALL_BOARDS_LOST = Fact("Klipper lost contact with {what}", findings.ALL_BOARDS_LOST, Scope.PRINTER, _BACKLOG)
+
+# The interface.
+INTERFACE_GONE = Fact("{who} went down", findings.INTERFACE_DOWN, Scope.BUS, _GIVEN_UP + _BACKLOG)
+INTERFACE_MISSING = Fact("The CAN interface {who} does not exist", findings.INTERFACE_DOWN, Scope.BUS)
+INTERFACE_NOT_UP = Fact("The CAN interface {who} is down", findings.INTERFACE_DOWN, Scope.BUS)
+WRONG_BITRATE = Fact("The devices on {who} use different bit rates", findings.BITRATE_MISMATCH, Scope.BUS)
+WRONG_QUEUE = Fact("The txqueuelen of {who} is {what}", findings.TXQUEUELEN_UNSUITABLE, Scope.BUS)
+
+# The wire.
+WIRE_ERRORS = Fact("{who} had {what}", findings.BUS_ERRORS, Scope.BUS)
+BOARD_COUNTED_ERRORS = Fact("{who} reported {what}", findings.BUS_ERRORS, Scope.BUS)
+NOT_RECEIVED = Fact("{who} could not send on the CAN wires", findings.BUS_ERRORS, Scope.BUS)
+ADAPTER_OVERRUN = Fact("The adapter of {who} lost CAN frames", findings.BUS_ERRORS, Scope.BUS)
+BUS_FULL = Fact("{who} was {what} busy", findings.BUS_OVERLOADED, Scope.BUS, 1.5)  # load is known by the second
+
+# Frames.
+REORDERED = Fact("CAN frames {what} {who} arrived in the wrong order", findings.FRAMES_REORDERED)
+TIME_STEPS_BACK = Fact(scope=Scope.BUS, lasts=ALWAYS)
+INVALID_BYTES = Fact("Klipper got {what} from {who}", findings.FRAMES_REORDERED)
+DUPLICATED = Fact("A CAN frame {what} {who} arrived twice", findings.FRAMES_DUPLICATED)
+FRAMES_LOST = Fact("CAN frames from {who} were lost", findings.NODE_FRAMES_LOST)
+LOSS_CONFIRMED = Fact(lasts=ALWAYS)
+GARBLED = Fact("A message from {who} arrived damaged", findings.NODE_FRAMES_LOST)
+DAMAGED_ACK = Fact("{who} sent a damaged reply while it was busy", findings.NODE_FRAMES_LOST, severity=Severity.WARNING)
+REPLY_MISSING = Fact("{who} did not confirm a message", findings.NODE_FRAMES_LOST, severity=Severity.WARNING)
+FRAMES_MISSED = Fact("{who} missed a message from the host", findings.NODE_MISSED_FRAMES)
+MANY_RESENDS = Fact("Klipper had to send {what} again to {who}", findings.NODE_MISSED_FRAMES, severity=Severity.WARNING)
+FEW_RESENDS = Fact("Klipper sent {what} again to {who}", findings.ACK_DELAYED)
+ACK_LATE = Fact("{who} confirmed a message late", findings.ACK_DELAYED)
+QUEUE_FULL = Fact("The host dropped CAN frames for {who}", findings.HOST_FRAMES_DROPPED)
+
+# Timing.
+LATE_COMMAND = Fact("A command reached {who} {what}", findings.LATE_COMMAND)
+LINK_HELD = Fact("Commands had to wait on their way to {who}", findings.LATE_COMMAND, only_as_cause=True)
+WIRE_BLOCKED = Fact()
+SERIAL_HELD = Fact("Klipper had to send {what} again to {who}")
+HOST_PAUSED = Fact("Klipper paused {what}", findings.HOST_STALLED, Scope.PRINTER)
+HOST_GONE = Fact("Klipper stopped sending", findings.HOST_STALLED, Scope.PRINTER)
+ALL_QUIET = Fact("All messages on {who} paused for {what}", findings.HOST_STALLED, Scope.BUS)
+LOG_BREAKS_OFF = Fact("The log breaks off during a print", findings.HOST_STALLED, severity=Severity.INFO)
+HOMING_TIMEOUT = Fact("Homing failed with a timeout{what}", findings.HOMING_TIMEOUT)
+HOMING_NEAR_MISS = Fact("Homing almost timed out on {who}", findings.HOMING_TIMEOUT, severity=Severity.INFO)
+HOMING_BUS_PAUSED = Fact()
+HOMING_REPORTS_LATE = Fact()
+HOMING_REPORTS_MISSING = Fact()
+
+# Setting a board up.
+QUERY_EMPTY = Fact("No board answered the search for uuids", findings.QUERY_UNANSWERED, Scope.BUS, _BACKLOG)
+QUERY_LOST_BOARDS = Fact("The search for uuids did not find {what}", findings.QUERY_UNANSWERED)
+QUERY_ALL_IN_USE = Fact("The search for uuids found no new board", findings.QUERY_UNANSWERED, severity=Severity.INFO)
+FLASH_RETRIED = Fact("A step of the flash of {who} needed {what}", findings.FLASH_RETRIED)
+FLASH_FAILED = Fact("The flash of {who} failed", findings.FLASH_FAILED)
+NO_BOOTLOADER = Fact()
+FLASH_GIVEN_UP = Fact()
+FLASH_ABANDONED = Fact()
+FLASH_BLOCK_DAMAGED = Fact()
+FLASH_BLOCK_REFUSED = Fact()
+FLASH_READ_BACK_WRONG = Fact()
+
+# The host and its config.
+UUID_REPEATED = Fact("The config has the same canbus_uuid twice", findings.UUID_REPEATED, Scope.PRINTER)
+UNDER_VOLTAGE = Fact("The host has had too little power", findings.HOST_STRAINED, Scope.PRINTER)
+THROTTLED = Fact("The host has slowed itself down", findings.HOST_STRAINED, Scope.PRINTER)
+LOW_MEMORY = Fact("The host has too little memory", findings.HOST_STRAINED, Scope.PRINTER)
+USB_TROUBLE = Fact("The host has had USB errors", scope=Scope.PRINTER)
+OLD_KERNEL = Fact("The host runs Linux {what}", scope=Scope.PRINTER, lasts=ALWAYS)
+OLD_BRIDGE = Fact("{who} is the bridge, and runs Klipper {what}", scope=Scope.BUS, lasts=ALWAYS)
+FAULT_PATTERN = Fact("{what}", scope=Scope.PRINTER, lasts=ALWAYS)
+
+# The capture itself.
+CAPTURE_HOLE = Fact("The capture lacks {what}", findings.CAPTURE_DROPPED)
+NO_DICTIONARY = Fact("There is no dictionary for {who}", findings.DICTIONARY_MISSING)
+WRONG_DICTIONARY = Fact("The dictionary of {who} is in doubt", findings.DICTIONARY_MISMATCH)

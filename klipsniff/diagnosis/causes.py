@@ -1,161 +1,567 @@
-"""What can bring what about, and the chain from an effect back to its root."""
+"""The table of causes: for each symptom, what can bring it about. decision.py says how it is read."""
 
-import bisect
-from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
-from klipsniff.diagnosis.catalogue import boards, bring_up, flash, link, logged, presence, shutdown, timing, wire
-from klipsniff.diagnosis.catalogue.base import FindingType, Incident, Reading
-from klipsniff.measurements.timeline import when
-from klipsniff.protocol.packets import NO_NODE
+from klipsniff.diagnosis import advice, facts
+from klipsniff.diagnosis.advice import Step
+from klipsniff.diagnosis.facts import Fact
 
-# How long before its effect a cause can have ended, in seconds.
-_WITHIN_A_DEADLINE = 0.05  # homing's is 25 ms, so only what strikes in that time can break it
-_AT_ONCE = 0.1  # a CAN controller repeats a damaged frame at once, and klippy a lost one after 25 ms
-_ACK_BACKLOG = 0.2  # a late ack holds up the blocks behind it for a few round trips
-_LONGEST_DEADLINE = 0.3  # with one node, homing allows 250 ms
-_WITHIN_THE_LEAD = 0.5  # commands are sent up to this long ahead, so a delay shows within it
-_SHUTDOWN_REPORTED = 0.6  # that, and the time for the node's report to get through
-_BACKLOG = 1.0  # after an outage or a full wire, queues and doubled time-outs take this long to clear
-_LONG_BACKLOG = 1.5  # overload is measured in whole seconds, so its end is known less well
-_GIVEN_UP = 8.0  # klippy gives a silent node about five seconds, and then shuts the others down
-
-_LAST_HEARD_LEADS = 0.5  # a silence dates from the last frame heard, which is a little before whatever began it
-CALLING = 95.0  # klippy calls an absent node for a minute and a half
-_LONGEST_CHAIN = 8
+BUS, NOT_BUS, EITHER = True, False, None  # the bus includes its adapter, driver and interface
 
 
-class _Cause(NamedTuple):
-    kind: FindingType | Reading
-    within: float
-    same_node: bool = True
-    after: float = 0.0  # where the effect is dated from before it began
+@dataclass(frozen=True)
+class Cause:
+    """One row. Its code is that of its sign's finding, or else the symptom's own."""
+
+    sign: Fact | None
+    is_bus: bool | None
+    title: str
+    fix: tuple[str | Step, ...]
+    needs: tuple[Fact, ...] = ()
+    unless: tuple[Fact, ...] = ()  # needs that hold where the fact is absent
+    side_effect_of: Fact | None = None  # this brings the sign about too, so beside it the sign says nothing
+    within: float | None = None  # in place of the time that the sign lasts
+    beforehand: bool = False  # the symptom brings the sign about too, so only an earlier one counts
+    usual: bool = False  # worth a mention while its sign is unseen
 
 
-def _any_node(kinds: Iterable[FindingType | Reading], within: float, after: float = 0.0) -> list[_Cause]:
-    return [_Cause(kind, within, False, after) for kind in kinds]
+def _row(sign: Fact | None, is_bus: bool | None, title: str, *fix: str | Step) -> Cause:
+    return Cause(sign, is_bus, title, fix, usual=sign is None)
 
 
-_LINK = (
-    link.HOST_FRAMES_DROPPED,
-    link.NODE_MISSED_FRAMES,
-    link.FRAMES_REORDERED,
-    link.FRAMES_DUPLICATED,
-    link.NODE_FRAMES_LOST,
+def _usual(cause: Cause) -> Cause:
+    return replace(cause, usual=True)
+
+
+def _needing(fact: Fact, *causes: Cause) -> list[Cause]:
+    return [replace(cause, needs=(*cause.needs, fact)) for cause in causes]
+
+
+def _unless(fact: Fact, *causes: Cause) -> list[Cause]:
+    return [replace(cause, unless=(*cause.unless, fact)) for cause in causes]
+
+
+def _within(seconds: float, *causes: Cause) -> list[Cause]:
+    return [replace(cause, within=seconds) for cause in causes]
+
+
+_ALL_LOST = _row(
+    facts.ALL_BOARDS_LOST,
+    NOT_BUS,
+    "a problem with the power or the USB that all boards share",
+    "If you switched the printer off, ignore this.",
+    "Check the power supply, and any USB hub.",
+    advice.LOOK_FOR_USB,
 )
-_INTERFACE = _Cause(bring_up.INTERFACE_DOWN, _GIVEN_UP, after=_BACKLOG)
-_FULL_WIRE = _Cause(wire.BUS_OVERLOADED, _BACKLOG)
-_FROM_THE_WIRE = _Cause(wire.BUS_ERRORS, _AT_ONCE, same_node=False)
-_DELAYS = [
-    _INTERFACE,
-    _Cause(timing.HOST_STALLED, _WITHIN_THE_LEAD),
-    _Cause(presence.NODE_SILENT, _BACKLOG),
-    _Cause(wire.BUS_OVERLOADED, _LONG_BACKLOG),
-    *(_Cause(fault, _WITHIN_THE_LEAD) for fault in _LINK),
-    _Cause(wire.BUS_ERRORS, _WITHIN_THE_LEAD, same_node=False),
-    _Cause(link.ACK_HELD_BY_TRAFFIC, _ACK_BACKLOG),
-]
-_STALLED_BUS = [_INTERFACE, *_any_node([presence.NODE_SILENT, wire.BUS_ERRORS], _BACKLOG)]
-_SILENCE = [
-    *_any_node([boards.ALL_BOARDS_LOST, logged.INTERFACE_GONE], _BACKLOG, after=_GIVEN_UP),  # klippy notices late
-    _Cause(presence.NODE_REBOOTED, _BACKLOG),
-    _Cause(wire.BUS_OVERLOADED, _BACKLOG, after=_LAST_HEARD_LEADS),
-]
-_ALL_SILENT = [*_SILENCE, *_any_node([wire.BUS_ERRORS], _AT_ONCE, after=_LAST_HEARD_LEADS)]
-# With nobody left to acknowledge, a sender reports errors. Those follow from the missing node.
-_NOBODY_THERE = [
-    *_any_node([presence.NODE_REBOOTED, presence.SILENT_UNACKNOWLEDGED], _AT_ONCE, after=_AT_ONCE),
-    *_any_node([presence.SILENT_FOR_A_WHILE, presence.SILENT_AGAIN], _AT_ONCE, after=_AT_ONCE),
-    *_any_node([presence.NODE_NEVER_ANSWERED], CALLING, after=_AT_ONCE),
-    *_any_node([bring_up.QUERY_UNANSWERED], _BACKLOG, after=_AT_ONCE),
-]
-_STOPS_A_PRINT = (
-    boards.ALL_BOARDS_LOST,
-    boards.OTHER_MCU_LOST,
-    bring_up.INTERFACE_DOWN,
-    presence.NODE_ID_CONFLICT,
-    presence.NODE_REBOOTED,
-    presence.NODE_SILENT,
-    timing.HOMING_TIMEOUT,
-    shutdown.MCU_SHUTDOWN,
+_ADAPTER_LEFT = replace(
+    _row(
+        facts.INTERFACE_GONE,
+        BUS,
+        "the adapter left USB, or a program took the interface down",
+        advice.LOOK_FOR_USB,
+        advice.PLUG_DIRECTLY,
+        "If the adapter is a bridge board, check its power.",
+    ),
+    unless=(facts.ALL_BOARDS_LOST,),
+    side_effect_of=facts.ALL_BOARDS_LOST,
 )
+_NO_ADAPTER = _row(
+    facts.INTERFACE_MISSING,
+    BUS,
+    "Linux does not see the CAN adapter",
+    Step(
+        "Run `lsusb` and look for the adapter. A bridge board needs power and the bridge firmware.",
+        facts.INTERFACE_MISSING,
+    ),
+    Step("Run `ip link`. The CAN interface must have the name that canbus_interface gives.", facts.INTERFACE_MISSING),
+)
+_NOT_UP = _row(
+    facts.INTERFACE_NOT_UP,
+    BUS,
+    "nothing started the CAN interface",
+    Step("Run `sudo ip link set {bus} up type can bitrate 1000000`, with your bit rate.", facts.INTERFACE_NOT_UP),
+    Step("Run `klipsniff doctor` on the host. It says how to make that permanent.", facts.INTERFACE_NOT_UP),
+)
+_WRONG_BITRATE = _row(facts.WRONG_BITRATE, BUS, "different bit rates on one CAN bus", Step("", facts.WRONG_BITRATE))
+_BUS_FULL = _row(
+    facts.BUS_FULL,
+    BUS,
+    "a full CAN bus",
+    "If the bit rate is less than 1000000, build and flash all CAN boards for 1000000.",
+    "Use fewer microsteps on the CAN boards, or move the busiest device to another bus.",
+)
+_WIRE_ERRORS = _row(facts.WIRE_ERRORS, BUS, "errors on the CAN wiring", *advice.WIRING)
+_COUNTED_ERRORS = replace(_WIRE_ERRORS, sign=facts.BOARD_COUNTED_ERRORS)
+_OVERRUN = _row(
+    facts.ADAPTER_OVERRUN,
+    BUS,
+    "the host reads the adapter too slowly",
+    "Stop other programs on the host while you print, such as a webcam stream.",
+    "An MCP2515 hat holds only two frames. Klipper's manual recommends a USB adapter.",
+)
+_DROPPED_OUT = _row(
+    facts.DROPPED_OUT, BUS, "a loose contact in the CAN cable", advice.PATTERN, advice.CHECK_CABLE, advice.MEASURE
+)
+_BROKEN_WIRE = _row(None, BUS, "a broken CAN cable or a loose plug", *_DROPPED_OUT.fix)
+_CUT_OFF = replace(_BROKEN_WIRE, sign=facts.SILENT, usual=False)
+_REBOOTED = _row(
+    facts.REBOOTED,
+    NOT_BUS,
+    "the board lost power for a moment, or was reset",
+    advice.PATTERN,
+    advice.CHECK_POWER,
+    "Connect the toolhead's motor and hotend to earth. Static electricity can reset a board.",
+)
+_NO_POWER = _row(None, NOT_BUS, "the board has no power", "Check that {board} has power. Its LED should be on.")
+_ID_REASSIGNED = _row(
+    facts.ID_REASSIGNED,
+    NOT_BUS,
+    "two programs give out ids on this CAN bus, or the config changed",
+    "Stop the other program, such as a second Klipper.",
+    "If you changed the order of the [mcu] sections, switch the printer off and on.",
+)
+_QUEUE_FULL = _row(
+    facts.QUEUE_FULL,
+    BUS,
+    "a full transmit queue on the host",
+    advice.SET_QUEUE,
+    "If txqueuelen is 128 already, check the CAN wiring. A longer queue does not help.",
+)
+_REORDERED = _row(
+    facts.REORDERED,
+    BUS,
+    "a bug in the adapter's firmware or in Linux",
+    advice.UPDATE_ADAPTER,
+    advice.UPDATE_LINUX,
+    advice.OTHER_KERNEL,
+)
+_INVALID_BYTES = _row(
+    facts.INVALID_BYTES,
+    BUS,
+    "Linux or the adapter delivers CAN frames out of order",
+    advice.UPDATE_LINUX,
+    advice.UPDATE_ADAPTER,
+    advice.OTHER_KERNEL,
+)
+_DUPLICATED = replace(_REORDERED, sign=facts.DUPLICATED)
+_FRAMES_LOST = _row(
+    facts.FRAMES_LOST, BUS, "the adapter or its USB cable loses frames", advice.UPDATE_ADAPTER, advice.PLUG_DIRECTLY
+)
+_LOSSY_LINK = _row(
+    None, BUS, "the adapter or the wiring loses frames", advice.PATTERN, advice.UPDATE_ADAPTER, advice.CHECK_CABLE
+)
+_BUSY_BOARD = _row(
+    None,
+    NOT_BUS,
+    "the board is too busy",
+    "Use fewer microsteps on {board}, and update its firmware.",
+)
+_LINK_HELD = _row(
+    facts.LINK_HELD,
+    BUS,
+    "a delay on the CAN bus",
+    advice.CHECK_CABLE,
+    advice.LOOK_FOR_USB,
+    advice.PLUG_DIRECTLY,
+)
+_USB_CABLE = _row(
+    None,
+    NOT_BUS,
+    "a problem with the board's USB cable, serial cable or power",
+    "Check the USB or serial cable of {board}. Try a short, new cable.",
+    advice.CHECK_POWER,
+    advice.LOOK_FOR_USB,
+)
+_HOST_PAUSED = _row(facts.HOST_PAUSED, NOT_BUS, "a slow host", *advice.HOST_LOAD)
+_HOST_GONE = _row(
+    facts.HOST_GONE,
+    NOT_BUS,
+    "Klipper or the host stopped working",
+    "Run `journalctl -u klipper` on the host. Look for a crash at that time.",
+    *advice.HOST_LOAD,
+)
+_UNDER_VOLTAGE = _row(facts.UNDER_VOLTAGE, NOT_BUS, "a weak power supply of the host", Step("", facts.UNDER_VOLTAGE))
+_SOFTWARE = _row(
+    None, NOT_BUS, "a bug in a plug-in or other software", advice.TRY_WITHOUT_PLUG_INS, advice.FLASH_SAME_VERSION
+)
+_WRONG_IMAGE = _row(facts.JUST_FLASHED, NOT_BUS, "the new firmware does not fit the board", *advice.BUILD_AGAIN)
+_WRONG_UUID = _row(
+    facts.WRONG_UUID,
+    NOT_BUS,
+    "a wrong uuid",
+    Step(
+        "If this board never worked, find its uuid with canbus_query.py. Compare it with printer.cfg.", facts.WRONG_UUID
+    ),
+)
+_NOT_CONNECTED = _row(
+    None, BUS, "the CAN wiring or the bit rate", advice.CHECK_CABLE, advice.CHECK_SWAPPED, advice.MEASURE
+)
+_NO_CAN_FIRMWARE = _row(None, NOT_BUS, "the wrong firmware on the board", advice.CHECK_FIRMWARE)
 
-# Likeliest first. The entry of an incident's class stands in for that of its reading, and that for its type's.
-_CAUSES: dict[type[Incident] | Reading | FindingType, list[_Cause]] = {
-    bring_up.INTERFACE_DOWN: _any_node([boards.ALL_BOARDS_LOST], _BACKLOG, after=_GIVEN_UP),
-    timing.HOST_STALLED: [_INTERFACE],
-    timing.LATE_COMMAND: _DELAYS,
-    timing.LATE_STALLED_BUS: _STALLED_BUS,
-    timing.LATE_WIRE_BLOCKED: _STALLED_BUS,
-    timing.HOMING_TIMEOUT: [
-        _Cause(timing.HOST_STALLED, _WITHIN_A_DEADLINE),
-        *_any_node([presence.NODE_REBOOTED, presence.NODE_SILENT, wire.BUS_OVERLOADED], _LONGEST_DEADLINE),
-        *_any_node([*_LINK, wire.BUS_ERRORS], _WITHIN_A_DEADLINE),
-    ],
-    timing.HOMING_UNSEEN: [_Cause(timing.HOST_STALLED, _WITHIN_A_DEADLINE)],
-    shutdown.SHUTDOWN_TIMING: [_Cause(timing.LATE_COMMAND, _SHUTDOWN_REPORTED), *_DELAYS],
-    logged.MissedTimer: [_Cause(timing.LATE_COMMAND, _SHUTDOWN_REPORTED), *_DELAYS],
-    shutdown.SHUTDOWN_OVERLOADED: [_Cause(timing.LATE_COMMAND, _SHUTDOWN_REPORTED)],
-    shutdown.SHUTDOWN_COMMANDED: _any_node(_STOPS_A_PRINT, _GIVEN_UP),
-    presence.NODE_SILENT: [*_SILENCE, _Cause(wire.BUS_ERRORS.plain, _AT_ONCE)],
-    presence.SILENT_ALONE: _ALL_SILENT,
-    presence.SILENT_BEHIND_BRIDGE: _ALL_SILENT,
-    wire.ERRORS_NO_ACK: _NOBODY_THERE,
-    wire.ERRORS_SENDING: _NOBODY_THERE,
-    wire.ERRORS_BRIDGE_BLOCKED: _NOBODY_THERE,
-    wire.CountedErrors: [*_NOBODY_THERE, _Cause(wire.ERRORS_BRIDGE_BLOCKED, _BACKLOG)],
-    link.NODE_MISSED_FRAMES: [_FROM_THE_WIRE],
-    link.NODE_FRAMES_LOST: [_FROM_THE_WIRE, _Cause(presence.NODE_SILENT, _AT_ONCE)],
-    link.LOSS_CROWDED: [_FULL_WIRE, _Cause(presence.NODE_SILENT, _AT_ONCE)],
-    link.FRAMES_DUPLICATED: [_FROM_THE_WIRE],
-    link.HOST_FRAMES_DROPPED: [_FROM_THE_WIRE, _FULL_WIRE, *_any_node([presence.NODE_SILENT], _AT_ONCE)],
-    link.ACK_DELAYED: [_FULL_WIRE, _FROM_THE_WIRE],
-    flash.FLASH_RETRIED: [_FROM_THE_WIRE],
+# Faults of the bus that can delay or lose a message. Those that bring others about come first.
+_FRAME_FAULTS = (
+    _WIRE_ERRORS,
+    replace(_BROKEN_WIRE, sign=facts.NOT_RECEIVED, usual=False),
+    _COUNTED_ERRORS,
+    _OVERRUN,
+    _QUEUE_FULL,
+    replace(_LOSSY_LINK, sign=facts.FRAMES_MISSED, usual=False),
+    _REORDERED,
+    _INVALID_BYTES,
+    _DUPLICATED,
+    _FRAMES_LOST,
+)
+_BUS_FAULTS = (_usual(_BUS_FULL), _DROPPED_OUT, _CUT_OFF, *_FRAME_FAULTS)
+# What can make a command arrive late.
+_DELAYS = (
+    replace(_ADAPTER_LEFT, needs=(facts.LINK_HELD,)),
+    *_needing(facts.LINK_HELD, *_BUS_FAULTS, replace(_BROKEN_WIRE, sign=facts.WIRE_BLOCKED, usual=False)),
+    *_unless(facts.LINK_HELD, _HOST_GONE, _usual(_HOST_PAUSED)),
+    *_needing(facts.LINK_HELD, _row(facts.ALL_QUIET, BUS, "an adapter that froze", advice.PLUG_DIRECTLY)),
+    *_unless(facts.OFF_BUS, _usual(_LINK_HELD)),
+    *_needing(facts.OFF_BUS, replace(_USB_CABLE, sign=facts.SERIAL_HELD, usual=False)),
+    *_needing(facts.HOST_PAUSED, _UNDER_VOLTAGE),
+)
+_LATE = (*_DELAYS, *_unless(facts.HOST_PAUSED, *_unless(facts.LINK_HELD, _SOFTWARE)))
+# A CAN controller repeats a damaged frame at once, and klippy a lost one after 25 ms.
+_FROM_THE_WIRE = _within(0.1, _WIRE_ERRORS, _COUNTED_ERRORS)
+# With nobody left to receive its frames, a sender reports errors.
+_NOBODY_THERE = (
+    _REBOOTED,
+    *_within(0.1, _DROPPED_OUT),
+    _row(facts.SILENT, EITHER, "a board that stopped answering", advice.CHECK_CABLE, advice.CHECK_POWER),
+    _row(facts.NEVER_ANSWERED, EITHER, "a board that does not answer", *_NO_POWER.fix, advice.CHECK_CABLE),
+    _row(facts.QUERY_EMPTY, EITHER, "a board that does not answer", *_NO_POWER.fix, advice.CHECK_CABLE),
+)
+_OUTAGES = (*_within(0.1, _DROPPED_OUT), _CUT_OFF)
+
+CAUSES: dict[Fact, tuple[Cause, ...]] = {
+    facts.MISSED_TIMER: _LATE,
+    facts.LATE_COMMAND: _LATE,
+    facts.TOO_MANY_STEPS: (
+        *_DELAYS,
+        *_unless(
+            facts.LINK_HELD,
+            _row(
+                facts.TOO_MANY_STEPS,
+                NOT_BUS,
+                "more work than the board can do",
+                "Use fewer microsteps or a lower speed for the motors on {board}.",
+            ),
+        ),
+    ),
+    facts.BAD_COMMAND: (*_DELAYS, _SOFTWARE),
+    facts.STOP_UNEXPLAINED: (
+        *_DELAYS,
+        _row(None, NOT_BUS, "an error on the board, such as a bad sensor", "Read the error in klippy.log."),
+        _row(None, BUS, "a reply that was lost on the CAN bus"),
+    ),
+    facts.STOP_ORDERED: (
+        _row(
+            None,
+            NOT_BUS,
+            "an emergency stop, or an error of a heater, a driver or a USB board",
+            "Read the error in klippy.log. The CAN bus does not carry it.",
+        ),
+        _row(None, BUS, "a reply that was lost on the CAN bus"),
+    ),
+    facts.SENSOR_RANGE: (
+        _row(
+            facts.SENSOR_OPEN,
+            NOT_BUS,
+            "a broken wire or a loose plug of that sensor",
+            "Check the plug of that sensor. Check its wires for a break, above all where they bend.",
+        ),
+        _row(
+            facts.SENSOR_SHORTED,
+            NOT_BUS,
+            "a short circuit in the wires of that sensor",
+            "Check the wires of that sensor for a short. They must not touch each other or any metal.",
+        ),
+        _row(
+            facts.SENSOR_BEYOND_LIMITS,
+            NOT_BUS,
+            "a temperature outside min_temp and max_temp",
+            "Check if it really is that hot or cold.",
+            "If it is not, check sensor_type and pullup_resistor. Do not raise max_temp to hide this error.",
+        ),
+        _row(
+            facts.SENSOR_RANGE,
+            NOT_BUS,
+            "a temperature sensor that reads outside its limits",
+            "Check the temperature sensors on {board}. Look for a broken wire, a short or a loose plug.",
+            "Check their min_temp and max_temp in printer.cfg.",
+        ),
+    ),
+    facts.SENSOR_CHIP: (
+        _row(
+            facts.SENSOR_CHIP,
+            NOT_BUS,
+            "a fault of a temperature sensor or of its reader chip",
+            "Check the thermocouple, PT100 or DS18B20 on {board}: its wires, its plug and its section in printer.cfg.",
+        ),
+    ),
+    facts.BOARD_ERROR: (
+        _row(
+            facts.BOARD_ERROR,
+            NOT_BUS,
+            "an error that the board found itself",
+            "Check the part that the error names, and its section in printer.cfg.",
+            advice.FLASH_SAME_VERSION,
+        ),
+    ),
+    facts.EMERGENCY_STOP: (
+        _row(
+            facts.EMERGENCY_STOP,
+            NOT_BUS,
+            "an emergency stop by a person, a macro or a program",
+            "Send FIRMWARE_RESTART.",
+            "If nobody pressed the emergency stop, look for a macro or a button that sends M112.",
+        ),
+    ),
+    facts.HEATER_ERROR: (
+        _row(
+            facts.HEATER_ERROR,
+            NOT_BUS,
+            "a problem with that heater or its sensor",
+            "Check the wires and plugs of that heater and of its sensor.",
+            "Check that no fan blows on the heater.",
+        ),
+        _LINK_HELD,
+    ),
+    facts.DRIVER_ERROR: (
+        _row(
+            facts.DRIVER_ERROR,
+            NOT_BUS,
+            "a problem with that stepper driver",
+            "Check the motor power of that driver, the wires of its motor and its cooling.",
+        ),
+        _LINK_HELD,
+    ),
+    facts.KLIPPER_ERROR: (
+        _row(facts.KLIPPER_ERROR, NOT_BUS, "an error in Klipper, a plug-in or a macro", advice.TRY_WITHOUT_PLUG_INS),
+        *_BUS_FAULTS,
+        _LINK_HELD,
+    ),
+    facts.NO_RESPONSE: (*_BUS_FAULTS, _LINK_HELD, _LOSSY_LINK, _BUSY_BOARD),
+    facts.SILENT: (
+        _ALL_LOST,
+        _ADAPTER_LEFT,
+        _ID_REASSIGNED,
+        _usual(_REBOOTED),
+        replace(_BUS_FULL, within=1.0),
+        _DROPPED_OUT,
+        replace(_DROPPED_OUT, sign=facts.DROPPED_OUT_BEFORE),
+        *_unless(
+            facts.REBOOTED,
+            *_within(0.1, _WIRE_ERRORS),
+            replace(_COUNTED_ERRORS, beforehand=True),
+            _BROKEN_WIRE,
+            _usual(_row(facts.ADAPTER_HUNG, BUS, "an adapter that froze", advice.LOOK_FOR_USB, advice.PLUG_DIRECTLY)),
+        ),
+        *_needing(facts.OFF_BUS, _USB_CABLE),
+    ),
+    facts.DROPPED_OUT: (replace(_BUS_FULL, within=1.0), *_within(0.1, _WIRE_ERRORS), _DROPPED_OUT),
+    facts.REBOOTED: (_REBOOTED, _BROKEN_WIRE),
+    facts.ID_REASSIGNED: (_ID_REASSIGNED,),
+    facts.ALL_BOARDS_LOST: (_ALL_LOST,),
+    facts.USB_BOARD_LOST: (replace(_USB_CABLE, sign=facts.USB_BOARD_LOST),),
+    facts.USB_BOARD_ABSENT: (
+        _row(
+            facts.USB_BOARD_ABSENT,
+            NOT_BUS,
+            "the board is not connected, or its `serial:` is wrong",
+            "Check that {board} has power and Klipper's firmware.",
+            "Run `ls /dev/serial/by-id/*`. The `serial:` in printer.cfg must be the same.",
+        ),
+    ),
+    facts.NEVER_ANSWERED: (
+        _NO_ADAPTER,
+        _NOT_UP,
+        _WRONG_BITRATE,
+        _row(facts.IN_BOOTLOADER, NOT_BUS, "the board waits in its bootloader", "Flash Klipper onto {board}."),
+        _WRONG_IMAGE,
+        _WIRE_ERRORS,
+        _NO_POWER,
+        _NOT_CONNECTED,
+        _usual(_WRONG_UUID),
+        _NO_CAN_FIRMWARE,
+    ),
+    facts.INTERFACE_GONE: (_usual(_ALL_LOST), _ADAPTER_LEFT),
+    facts.INTERFACE_MISSING: (_NO_ADAPTER,),
+    facts.INTERFACE_NOT_UP: (_NOT_UP,),
+    facts.WRONG_BITRATE: (_WRONG_BITRATE,),
+    facts.WRONG_QUEUE: (_row(facts.WRONG_QUEUE, EITHER, "a wrong setting of the CAN interface", advice.SET_QUEUE),),
+    facts.WIRE_ERRORS: (
+        _WIRE_ERRORS,
+        _row(None, NOT_BUS, "a restart of a board, which makes a few harmless errors"),
+    ),
+    facts.BOARD_COUNTED_ERRORS: (
+        *_NOBODY_THERE,
+        _COUNTED_ERRORS,
+        _row(None, NOT_BUS, "a busy RP2040 chip, which counts errors too", "Use fewer microsteps on {board}."),
+    ),
+    facts.NOT_RECEIVED: (*_NOBODY_THERE, _NO_POWER, _NOT_CONNECTED),
+    facts.ADAPTER_OVERRUN: (_OVERRUN,),
+    facts.BUS_FULL: (_BUS_FULL,),
+    facts.REORDERED: (
+        _row(
+            facts.TIME_STEPS_BACK,
+            BUS,
+            "a bug in the Linux kernel of the host",
+            advice.UPDATE_LINUX,
+            advice.OTHER_KERNEL,
+            advice.UPDATE_ADAPTER,
+        ),
+        _REORDERED,
+    ),
+    facts.INVALID_BYTES: (_INVALID_BYTES, *_needing(facts.OFF_BUS, _USB_CABLE)),
+    facts.DUPLICATED: (*_FROM_THE_WIRE, _DUPLICATED),
+    facts.FRAMES_LOST: (
+        *_FROM_THE_WIRE,
+        *_OUTAGES,
+        replace(_FRAMES_LOST, sign=facts.LOSS_CONFIRMED),
+        _FRAMES_LOST,
+        _row(None, NOT_BUS, "the capture itself lost them, and Klipper did not"),
+    ),
+    facts.GARBLED: (*_FROM_THE_WIRE, _LOSSY_LINK, _BUSY_BOARD),
+    facts.DAMAGED_ACK: (
+        replace(_BUS_FULL, within=1.0),
+        *_OUTAGES,
+        replace(_BUSY_BOARD, fix=("If this happens only while an accelerometer measures, ignore it.",)),
+        _LOSSY_LINK,
+    ),
+    facts.REPLY_MISSING: (*_FROM_THE_WIRE, *_OUTAGES, _LOSSY_LINK, _BUSY_BOARD),
+    facts.FRAMES_MISSED: (*_FROM_THE_WIRE, *_OUTAGES, _LOSSY_LINK, _BUSY_BOARD),
+    facts.MANY_RESENDS: (_LOSSY_LINK, _BUSY_BOARD),
+    facts.FEW_RESENDS: (_row(facts.FEW_RESENDS, EITHER, "a reply that came late", "A few of these are normal."),),
+    facts.ACK_LATE: (
+        replace(_BUS_FULL, within=1.0),
+        *_FROM_THE_WIRE,
+        _LINK_HELD,
+        _row(facts.ACK_LATE, EITHER, "a reply that had to wait", "A few of these are normal. Nothing was lost."),
+    ),
+    facts.QUEUE_FULL: (*_FROM_THE_WIRE, replace(_BUS_FULL, within=1.0), *_OUTAGES, _QUEUE_FULL),
+    facts.LINK_HELD: (_LINK_HELD,),
+    facts.HOST_PAUSED: (_ADAPTER_LEFT, _HOST_PAUSED),
+    facts.HOST_GONE: (_ADAPTER_LEFT, _HOST_GONE),
+    facts.ALL_QUIET: (
+        _ADAPTER_LEFT,
+        replace(_HOST_PAUSED, sign=None, usual=True),
+        _row(None, BUS, "an adapter that froze", advice.LOOK_FOR_USB, advice.PLUG_DIRECTLY),
+    ),
+    facts.LOG_BREAKS_OFF: (
+        _row(
+            facts.LOG_BREAKS_OFF,
+            NOT_BUS,
+            "the host lost power or crashed, or Klipper was ended",
+            "If you switched the printer off, ignore this.",
+            "Run `journalctl -b -1` on the host. Look for a crash at the end.",
+        ),
+    ),
+    facts.HOMING_TIMEOUT: (
+        # Homing allows 25 ms, so only what strikes in that time can break it. With one board it allows 250 ms.
+        *_within(0.05, _usual(_HOST_PAUSED)),
+        *_within(0.3, _REBOOTED, _BUS_FULL, _DROPPED_OUT, _CUT_OFF),
+        *_within(0.05, *_FRAME_FAULTS),
+        _row(
+            facts.HOMING_BUS_PAUSED,
+            BUS,
+            "a short pause of the adapter or its USB link",
+            advice.PLUG_DIRECTLY,
+            "Stop webcam streams during homing.",
+            advice.UPDATE_ADAPTER,
+        ),
+        _usual(replace(_LINK_HELD, sign=facts.HOMING_REPORTS_LATE)),
+        _row(facts.HOMING_REPORTS_MISSING, EITHER, "the board or its cable", advice.CHECK_CABLE, advice.CHECK_POWER),
+        _row(None, NOT_BUS, "a delay on the USB link of another board", "Check the USB cables. Do not use a hub."),
+    ),
+    facts.HOMING_NEAR_MISS: (replace(_HOST_PAUSED, sign=facts.HOMING_NEAR_MISS, is_bus=EITHER, title="a short delay"),),
+    facts.QUERY_EMPTY: (_NO_ADAPTER, _NOT_UP, _WIRE_ERRORS, _NO_POWER, _NOT_CONNECTED, _NO_CAN_FIRMWARE),
+    facts.QUERY_LOST_BOARDS: (
+        _WRONG_IMAGE,
+        _WIRE_ERRORS,
+        _row(
+            None,
+            EITHER,
+            "boards that answer a search together can push each other off the CAN bus",
+            "Switch the printer off and on.",
+            "Connect only one new board. Search once, and write its uuid down.",
+        ),
+    ),
+    facts.QUERY_ALL_IN_USE: (
+        _row(
+            facts.QUERY_ALL_IN_USE,
+            NOT_BUS,
+            "Klipper already uses all the boards",
+            "This is normal. Your uuids are in printer.cfg. Do not search while Klipper runs.",
+        ),
+    ),
+    facts.FLASH_RETRIED: (
+        *_FROM_THE_WIRE,
+        replace(_LOSSY_LINK, fix=("If this is rare, ignore it.", advice.SET_QUEUE)),
+        _BUSY_BOARD,
+    ),
+    facts.FLASH_FAILED: (
+        _row(
+            facts.NO_BOOTLOADER,
+            NOT_BUS,
+            "Katapult does not start on this board",
+            "Press the board's reset button twice to start Katapult. Then flash again.",
+            "If that fails, install Katapult over USB. Build it for the right CAN pins and bit rate.",
+        ),
+        replace(_WRONG_UUID, fix=("If that is the board you mean, flash again with its uuid.",)),
+        _row(
+            facts.FLASH_GIVEN_UP,
+            NOT_BUS,
+            "flashtool refused the firmware, most often because it is for another chip",
+            "Read the error of flashtool. Build Klipper for the chip that Katapult names.",
+        ),
+        _row(
+            facts.FLASH_BLOCK_REFUSED,
+            NOT_BUS,
+            "the firmware does not fit the chip",
+            "Check that the firmware fits the chip. Build it for this chip, with Katapult's offset.",
+        ),
+        _row(
+            facts.FLASH_READ_BACK_WRONG,
+            NOT_BUS,
+            "a problem with the flash memory of the board",
+            "Flash again. If it fails at the same address, check that Katapult was built for this chip.",
+            advice.CHECK_POWER,
+        ),
+        _WIRE_ERRORS,
+        _row(
+            facts.FLASH_BLOCK_DAMAGED,
+            BUS,
+            "frames are lost or swapped on their way to the board",
+            advice.UPDATE_ADAPTER,
+            advice.SET_QUEUE,
+            "Flash again. If it still fails, check the CAN wiring.",
+        ),
+        _row(facts.FLASH_ABANDONED, EITHER, "flashtool was interrupted", "Stop Klipper. Then flash again."),
+        _row(
+            None,
+            NOT_BUS,
+            "the board has no power, or is not in Katapult",
+            "Stop Klipper. Press the board's reset button twice to start Katapult. Then flash again.",
+        ),
+        _LOSSY_LINK,
+    ),
+    facts.UUID_REPEATED: (
+        _row(facts.UUID_REPEATED, NOT_BUS, "a mistake in the config", "Give each board its own uuid."),
+    ),
+    facts.UNDER_VOLTAGE: (_UNDER_VOLTAGE,),
+    facts.THROTTLED: (_row(facts.THROTTLED, NOT_BUS, "a host that is too hot", Step("", facts.THROTTLED)),),
+    facts.LOW_MEMORY: (_row(facts.LOW_MEMORY, NOT_BUS, "too many programs on the host", Step("", facts.LOW_MEMORY)),),
+    facts.CAPTURE_HOLE: (
+        _row(
+            facts.CAPTURE_HOLE,
+            NOT_BUS,
+            "a capture that was too slow",
+            "The printer did get these frames. Next time, capture with `klipsniff live --write FILE`.",
+        ),
+    ),
+    facts.NO_DICTIONARY: (_row(facts.NO_DICTIONARY, NOT_BUS, "a capture that began late", advice.GET_DICTIONARY),),
+    facts.WRONG_DICTIONARY: (_row(facts.WRONG_DICTIONARY, NOT_BUS, "another firmware", advice.GET_DICTIONARY),),
 }
-
-
-def is_ordered(incident: Incident) -> bool:
-    """A stop on the host's order, which says nothing of its own reason."""
-    return incident.reading is shutdown.SHUTDOWN_COMMANDED
-
-
-class Tracer:
-    def __init__(self, incidents: Iterable[Incident], connects: Collection[int]) -> None:
-        """`connects`: the lines at which klippy started afresh."""
-        self._connects = sorted(connects)
-        self._by_kind: dict[FindingType | Reading, list[Incident]] = {}
-        for incident in sorted(incidents, key=lambda each: (each.start.line, each.key)):
-            for kind in (incident.type, incident.reading):
-                self._by_kind.setdefault(kind, []).append(incident)
-
-    def restarted_between(self, earlier: Incident, later: Incident) -> bool:
-        after = bisect.bisect_right(self._connects, earlier.end.line)
-        return after < len(self._connects) and self._connects[after] < later.start.line
-
-    def chain_from(self, effect: Incident) -> list[Incident]:
-        """From an effect back to its root."""
-        chain = [effect]
-        while len(chain) < _LONGEST_CHAIN and (cause := self._cause_of(chain)):
-            chain.append(cause)
-        return chain
-
-    def _cause_of(self, chain: list[Incident]) -> Incident | None:
-        effect, time = chain[-1], when(chain[-1].start)
-        if effect.settled:
-            return effect.because
-        causes = next((_CAUSES[each] for each in (type(effect), effect.reading, effect.type) if each in _CAUSES), [])
-        for cause in causes:
-            for other in self._by_kind.get(cause.kind, ()):
-                related = other.key.bus == effect.key.bus and other.key.node in (effect.key.node, NO_NODE)
-                if (cause.same_node and not related) or is_ordered(other) or any(other is each for each in chain):
-                    continue
-                first, last = other.reach
-                if first <= time + cause.after and last >= time - cause.within and not self._bars(other, effect):
-                    return other
-        return effect.because
-
-    def _bars(self, cause: Incident, effect: Incident) -> bool:
-        if isinstance(cause, wire.CountedErrors) and effect.type is presence.NODE_SILENT:
-            return True  # a node that is cut off counts errors because of that
-        # Each call to an absent node is a connect.
-        return cause.type is not presence.NODE_NEVER_ANSWERED and self.restarted_between(cause, effect)

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint bench clean
+.PHONY: demo test test-oldest lint docs bench clean
 
 demo: .venv/.base
 	$(BIN)/klipsniff analyze captures/host-stalled.log.gz --klippy-log captures/host-stalled.klippy.log.gz --no-cache
@@ -22,6 +22,9 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.base
+	$(BIN)/python docs/write_findings.py
 
 # KLIPPER=path/to/klipper adds its parsecandump.py, and with GRAPHSTATS_PYTHON its graphstats.py; LONG=1 adds 12 million frames.
 bench: .venv/.base

@@ -1,9 +1,12 @@
 """The public Python API."""
 
+import contextlib
 import os
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache as cache_of
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,18 +14,15 @@ from typing import TYPE_CHECKING
 from klipsniff.columns import python_values
 from klipsniff.decoding.dump_rows import dumped_rows
 from klipsniff.decoding.filter import Filter
-from klipsniff.decoding.knowledge import Knowledge
-from klipsniff.decoding.pipeline import Pipeline
 from klipsniff.decoding.rows import RowMaker
+from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.results import Failure, Verdict
 from klipsniff.errors import KlipsniffError
-from klipsniff.evidence import Given
+from klipsniff.inputs import Settings, known_beforehand, open_inputs
 from klipsniff.measurements.series import plot_series
 from klipsniff.measurements.signals.annotation import with_signals
 from klipsniff.output.tables.packed import PackedTable
-from klipsniff.printer.log.runs import KlippyLog
-from klipsniff.printer.printer import Printer
-from klipsniff.sources.capture import FileSource, Source, complaints
+from klipsniff.sources.capture import Source, complaints
 from klipsniff.sources.frames import Origin
 from klipsniff.vocabulary import TABLES
 
@@ -128,38 +128,21 @@ def _paths(given: PathName | Sequence[PathName]) -> list[str]:
     return [_checked(path) for path in (given if isinstance(given, list | tuple) else [given])]
 
 
-def _knowledge(
-    given: Given,
+def _settings(
     dictionaries: PathName | Sequence[PathName],
     klippy_log: PathName | None,
     config: PathName | None,
     dbc: PathName | Sequence[PathName],
     cache: bool,
     infer: bool,
-) -> Knowledge:
+    bitrate: int | None = None,
+) -> Settings:
     log_path, config_path = (None if path is None else Path(_checked(path)) for path in (klippy_log, config))
-    log_path = (log_path or given.log) if given.capture else given.log
-    known = _paths(dictionaries) or given.dictionaries
-    return Knowledge(
-        Printer.read(log_path, config_path or given.config, _warn),
-        known,
-        [Path(path) for path in _paths(dbc)],
-        cache,
-        _warn,
-        infer=infer,
-        objects=given.objects,
-    )
+    return Settings(_paths(dictionaries), log_path, config_path, list(map(Path, _paths(dbc))), cache, infer, bitrate)
 
 
-def _evidence(given: Given, knowledge: Knowledge) -> Pipeline | KlippyLog:
-    if given.capture:
-        return knowledge.pipeline(FileSource(Path(given.capture).absolute(), given.capture))
-    assert knowledge.printer.log
-    return knowledge.printer.log
-
-
-def _warn_of_input(evidence: Pipeline | KlippyLog) -> None:
-    for complaint in complaints(evidence.origin):
+def _warn_of_input(inputs: Inputs) -> None:
+    for complaint in complaints(inputs.origin):
         _warn(complaint)
 
 
@@ -176,31 +159,30 @@ def open_capture(
     interval: float = 1.0,
 ) -> Capture:
     """Read a whole capture or a klippy.log into memory. The options are those of the command line."""
+    from klipsniff.output.plots.galleries import gallery_of
     from klipsniff.output.tables.all_tables import Tables
     from klipsniff.output.tables.summaries import timing_series
 
     if bitrate is not None and not (isinstance(bitrate, int) and bitrate >= 1000):
         raise KlipsniffError(f"bitrate must be a whole number of bits a second, such as 500_000, not {bitrate!r}")
-    given = Given.at(_checked(path))
-    knowledge = _knowledge(given, dictionaries, klippy_log, config, dbc, cache, infer)
-    evidence, series = _evidence(given, knowledge), plot_series()
-    maker = Tables(evidence, knowledge, Filter(), bitrate, timing_series(interval), [series])
-    packed = {name: PackedTable() for name in TABLES}
-    for name, chunk in maker.chunks(TABLES):
-        packed[name].add(chunk)
-    _warn_of_input(evidence)
-
-    def gallery() -> "Gallery":
-        from klipsniff.output.plots.capture_gallery import CaptureGallery
-        from klipsniff.output.plots.log_gallery import LogGallery
-
-        if isinstance(evidence, KlippyLog):
-            return LogGallery(maker.summary, series, evidence)
-        return CaptureGallery(
-            maker.summary, maker.analyzer, series, partial(knowledge.again, evidence), knowledge.foreign
+    settings = _settings(dictionaries, klippy_log, config, dbc, cache, infer, bitrate)
+    series, packed = plot_series(), {name: PackedTable() for name in TABLES}
+    with contextlib.ExitStack() as stack:
+        inputs = stack.enter_context(open_inputs(_checked(path), settings, _warn))
+        maker = Tables(inputs, Filter(), timing_series(interval), [series])
+        for name, chunk in maker.chunks(TABLES):
+            packed[name].add(chunk)
+        _warn_of_input(inputs)
+        summary = maker.summary
+        capture = Capture(
+            summary.verdict,
+            summary.failures,
+            summary,
+            packed,
+            cache_of(partial(gallery_of, maker.analysis, summary, series)),
         )
-
-    return Capture(maker.summary.verdict, maker.summary.failures, maker.summary, packed, gallery)
+        weakref.finalize(capture, stack.pop_all().close)  # a close-up reads the frames again, from an unpacked zip too
+    return capture
 
 
 def iter_rows(
@@ -214,19 +196,24 @@ def iter_rows(
     infer: bool = True,
 ) -> Iterator[Row]:
     """The rows of a capture of any length, of a klippy.log's dumps, or of python-can messages, in flat memory."""
-    given = Given.at(_checked(source)) if isinstance(source, str | os.PathLike) else Given("messages")
-    knowledge = _knowledge(given, dictionaries, klippy_log, config, dbc, cache, infer)
+    settings = _settings(dictionaries, klippy_log, config, dbc, cache, infer)
     if isinstance(source, str | os.PathLike):
-        evidence = _evidence(given, knowledge)
+        with open_inputs(_checked(source), settings, _warn) as inputs:
+            yield from _rows(inputs)
     else:
         from klipsniff.sources.pythoncan import read_messages
 
-        origin = Origin("messages", "python-can")
-        evidence = knowledge.pipeline(Source(origin, read_messages(source, origin)))
-    if isinstance(evidence, KlippyLog):
-        yield from (Row(*row) for rows in dumped_rows(evidence, Filter()) for row in rows)
-    else:
-        maker = RowMaker(evidence, Filter(), knowledge.foreign)
-        for batch in with_signals(evidence, evidence, _warn):
+        inputs, origin = known_beforehand(settings, _warn), Origin("messages", "python-can")
+        yield from _rows(
+            replace(inputs, pipeline=inputs.knowledge.pipeline(Source(origin, read_messages(source, origin))))
+        )
+
+
+def _rows(inputs: Inputs) -> Iterator[Row]:
+    if pipeline := inputs.pipeline:
+        maker = RowMaker(pipeline, Filter(), inputs.knowledge.foreign)
+        for batch in with_signals(pipeline, pipeline, _warn):
             yield from map(Row, *map(python_values, maker.rows(batch).columns().values()))
-    _warn_of_input(evidence)
+    elif inputs.log:
+        yield from (Row(*row) for rows in dumped_rows(inputs.log, Filter()) for row in rows)
+    _warn_of_input(inputs)

@@ -1,6 +1,6 @@
 import argparse
 
-from klipsniff.cli.shared.options import Commands, add_capture, add_knowledge, add_verdict_options, command, warn
+from klipsniff.cli.shared.options import Commands, add_capture, add_knowledge, add_verdict_options, command
 
 
 def add_command(commands: Commands) -> None:
@@ -19,17 +19,11 @@ def add_command(commands: Commands) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from klipsniff.cli.shared.setup import Setup, warn_of_input
+    from klipsniff.cli.shared.setup import opened
     from klipsniff.cli.shared.verdicts import show_verdict
-    from klipsniff.evidence import is_bundle
+    from klipsniff.diagnosis.diagnose import Analysis
 
-    if is_bundle(options.capture):
-        from klipsniff.doctor.bundle import open_bundle
-
-        with open_bundle(options.capture, warn) as visit:
-            return show_verdict(visit.summary(), options)
-    setup = Setup(options)
-    with setup.open() as evidence:
-        summary = setup.summary(evidence)
-    warn_of_input(evidence)
+    with opened(options) as setup:
+        summary = Analysis(setup.inputs).run(setup.batches())
+    setup.warn_of_input()
     return show_verdict(summary, options)

@@ -36,21 +36,21 @@ def add_command(commands: Commands) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from klipsniff.cli.shared.progress import batches, output_is_file
-    from klipsniff.cli.shared.setup import Setup, warn_of_input
+    from klipsniff.cli.shared.setup import opened
     from klipsniff.measurements.signals.annotation import with_signals
     from klipsniff.output.text.row_printer import RowPrinter
-    from klipsniff.printer.log.runs import KlippyLog
 
-    setup = Setup(options)
-    with setup.open(prompt=True) as pipeline:
-        if isinstance(pipeline, KlippyLog):
-            _decode_log(pipeline, setup.filter, options)
+    with opened(options, prompt=True) as setup:
+        if setup.inputs.log and not setup.inputs.pipeline:
+            _decode_log(setup.inputs.log, setup.filter, options)
+            setup.warn_of_input()
             return
+        pipeline = setup.pipeline
         printer = RowPrinter(setup.row_maker(pipeline), options.format, options.frames, warn)
         read = batches(pipeline, show=output_is_file(sys.stdout) and pipeline.source.again is not None)
         for batch in with_signals(read, pipeline, warn):
             printer.feed(batch)
-        warn_of_input(pipeline, setup.filter)
+        setup.warn_of_input()
         if not printer.has_printed:
             nodes = ", ".join(sorted({str(key.node) for key in pipeline.nodes}, key=int)) or "none"
             hint = "`export --table traffic` lists the names" if options.name else f"the capture's nodes are: {nodes}"
@@ -58,7 +58,6 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _decode_log(log: "KlippyLog", filter: "Filter", options: argparse.Namespace) -> None:
-    from klipsniff.cli.shared.setup import warn_of_input
     from klipsniff.decoding.dump_rows import dumped_rows
     from klipsniff.output.text.dump_lines import dump_lines
 
@@ -69,4 +68,3 @@ def _decode_log(log: "KlippyLog", filter: "Filter", options: argparse.Namespace)
         warn(
             "no row passes the filters" if dumped else "klippy dumps messages only at a shutdown, and this log has none"
         )
-    warn_of_input(log)

@@ -31,6 +31,7 @@ def run(options: argparse.Namespace) -> int:
     from klipsniff.cli.shared.destinations import announce
     from klipsniff.cli.shared.printers import chosen_printer
     from klipsniff.cli.shared.verdicts import show_verdict
+    from klipsniff.diagnosis.diagnose import Analysis
     from klipsniff.doctor.bundle import save_bundle
     from klipsniff.doctor.gathering import gather
     from klipsniff.files import replacing
@@ -46,11 +47,11 @@ def run(options: argparse.Namespace) -> int:
     if options.output and install and install.log and install.log.resolve() == options.output.resolve():
         raise KlipsniffError(f"{options.output}: this is one of the inputs; choose another name for the output")
     with tempfile.TemporaryDirectory(prefix="klipsniff-") as folder:
-        visit = gather(install, options.channel, options.listen, Path(folder, "capture"), not options.no_cache, warn)
-        summary = visit.summary()
+        inputs = gather(install, options.channel, options.listen, Path(folder, "capture"), not options.no_cache, warn)
+        summary = Analysis(inputs).run()
         status = show_verdict(replace(summary, notes=notes), options)
         if options.output:
             with replacing(options.output) as temporary, temporary.open("wb") as file:
-                save_bundle(file, visit, install.log if install else None, summary)
+                save_bundle(file, inputs, install.log if install else None, summary)
             announce(options.output)
     return status

@@ -52,7 +52,7 @@ def add_command(commands: Commands) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from klipsniff.cli.shared.destinations import output_plan
-    from klipsniff.cli.shared.setup import Setup
+    from klipsniff.cli.shared.setup import opened
 
     file, format = output_plan(options.output, options.format, _FORMATS)
     tables = list(dict.fromkeys(options.table or (["messages"] if file else TABLES)))
@@ -64,21 +64,18 @@ def run(options: argparse.Namespace) -> None:
         raise KlipsniffError("a pcapng holds frames, so --table and --message do not apply")
     if file and len(tables) > 1:
         raise KlipsniffError(f"{options.output}: a file holds one table; name a folder for several")
-    setup = Setup(options)
-    if format == "pcapng":
-        _export_pcapng(setup, file or Path(options.output, "capture.pcapng"))
-    else:
-        names = ["".join(c if c.isalnum() else "_" for c in options.message)] if options.message else tables
-        _export_tables(
-            options, setup, format, {name: file or Path(options.output, f"{name}.{format}") for name in names}
-        )
+    names = ["".join(c if c.isalnum() else "_" for c in options.message)] if options.message else tables
+    with opened(options) as setup:
+        if format == "pcapng":
+            _export_pcapng(setup, file or Path(options.output, "capture.pcapng"))
+        else:
+            paths = {name: file or Path(options.output, f"{name}.{format}") for name in names}
+            _export_tables(options, setup, format, paths)
 
 
 def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, paths: dict[str, Path]) -> None:
     from klipsniff.cli.shared.destinations import announce
     from klipsniff.cli.shared.options import warn
-    from klipsniff.cli.shared.progress import batches
-    from klipsniff.cli.shared.setup import warn_of_input
     from klipsniff.diagnosis.words import plural
     from klipsniff.output.tables.all_tables import Tables
     from klipsniff.output.tables.summaries import timing_series
@@ -86,12 +83,12 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
 
     check_available(format)
     series = timing_series(options.interval, options.start, options.end)
-    with setup.open() as evidence, contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         writers = {name: TableWriter(stack.enter_context(setup.writing(path)), format) for name, path in paths.items()}
         for writer in writers.values():
             stack.callback(writer.close)
-        tables = Tables(evidence, setup, setup.filter, options.bitrate, series)
-        chunks = tables.chunks(["messages"] if options.message else paths, batches)
+        tables = Tables(setup.inputs, setup.filter, series)
+        chunks = tables.chunks(["messages"] if options.message else paths, setup.batches())
         if options.message:
             (writer,) = writers.values()
             writer.write_wide(chunk for _, chunk in chunks)
@@ -100,10 +97,10 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
         else:
             for name, chunk in chunks:
                 writers[name].write(name, chunk)
-        if options.table and "signals" in paths and not tables.summary.is_of_log:
-            for note in tables.analyzer.meters.signals.notes if writers["signals"].rows else [NO_SIGNALS]:
+        if options.table and "signals" in paths and (analyzer := tables.analysis.analyzer):
+            for note in analyzer.meters.signals.notes if writers["signals"].rows else [NO_SIGNALS]:
                 warn(note)
-    warn_of_input(evidence, setup.filter)
+    setup.warn_of_input()
     for name, path in paths.items():
         announce(path, plural(writers[name].rows, "row"))
 
@@ -111,15 +108,17 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
 def _export_pcapng(setup: "Setup", path: Path) -> None:
     from klipsniff.cli.shared.destinations import announce
     from klipsniff.cli.shared.progress import batches
-    from klipsniff.cli.shared.setup import warn_of_input
+    from klipsniff.diagnosis.diagnose import Analysis
     from klipsniff.diagnosis.words import plural
     from klipsniff.output.interchange.pcapng import PcapngWriter
 
     # A finding can be settled long after its frame, so the findings come from a first reading.
-    with setup.open_capture() as first, setup.writing(path) as file:
-        summary, second = setup.summary(first), setup.again(first)
+    first = setup.pipeline
+    with setup.writing(path) as file:
+        summary = Analysis(setup.inputs).run(setup.batches())
+        second = setup.inputs.knowledge.again(first)
         writer = PcapngWriter(file, setup.row_maker(second), summary, first.origin)
         for batch in batches(second, "Writing"):
             writer.write(batch)
-    warn_of_input(first, setup.filter)
+    setup.warn_of_input()
     announce(path, plural(writer.rows, "frame"))

@@ -9,7 +9,8 @@ import numpy as np
 
 from klipsniff.cli.main import main
 from klipsniff.cli.shared.options import Parser, add_capture, add_knowledge
-from klipsniff.cli.shared.setup import Setup
+from klipsniff.cli.shared.setup import opened
+from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import KlipsniffError
 from klipsniff.files import replacing
@@ -38,9 +39,8 @@ def _piece(path: Path, log: KlippyLog, summary: Summary) -> str:
 
 
 def _summary(options: argparse.Namespace) -> tuple[Summary, KlippyLog | None]:
-    setup = Setup(options)
-    with setup.open() as evidence:
-        return setup.summary(evidence), setup.printer.log
+    with opened(options) as setup:
+        return Analysis(setup.inputs).run(), setup.inputs.log
 
 
 def finish(arguments: list[str]) -> int:

@@ -2,6 +2,7 @@ import argparse
 import contextlib
 import math
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from klipsniff.cli.shared.options import Commands, add_filters, add_knowledge, add_row_format, command, number, warn
@@ -75,30 +76,39 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _watch(options: argparse.Namespace) -> int:
-    from klipsniff.cli.shared.setup import Setup, warn_of_input
+    from klipsniff.cli.shared.setup import Setup, opened, settings_of
     from klipsniff.decoding.filter import Filter
-    from klipsniff.diagnosis.analyzer import Analyzer
-    from klipsniff.diagnosis.capture_summary import summarise
+    from klipsniff.diagnosis.diagnose import Analysis
+    from klipsniff.inputs import known_beforehand
     from klipsniff.live import views, watch
     from klipsniff.live.flight_recorder import FlightRecorder, FlightSettings
     from klipsniff.live.recording import Recording
     from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
     from klipsniff.output.text.terminal import show_summary
-    from klipsniff.sources.capture import Source
+    from klipsniff.sources.capture import Source, complaints
     from klipsniff.sources.live import Beat, ReplaySource
 
-    setup = Setup(options)
-    wants_rows = options.format or options.frames or setup.filter != Filter([], None, [], []) or not sys.stdout.isatty()
-    shows_rows = bool(wants_rows) and not options.quiet
-    interval, patience = (watch.ROW_BEAT, watch.ROW_PATIENCE) if shows_rows else (watch.SLOW_BEAT, watch.SLOW_BEAT)
-    watch.stop_on_signals(beat := Beat(interval, options.duration))
     with contextlib.ExitStack() as stack:
         if options.replay:
-            source: Source = ReplaySource(stack.enter_context(setup.open_capture()).source, beat, options.speed or 1.0)
+            setup = stack.enter_context(opened(options, options.replay))
+        else:
+            setup = Setup(options, known_beforehand(settings_of(options), warn))
+            setup.inputs.knowledge.printer.log = None  # it is over before a live bus is heard, so it gives only names
+        wants_rows = (
+            options.format or options.frames or setup.filter != Filter([], None, [], []) or not sys.stdout.isatty()
+        )
+        shows_rows = bool(wants_rows) and not options.quiet
+        interval, patience = (watch.ROW_BEAT, watch.ROW_PATIENCE) if shows_rows else (watch.SLOW_BEAT, watch.SLOW_BEAT)
+        watch.stop_on_signals(beat := Beat(interval, options.duration))
+        if options.replay:
+            source: Source = ReplaySource(setup.pipeline.source, beat, options.speed or 1.0)
         else:
             bus = watch.listening(options.interface, options.channel, options.bitrate, beat, patience, warn)
             source = stack.enter_context(bus)
-        pipeline, analyzer = setup.pipeline(source), Analyzer(source.origin, setup.printer, options.bitrate)
+        pipeline = setup.inputs.knowledge.pipeline(source)
+        analysis = Analysis(replace(setup.inputs, pipeline=pipeline))
+        analyzer = analysis.analyzer
+        assert analyzer
         recording = recorder = None
         if options.flight_recorder:
             window = options.before, options.after, options.keep
@@ -118,8 +128,9 @@ def _watch(options: argparse.Namespace) -> int:
         else:
             view = stack.enter_context(views.dashboard_view(analyzer, source))
         watch.watch(pipeline, analyzer, view, recording, recorder)
-    warn_of_input(pipeline)
-    show_summary(summarise(analyzer), sys.stderr if shows_rows and options.format in ("csv", "jsonl") else sys.stdout)
+    for complaint in complaints(source.origin):
+        warn(complaint)
+    show_summary(analysis.summary(), sys.stderr if shows_rows and options.format in ("csv", "jsonl") else sys.stdout)
     if recording and recording.failure:
         warn(recording.failure)
         return 2

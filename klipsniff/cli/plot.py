@@ -37,21 +37,26 @@ def add_command(commands: Commands) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from klipsniff.cli.shared.destinations import announce, output_plan
-    from klipsniff.cli.shared.galleries import gallery_of
-    from klipsniff.cli.shared.setup import Setup, warn_of_input
+    from klipsniff.cli.shared.progress import batches
+    from klipsniff.cli.shared.setup import opened
+    from klipsniff.diagnosis.diagnose import Analysis
+    from klipsniff.measurements.series import plot_series
+    from klipsniff.output.plots.galleries import gallery_of
 
     file, format = output_plan(options.output, options.format, PLOT_FORMATS)
     names = list(dict.fromkeys(options.plot or (["overview"] if file else PLOTS)))
     if file and len(names) > 1:
         raise KlipsniffError(f"{options.output}: a file holds one plot; name a folder for several")
-    setup = Setup(options)
-    paths = {name: setup.guard(file or Path(options.output, f"{name}.{format}")) for name in names}
     window = None if options.start is None or options.end is None else (options.start, options.end)
     if names == ["incident"] and not window and (options.start, options.end) != (None, None):
         raise KlipsniffError("a close-up needs both --start and --end")
-    with setup.open() as evidence:
-        gallery = gallery_of(evidence, setup, setup.filter, options.bitrate)
-        warn_of_input(evidence)
+    with opened(options) as setup:
+        paths = {name: setup.guard(file or Path(options.output, f"{name}.{format}")) for name in names}
+        series = plot_series(options.start, options.end)
+        analysis = Analysis(setup.inputs, [series])
+        summary = analysis.run(setup.batches())
+        gallery = gallery_of(analysis, summary, series, lambda again: batches(again, "Gathering the incidents"))
+        setup.warn_of_input()
         if (end := gallery.summary.capture["duration"]) is not None and (options.start or 0) > end:
             raise KlipsniffError(f"--start {options.start:g} is past the end, which is at {end:,.1f} s")
         if not (file or options.plot):

@@ -33,7 +33,12 @@ def _install(options: argparse.Namespace) -> None:
     install, notes = chosen_printer(options)
     if not install:
         raise KlipsniffError("there is no printer on this machine; if there is, name its printer.cfg with --config")
-    names = interfaces_named(Printer.read(None if install.config else install.log, install.config, warn).config)
+    printer = Printer()
+    if install.config:
+        printer.read_config(install.config, warn)
+    elif install.log:
+        printer.read_log(install.log)
+    names = interfaces_named(printer.config)
     channel, flights = options.channel or next(iter(names), "can0"), options.flight_recorder or flights_folder(install)
     notes += [f"For the bus {name}, add: {name}" for name in names if name != channel]
     text = service.unit_text(channel, flights, install.config, install.log)

@@ -46,10 +46,6 @@ class Analyzer:
         self.circumstances = Circumstances(self.meters, self.ledger)
         self._detectors = [detector(self.context) for detector in DETECTORS]
 
-    def run(self, batches: Iterable[Batch]) -> None:
-        for _ in self.watch(batches):
-            pass
-
     def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """Analyse the batches as they pass on to another consumer."""
         for batch in batches:

@@ -2,9 +2,10 @@
 
 import math
 
-from klipsniff.diagnosis.catalogue.base import Ends, Incident
-from klipsniff.diagnosis.causes import Tracer
+from klipsniff.diagnosis.decision import decide
+from klipsniff.diagnosis.evidence import Evidence
 from klipsniff.diagnosis.ledger import Ledger
+from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration, listed
 from klipsniff.measurements.meters import Meters
 from klipsniff.measurements.signals.situation import HOMING, Situation, situation_at
@@ -14,16 +15,16 @@ _MOST_KEPT, _MOST_WORDED = 200, 3
 _LONGEST_WAIT = 8.0  # for the signals, which wait for a node that may have stopped
 
 
-def has_a_situation(incident: Incident) -> bool:
+def has_a_situation(symptom: Observation) -> bool:
     """A node that is found shut down stopped at some other time."""
-    return incident.ends in (Ends.SESSION, Ends.HOMING) and getattr(incident, "just_now", True)
+    return symptom.ends in (Ends.SESSION, Ends.HOMING) and not symptom.leftover
 
 
 class Circumstances:
     def __init__(self, meters: Meters, ledger: Ledger) -> None:
         self._meters, self._ledger = meters, ledger
-        self._waiting: dict[int, Incident] = {}
-        self.situations: dict[int, Situation] = {}  # by the line at which an incident starts
+        self._waiting: dict[int, Observation] = {}
+        self.situations: dict[int, Situation] = {}  # by the line at which an observation starts
 
     def feed(self) -> None:
         meters, signals = self._meters, self._meters.signals
@@ -34,10 +35,10 @@ class Circumstances:
         due = [each for each in self._waiting.values() if ended or abs(now - each.start.time) > SETTLING_SECONDS]
         if not due:
             return
-        alarms = [each for group in self._ledger.groups() if group.severity for each in group.known]
-        tracer, config = Tracer(alarms, meters.continuity.connect_lines), meters.identities.printer.settings
+        evidence = Evidence(self._ledger.kept(), self._ledger.watches, meters.continuity.connect_lines)
+        config = meters.identities.printer.settings
         for ending in due:
-            moments = [ending.start, tracer.chain_from(ending)[-1].start]
+            moments = [ending.start, decide(ending, evidence).root.start]
             untold = signals.channels.all and any(each.time > signals.until for each in moments)
             if untold and not ended and abs(now - ending.start.time) < _LONGEST_WAIT:
                 continue
@@ -47,16 +48,18 @@ class Circumstances:
                     self.situations[line] = situation_at(time, meters.history, signals, config)
 
 
-def situation_words(situation: Situation, when: str) -> str:
-    subject = f"{when}, the printer" if when else "The printer"
-    place = " ".join(f"{axis.upper()}{value:z.1f}" for axis, value in situation.position.items())
-    doing = "homing or probing" if situation.activity == HOMING else situation.activity
+def situation_words(situation: Situation) -> str:
+    state = ["homing or probing" if situation.activity == HOMING else situation.activity or ""]
+    if situation.position:
+        state += ["at", *(f"{axis.upper()}{value:z.1f}" for axis, value in situation.position.items())]
     hottest = sorted(situation.temperatures.items(), key=lambda item: -item[1])[:_MOST_WORDED]
-    heat = listed([f"{name} at {degrees:.0f} °C" for name, degrees in hottest])
-    state = " ".join(filter(None, (doing, place and f"at {place}")))
-    clauses = [f"{subject} was {state}" + f", with {heat}" * bool(heat) if state else heat and f"{subject} had {heat}"]
-    clauses += [
-        f"{each.object} had switched {'on' if each.on else 'off'} {duration(each.seconds_before)} before"
-        for each in situation.switched[:_MOST_WORDED]
-    ]
-    return "; ".join(filter(None, clauses)) + "." * bool(situation)
+    words = []
+    if any(state):
+        words.append(f"The printer was {' '.join(filter(None, state))}.")
+    if hottest:
+        words.append(f"Temperatures: {listed([f'{name} {degrees:.0f} °C' for name, degrees in hottest])}.")
+    for each in situation.switched[:_MOST_WORDED]:
+        words.append(
+            f"Klipper had switched {each.object} {'on' if each.on else 'off'} {duration(each.seconds_before)} before."
+        )
+    return " ".join(words)

@@ -1,61 +1,77 @@
-"""Which incidents are failures of their own, and which only followed from one."""
+"""Which symptoms belong to one failure. A printer stops once, however many boards and sources tell of it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from klipsniff.diagnosis.catalogue import presence, shutdown
-from klipsniff.diagnosis.catalogue.base import Ends, Incident
-from klipsniff.diagnosis.causes import Tracer, is_ordered
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.decision import Decision, decide
+from klipsniff.diagnosis.evidence import Evidence
+from klipsniff.diagnosis.observations import Ends, Observation, Source
 from klipsniff.measurements.timeline import when
 
-_IDLE_LAST_HEARD_LEADS = 2.5  # an idle node's silence is dated up to this long before whatever began it
+_SAME_MOMENT = 2.5  # seconds; a log dates some lines only by the Stats line before them
+_CALLING = 95.0  # klippy calls an absent board for a minute and a half
 
 
 @dataclass(eq=False)
-class Episode:
-    """One failure."""
+class Case:
+    """A failure or a fault, with its decision."""
 
-    chain: list[Incident]  # from the incident that ended something back to its root
-    sequels: list[Incident] = field(default_factory=list)  # the other endings that came with it
-
-    @property
-    def ending(self) -> Incident:
-        return self.chain[0]
+    decision: Decision
+    symptoms: list[Observation]
+    evidence: Evidence
 
     @property
-    def root(self) -> Incident:
-        return self.chain[-1]
+    def symptom(self) -> Observation:
+        return self.decision.symptom
+
+    @property
+    def was_asked_for(self) -> bool:
+        """Such a stop may be the owner's answer to a fault, and must not hide it."""
+        return self.symptom.fact in (facts.EMERGENCY_STOP, facts.STOP_ORDERED)
 
 
-def episodes(incidents: Iterable[Incident], tracer: Tracer) -> list[Episode]:
-    found: list[Episode] = []
-    for ending in sorted((each for each in incidents if each.ends), key=lambda each: (each.start.line, each.key)):
-        chain, last = tracer.chain_from(ending), found[-1] if found else None
-        if not last or not _belongs_to(last, chain, tracer):
-            found.append(Episode(chain))
-        elif _says_more(chain[-1], last.root):
-            last.chain, last.sequels = chain, [last.ending, *last.sequels]
+def failures_in(evidence: Evidence) -> list[Case]:
+    found: list[list[Observation]] = []
+    for symptom in evidence.observations:
+        if not (symptom.ends and symptom.severity):
+            continue
+        if found and _belongs_to(found[-1], symptom, evidence):
+            found[-1].append(symptom)
         else:
-            last.sequels.append(ending)
-    return found
+            found.append([symptom])
+    return [Case(decide(_most_telling(symptoms), evidence), symptoms, evidence) for symptoms in found]
 
 
-def _belongs_to(episode: Episode, chain: list[Incident], tracer: Tracer) -> bool:
-    ending = chain[0]
-    if any(link is episode.root or link is episode.ending for link in chain):
-        return True
-    stopped = [each for each in (episode.ending, *episode.sequels) if each.ends is Ends.SESSION]
-    if not stopped or ending.ends in (Ends.CONNECT, Ends.FLASH):
-        return False
-    # A node that was out of reach when the printer stopped is found shut down at the next connect.
-    found_so = isinstance(ending, shutdown.Shutdown) and not ending.just_now
-    return found_so or not tracer.restarted_between(stopped[-1], ending)
+def is_vague(symptom: Observation) -> bool:
+    """Whether it only says that the printer stopped, and not why."""
+    return symptom.fact in (facts.STOP_ORDERED, facts.STOP_UNEXPLAINED) or symptom.leftover
 
 
-def _says_more(new: Incident, old: Incident) -> bool:
-    """Whether a later sign explains the one before it."""
-    if abs(when(new.start) - when(old.start)) > _IDLE_LAST_HEARD_LEADS:
-        return False
-    if old.type is presence.NODE_SILENT:
-        return new.key == old.key and new.type in (presence.NODE_ID_CONFLICT, presence.NODE_REBOOTED)
-    return is_ordered(old) and not is_ordered(new) and new.type is not presence.NODE_SILENT
+def _belongs_to(earlier: list[Observation], symptom: Observation, evidence: Evidence) -> bool:
+    first = earlier[0]
+    if symptom.ends is first.ends and all(symptom.source is not each.source for each in earlier):
+        apart = abs(when(symptom.start) - when(first.start))
+        if apart <= (_CALLING if symptom.ends is Ends.CONNECT else _SAME_MOMENT):
+            return True
+    stops = [each for each in earlier if each.ends is Ends.SESSION]
+    if stops and symptom.ends not in (Ends.CONNECT, Ends.FLASH):
+        # A board that was out of reach when the printer stopped is found stopped at the next connect.
+        return symptom.leftover or not evidence.restarted_between(stops[-1], symptom)
+    root = decide(first, evidence).root
+    return root.source is not Source.HOST and decide(symptom, evidence).root is root
+
+
+def _most_telling(symptoms: list[Observation]) -> Observation:
+    """Of those that came with the first. Later ones follow from the stop, such as a board that is switched off."""
+    first = symptoms[0]
+    together = [
+        each
+        for each in symptoms
+        if each.source is not first.source
+        or when(each.start) <= when(first.start)
+        or (abs(when(each.start) - when(first.start)) < _SAME_MOMENT and each.fact is not facts.SILENT)
+    ]
+    return min(
+        [first, *together],
+        key=lambda each: (each.fact is facts.STOP_ORDERED, is_vague(each), each.suspected, each.source is Source.LOG),
+    )

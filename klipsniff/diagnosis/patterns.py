@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis.catalogue import link, presence, wire
+from klipsniff.diagnosis import findings
 from klipsniff.diagnosis.ledger import Ledger
 from klipsniff.diagnosis.results import Pattern
 from klipsniff.measurements.signals.track import Track
 
-OF_THE_WIRING = (
-    presence.NODE_SILENT,
-    presence.NODE_REBOOTED,
-    wire.BUS_ERRORS,
-    link.NODE_FRAMES_LOST,
-    link.NODE_MISSED_FRAMES,
+_OF_THE_WIRING = (
+    findings.NODE_SILENT,
+    findings.NODE_REBOOTED,
+    findings.BUS_ERRORS,
+    findings.NODE_FRAMES_LOST,
+    findings.NODE_MISSED_FRAMES,
 )
 
 _MOST_CHANCE = 0.001  # over all the regions that are tried
@@ -42,7 +42,7 @@ class _Fit(NamedTuple):
 
 def fault_times(ledger: Ledger) -> Array:
     """When each outage or burst of errors began."""
-    spans = sorted(span for group in ledger.groups() if group.type in OF_THE_WIRING for span in group.spans)
+    spans = sorted(span for group in ledger.groups() if group.type in _OF_THE_WIRING for span in group.spans)
     starts, ends = np.array(spans, np.float64).reshape(-1, 2).T
     apart: Array = starts[starts > np.maximum.accumulate(np.append(-np.inf, ends))[:-1] + _ONE_FAULT]
     return apart
@@ -95,10 +95,10 @@ def _at_a_place(times: Array, track: Track) -> Iterator[Pattern]:
             middle = {axis: round(float(each[centre]), 1) for axis, each in used.items()}
             where = " ".join(f"{axis.upper()}{value:.0f}" for axis, value in middle.items())
             summary = (
-                f"{fit.faults} of {fit.of} faults came with the toolhead within {radius:.0f} mm of {where}, where it "
-                f"spent {fit.share:.0%} of the time, so a cable that breaks where it flexes is suspected."
+                f"{fit.faults} of {fit.of} faults came with the toolhead within {radius:.0f} mm of {where}. "
+                f"It was there only {fit.share:.0%} of the time. The cable may be broken where it bends."
             )
-            advice = f"With the toolhead near {where}, flex its cable and plugs while `klipsniff live` runs."
+            advice = f"Move the toolhead to {where}. Bend its cable and touch its plugs while `klipsniff live` runs."
             yield Pattern(
                 "place", fit.faults, fit.of, chance, summary, advice, None, middle.get("x"), middle.get("y"), radius
             )
@@ -111,10 +111,10 @@ def _at_a_switch(times: Array, track: Track, duration: float) -> Iterator[Patter
         fit = _fit(times, _switch_near(switches, times), [(moments, _switch_near(switches, moments) > 0)])
         if fit and (chance := len(track.switches) * _at_least(fit.faults, fit.of, fit.share)) < _MOST_CHANCE:
             summary = (
-                f"{fit.faults} of {fit.of} faults came within {_AT_A_SWITCH} s of {heater} switching, which is "
-                f"{fit.share:.0%} of the time, so a dip in the power, or noise from that heater, is suspected."
+                f"{fit.faults} of {fit.of} faults came within {_AT_A_SWITCH} s of {heater} switching. That is only "
+                f"{fit.share:.0%} of the time. That heater may disturb the power or the CAN bus."
             )
-            advice = f"Check the power supply and its wires under the load of {heater}."
+            advice = f"Check the power supply and its wires while {heater} heats."
             yield Pattern("heater", fit.faults, fit.of, chance, summary, advice, heater)
 
 

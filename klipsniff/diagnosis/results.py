@@ -7,7 +7,7 @@ from klipsniff.measurements.signals.situation import Situation
 
 @dataclass(frozen=True)
 class Finding:
-    """All incidents of one kind on one node. `time` and `summary` are those of the first."""
+    """All observations of one kind, with one cause, on one board. `time` is that of the first."""
 
     code: str
     severity: str
@@ -24,7 +24,34 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Seen:
+    """A piece of evidence."""
+
+    text: str
+    source: str  # "capture", "log" or "host"
+    line: int | None  # in that source
+
+
+@dataclass(frozen=True)
+class OtherCause:
+    cause: str  # a finding's code
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reasoning:
+    """What a verdict and a failure both say of their cause."""
+
+    certainty: str | None = None  # "shown", "suspected", or "unknown" where only the symptom is known
+    seen: list[Seen] = field(default_factory=list, hash=False)
+    ruled_out: list[OtherCause] = field(default_factory=list, hash=False)
+    possible: list[OtherCause] = field(default_factory=list, hash=False)
+    steps: list[str] = field(default_factory=list, hash=False)  # the advice, step by step
+    next_test: str | None = None
+
+
+@dataclass(frozen=True)
+class Verdict(Reasoning):
     """`cause` is the code of the finding that explains the others, or None when none is above `info`."""
 
     cause: str | None
@@ -35,10 +62,11 @@ class Verdict:
     advice: str
     name: str | None = None
     bus_at_fault: bool | None = None  # None: the evidence cannot tell, or nothing is wrong
+    title: str = ""
 
 
 @dataclass(frozen=True)
-class Failure:
+class Failure(Reasoning):
     """What ended a print, a homing, a connect or a flash. `line` and `error` are its own; the rest is of its cause."""
 
     cause: str

@@ -1,203 +1,203 @@
-"""From the ledger to the findings, the failures and the verdict."""
+"""A decision in words. Nothing here decides, so no sentence can disagree with `bus_at_fault`."""
 
-import math
-import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 
-from klipsniff.diagnosis.catalogue import bring_up, flash, link, presence, shutdown, timing
-from klipsniff.diagnosis.catalogue.base import Incident, Reading, Severity
-from klipsniff.diagnosis.causes import Tracer, is_ordered
+from klipsniff.diagnosis import advice, facts
+from klipsniff.diagnosis.advice import Step
 from klipsniff.diagnosis.circumstances import situation_words
-from klipsniff.diagnosis.failures import Episode, episodes
-from klipsniff.diagnosis.ledger import Group, Ledger
-from klipsniff.diagnosis.results import Failure, Finding, Verdict
-from klipsniff.diagnosis.words import LogMoment, at, sentence
-from klipsniff.measurements.identities import Subject
+from klipsniff.diagnosis.decision import Certainty, Status, Weighed
+from klipsniff.diagnosis.evidence import Answer, State
+from klipsniff.diagnosis.failures import Case
+from klipsniff.diagnosis.grouping import FindingGroup
+from klipsniff.diagnosis.observations import Observation, Source
+from klipsniff.diagnosis.results import Failure, Finding, OtherCause, Reasoning, Seen, Verdict
+from klipsniff.diagnosis.summary import rounded
+from klipsniff.diagnosis.words import LogMoment, capitalised, sentences
 from klipsniff.measurements.signals.situation import Situation
-from klipsniff.protocol.packets import Moment, NodeKey
 
-KERNEL_WITH_FIX = (6, 6)
-BRIDGE_WITH_FIX = (0, 12)
-_KERNELS_SHARE = 1 / 4  # a kernel does not show its hand in every swap, but an adapter never makes time run backwards
-_HARMLESS_WITH_ADVICE = (timing.HOMING_NEAR_MISS, bring_up.QUERY_ALL_ASSIGNED)
-# With no failure, these come before a fault that is merely more frequent.
-_TELLING = (presence.NODE_SILENT, timing.LATE_COMMAND, flash.FLASH_RETRIED, bring_up.QUERY_UNANSWERED)
+_MOST_STEPS, _MOST_SEEN = 4, 6
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What the judge knows of the printer, beside the ledger."""
+def failure_of(case: Case, situations: Mapping[int, Situation]) -> Failure:
+    """`situations` are those of a capture, by line."""
+    symptom, root = case.symptom, case.decision.root
+    error = next((each.error for each in (symptom, *case.symptoms) if each.error), None)
+    logged = next((each.start for each in (symptom, *case.symptoms) if isinstance(each.start, LogMoment)), None)
+    situation, showing = _situation(case, situations)
+    quoted = f'Klipper said "{error}".' if error and error.rpartition("shutdown: ")[2] not in symptom.title else ""
+    reasoning = _reasoning(case)
+    if situation and showing:
+        reasoning.seen.append(Seen(situation_words(situation), str(showing.source), _line(showing)))
+    return Failure(
+        cause=root.type.code,
+        bus=root.who.bus,
+        node=root.who.node,
+        name=root.who.name,
+        time=rounded(root.start.time),
+        line=symptom.start.line,
+        bus_at_fault=case.decision.bus_at_fault,
+        error=error,
+        title=symptom.title,
+        summary=sentences(symptom.headline, quoted, _cause_words(case)),
+        advice=" ".join(reasoning.steps),
+        date=logged.date if logged else None,
+        log_line=logged.log_line if logged else None,
+        situation=situation,
+        **vars(reasoning),
+    )
 
-    who: Callable[[NodeKey], Subject]
-    versions: Mapping[NodeKey, str] = field(default_factory=dict)
-    bridges: Collection[NodeKey] = ()
-    kernel: str | None = None
-    connects: Collection[int] = ()  # the lines at which klippy started afresh
-    latest_first: bool = False  # the evidence spans days, so its latest failure is the one that matters
-    situations: Mapping[int, Situation] = field(default_factory=dict)  # by the line at which an incident starts
+
+def verdict_of(failure: Failure, time: float | None, remarks: Sequence[str]) -> Verdict:
+    shared = {each.name: getattr(failure, each.name) for each in fields(Verdict)}
+    return replace(Verdict(**shared), time=time, summary=sentences(failure.summary, *remarks))
 
 
-def version_of(text: str | None) -> tuple[int, ...] | None:
-    match = re.match(r"v?(\d{1,4})\.(\d{1,4})", text or "")
-    return (int(match[1]), int(match[2])) if match else None
+def finding_of(group: FindingGroup) -> Finding:
+    worst = group.worst
+    if not worst.severity and worst.fact.severity is None and worst.type.severity:
+        advised = "You can ignore this. It did no harm."
+    elif group.caused_by:
+        advised = f"This follows from {group.caused_by}. Repair that first."
+    else:
+        advised = " ".join(_steps(group.case)[0])
+    return Finding(
+        code=group.type.code,
+        severity=str(group.severity),
+        bus=worst.who.bus,
+        node=worst.who.node,
+        name=worst.who.name,
+        time=rounded(group.first.start.time),
+        count=group.count,
+        lines=sorted({each.start.line for each in group.observations if each.source is not Source.HOST}),
+        title=worst.title,
+        summary=sentences(worst.text, how_often(group)),
+        advice=advised,
+        caused_by=group.caused_by,
+    )
 
 
-def _seconds(moment: Moment) -> float | None:
-    return None if math.isnan(moment.time) else round(moment.time, 6)
+def how_often(group: FindingGroup) -> str:
+    return f"This happened {group.count:,} times." if group.count > 1 else ""
 
 
-def _told(group: Group, incident: Incident) -> str:
-    return incident.text + (f"; this is one of {group.count:,} such incidents" if group.count > 1 else "")
+def _cause_words(case: Case) -> str:
+    decision = case.decision
+    if not decision.leader:
+        return "The cause is not known."
+    if decision.certainty is Certainty.SUSPECTED:
+        return f"Suspected: {decision.leader.cause.title}."
+    return f"{'Most likely cause' if decision.bus_at_fault is None else 'Cause'}: {decision.leader.cause.title}."
 
 
-class Judge:
-    def __init__(self, ledger: Ledger, setting: Setting) -> None:
-        self._ledger, self._setting, self._who = ledger, setting, setting.who
-        self._alarms = [group for group in ledger.groups() if group.severity > Severity.INFO]
-        incidents = [incident for group in self._alarms for incident in group.known]
-        self._tracer = Tracer(incidents, setting.connects)
-        self.episodes = episodes(incidents, self._tracer)
-        self.main = self._main_episode()
+def _situation(case: Case, of_capture: Mapping[int, Situation]) -> tuple[Situation | None, Observation | None]:
+    """When its cause began, where that is known; and the observation at that moment."""
+    known = []
+    for each in (case.decision.root, case.symptom, *case.symptoms) if case.symptom.ends else ():
+        if situation := of_capture.get(each.start.line) if each.source is Source.CAPTURE else each.situation:
+            known.append((situation, each))
+    return max(known, key=lambda pair: pair[0].is_detailed, default=(None, None))
 
-    def _main_episode(self) -> Episode | None:
-        """The first failure. Without one, or with only a stop on the host's order, the worst fault."""
-        if self._setting.latest_first and self.episodes:
-            return self.episodes[-1]
-        if any(not is_ordered(episode.root) for episode in self.episodes):
-            return self.episodes[0]
-        faults = [group for group in self._alarms if not is_ordered(group.worst)]
-        if not faults:
-            return next(iter(self.episodes), None)
-        worst = min(faults, key=lambda g: (g.type not in _TELLING, -g.severity, -g.count, g.first.start.line))
-        return Episode(self._tracer.chain_from(worst.worst), [episode.ending for episode in self.episodes])
 
-    def finding(self, group: Group) -> Finding:
-        worst, who = group.worst, self._who(group.key)
-        chain = self._tracer.chain_from(worst) if group.severity else []
-        root = chain[-1].type.code if len(chain) > 1 else None
-        # A stop that is only suspected to be the host's answer to another fault is no alarm of its own.
-        excused = root and is_ordered(worst) and isinstance(worst, shutdown.Shutdown) and worst.suspected
-        return Finding(
-            code=group.type.code,
-            severity=str(Severity.INFO if excused else group.severity),
-            bus=who.bus,
-            node=who.node,
-            name=who.name,
-            time=_seconds(group.first.start),
-            count=group.count,
-            lines=sorted({incident.start.line for incident in group.incidents}),
-            title=worst.reading.title,
-            summary=sentence(_told(group, worst)),
-            advice=f"This follows from {root}; deal with that." if root else self._advice(worst),
-            caused_by=root,
-        )
+def _reasoning(case: Case) -> Reasoning:
+    steps, behind_steps = _steps(case)
+    seen = {each.text: each for each in [*evidence_for(case), *behind_steps]}
+    return Reasoning(
+        certainty=str(case.decision.certainty),
+        seen=[Seen(text, str(each.source), _line(each)) for text, each in seen.items()][:_MOST_SEEN],
+        ruled_out=_ruled_out(case),
+        possible=[_other_cause(case, row, "") for row in _other_rows(case)],
+        steps=steps,
+        next_test=_next_test(case),
+    )
 
-    def verdict(self, all_clear: tuple[str, str]) -> Verdict:
-        if not self.main:
-            return Verdict(None, None, None, None, *all_clear)
-        main = self.failure(self.main)
-        return Verdict(
-            main.cause, main.bus, main.node, main.time, main.summary, main.advice, main.name, main.bus_at_fault
-        )
 
-    def failure(self, episode: Episode) -> Failure:
-        root, group, who = episode.root, self._ledger.group_of(episode.root), self._who(episode.root.key)
-        reading = self._reading(root)
-        told = root.text if root.ends else _told(group, root)
-        result, orders = self._aftermath(episode)
-        story = " ".join(filter(None, (sentence(told), result, reading.rules_out, orders)))
-        endings = [*episode.chain, *episode.sequels]
-        error = next((each.error for each in endings if each.error), None)
-        logged = next((each.start for each in endings if isinstance(each.start, LogMoment)), None)
-        quoted = f'klippy said "{error}".' if error and error.rpartition("shutdown: ")[2] not in story else ""
-        situation, doing = self._situation(episode)
-        sentences = [story, quoted, doing]
-        return Failure(
-            cause=root.type.code,
-            bus=who.bus,
-            node=who.node,
-            name=who.name,
-            time=_seconds(root.start if len(episode.chain) > 1 or root.ends else group.first.start),
-            line=episode.ending.start.line,
-            bus_at_fault=reading.bus_at_fault,
-            error=error,
-            title=reading.title,
-            summary=" ".join(filter(None, sentences)),
-            advice=self._advice(root),
-            date=logged.date if logged else None,
-            log_line=logged.log_line if logged else None,
-            situation=situation,
-        )
+def evidence_for(case: Case) -> Iterator[Observation]:
+    yield case.symptom
+    for row in case.decision.live:
+        if row.sign.observation:
+            needed = (case.evidence.ask(fact, case.symptom).observation for fact in row.cause.needs)
+            yield from (each for each in (row.sign.observation, *needed) if each and each.fact.title)
+    # The other source may know more of the same stop, such as which sensor it was.
+    yield from (each for each in case.symptoms if each.source is not case.symptom.source and each.detail)
 
-    def _situation(self, episode: Episode) -> tuple[Situation | None, str]:
-        """When its cause began, where that is known; and in words."""
-        moments = (episode.root, episode.ending, *episode.sequels) if episode.ending.ends else ()
-        known = [(each, found) for each in moments if (found := self._setting.situations.get(each.start.line))]
-        if not known:
-            return None, ""
-        incident, situation = next((each for each in known if each[1].is_detailed), known[0])
-        when = (
-            "When it stopped" if incident is not episode.root else "When this began" * (incident is not episode.ending)
-        )
-        return situation, situation_words(situation, when)
 
-    def _reading(self, incident: Incident) -> Reading:
-        """The incident's own, unless the others of its kind say more."""
-        group = self._ledger.group_of(incident)
-        if incident.reading is link.LOSS_UNCONFIRMED and group.readings[link.NODE_FRAMES_LOST.plain]:
-            return link.NODE_FRAMES_LOST.plain
-        if group.type is not link.FRAMES_REORDERED or incident.settled:
-            return incident.reading
-        if group.readings[link.REORDERED_BY_KERNEL] >= group.count * _KERNELS_SHARE:
-            return link.REORDERED_BY_KERNEL
-        return link.REORDERED_BY_ADAPTER if group.readings[link.REORDERED_BY_ADAPTER] else group.type.plain
+def _line(observation: Observation) -> int | None:
+    start = observation.start
+    return start.log_line if isinstance(start, LogMoment) else start.line or None
 
-    def told(self, episode: Episode) -> list[Incident]:
-        """Those that the failure's summary words."""
-        return [episode.root, *filter(None, [self._consequence(episode)])]
 
-    def _endings(self, episode: Episode) -> list[Incident]:
-        kinds = (shutdown.MCU_SHUTDOWN, timing.HOMING_TIMEOUT)
-        return [each for each in (episode.ending, *episode.sequels) if each.type in kinds and each is not episode.root]
+def _other_cause(case: Case, row: Weighed, reason: str) -> OtherCause:
+    finding = row.cause.sign.finding if row.cause.sign else None
+    return OtherCause((finding or case.symptom.type).code, sentences(f"{capitalised(row.cause.title)}.", reason))
 
-    def _consequence(self, episode: Episode) -> Incident | None:
-        endings, chain_from = self._endings(episode), self._tracer.chain_from
-        return next((each for each in endings if any(link is episode.root for link in chain_from(each))), None)
 
-    def _aftermath(self, episode: Episode) -> tuple[str, str]:
-        """What the root cause led to; and a shutdown that the host ordered, whether or not it explains that."""
-        if ending := self._consequence(episode):
-            if not is_ordered(ending):
-                return f"As a result, {ending.brief}.", ""
-            others = "other " * (episode.root.who.node is not None)
-            return "", f"The host then shut down the {others}nodes {at(ending.start)}."
-        endings = self._endings(episode)
-        if endings and is_ordered(endings[0]) and not is_ordered(episode.root) and not episode.root.error:
-            who, start = endings[0].who, endings[0].start
-            return "", f"The host also shut {who} down {at(start)}, for a reason that only klippy.log can show."
-        return "", ""
+def _ruled_out(case: Case) -> list[OtherCause]:
+    """Those that a source watched for. One piece of evidence is given once, for the row that it is the sign of."""
+    rows = [row for row in case.decision.rows if row.status is Status.RULED_OUT and row.cause.usual]
+    by_reason: dict[str, Weighed] = {}
+    for row in sorted(rows, key=lambda row: row.sign.state is not State.ABSENT):
+        answers = [row.sign, *(answer for fact, answer in row.failed.items() if fact is not facts.OFF_BUS)]
+        watch = next((answer.watch for answer in answers if answer.state is State.ABSENT), None)
+        if watch and (case.evidence.may_use_can or not row.cause.is_bus):
+            by_reason.setdefault(watch.text, row)
+    return [_other_cause(case, row, reason) for reason, row in by_reason.items()]
 
-    def _advice(self, incident: Incident) -> str:
-        reading, versions = self._reading(incident), self._setting.versions
-        if not incident.severity and incident.type.severity and reading not in _HARMLESS_WITH_ADVICE:
-            return "Nothing: on its own, this did no harm."
-        if incident.type is link.FRAMES_REORDERED:
-            return self._advice_on_reordering(reading, incident.key.bus)
-        if incident.type in (link.NODE_MISSED_FRAMES, presence.NODE_REBOOTED) and incident.key in versions:
-            return f"{reading.advice} The node runs {versions[incident.key]}."
-        return reading.advice
 
-    def _advice_on_reordering(self, reading: Reading, bus: int) -> str:
-        advice, kernel, versions = reading.advice, self._setting.kernel, self._setting.versions
-        if (version := version_of(kernel)) and version < KERNEL_WITH_FIX:
-            advice += f" klippy.log shows Linux {kernel}, which is known to reorder frames."
-        elif version and reading is not link.REORDERED_BY_ADAPTER:
-            advice = (
-                f"klippy.log shows Linux {kernel}, which already has the gs_usb fix of 6.6: try a mainline kernel "
-                "if this is a board vendor's, and update the adapter's firmware."
-            )
-        for bridge in sorted(key for key in self._setting.bridges if key.bus == bus):
-            if (version := version_of(versions.get(bridge))) and version < BRIDGE_WITH_FIX:
-                advice += f" The bridge, {self._who(bridge)}, runs {versions[bridge]}: update it first."
-        return advice
+def _other_rows(case: Case) -> list[Weighed]:
+    """The live rows beside the leader that are worth a mention. Each side that keeps the question open has one."""
+    live, leader = case.decision.live, case.decision.leader
+    signs = {row.cause.sign for row in live}
+    # A row that needs what another row has as its sign is a special case of that one.
+    rows = [
+        row for row in live if row.sign.observation or (row.cause.usual and not signs.intersection(row.cause.needs))
+    ]
+    for row in live:
+        sides = {each.cause.is_bus for each in rows}
+        if row.cause.is_bus not in sides and len(sides) < 2 and None not in sides:
+            rows.append(row)
+    titles = {row.cause.title: row for row in rows if not leader or row.cause.title != leader.cause.title}
+    if leader and leader.status is Status.SHOWN:
+        return [row for row in titles.values() if row.cause.is_bus is not leader.cause.is_bus]
+    return list(titles.values())
+
+
+def _steps(case: Case) -> tuple[list[str], list[Observation]]:
+    """The leader's fix; or with no leader, the first step for each possible cause. And the facts that they rest on."""
+    leader = case.decision.leader
+    if leader:
+        steps = list(_fix(case, leader))
+    else:
+        steps = [step for row in _other_rows(case) for step in list(_fix(case, row))[:1]]
+    texts = list(dict.fromkeys(sentences(text) for text, _ in steps))[:_MOST_STEPS]
+    return texts or [advice.ASK_FOR_HELP], [behind for _, behind in steps if behind]
+
+
+def _fix(case: Case, row: Weighed) -> Iterator[tuple[str, Observation | None]]:
+    root = row.sign.observation or case.symptom
+    boards = [each.who for each in (root, case.symptom) if each.who.name or each.who.node is not None]
+    names = {"board": next(iter(boards), "each board"), "bus": root.who.bus or "can0", "what": root.what}
+    for step in row.cause.fix:
+        text, about = step if isinstance(step, Step) else Step(step)
+        answer = case.evidence.ask(about, case.symptom) if about else Answer(State.UNKNOWN)
+        if answer.observation and answer.observation.fix:
+            yield from ((each, answer.observation) for each in answer.observation.fix)
+        elif text and not answer.watch:
+            yield text.format(**names), answer.observation
+
+
+def _next_test(case: Case) -> str | None:
+    """That of the unknown fact which most live rows need."""
+    decision, evidence = case.decision, case.evidence
+    if decision.certainty is Certainty.SHOWN and decision.bus_at_fault is not None:
+        return None
+    unknown = Counter(fact for row in decision.live for fact in row.unknown)
+    wanted = [case.symptom.fact, *(fact for fact, _ in unknown.most_common(1))]
+    tests = next((advice.TESTS[fact] for fact in wanted if fact in advice.TESTS), advice.USUAL_TESTS)
+    useful = (
+        test
+        for test in tests
+        if test.gives not in evidence.sources and (evidence.may_use_can or test.gives is not Source.CAPTURE)
+    )
+    return next(useful, advice.ONE_AT_A_TIME).text

@@ -6,7 +6,11 @@ from collections.abc import Sequence
 
 from klipsniff.protocol.packets import Moment
 
-RARE_FAULT = "To catch a rare fault, run on the printer: klipsniff service install"
+NOBODY_ACKNOWLEDGED = "No device acknowledged the frames. Any powered board with this bit rate would do that."
+NO_CAN = "This printer has no CAN bus."
+RARE_FAULT = "To catch a rare fault, run `klipsniff service install` on the host."
+
+_COMMON_NOUN = re.compile(r"(?:^|(?<=\. ))(?:the|board|a|an) ")
 
 
 class LogMoment(Moment):
@@ -18,9 +22,12 @@ class LogMoment(Moment):
 
 
 def at(moment: Moment) -> str:
+    """Empty for what the host shows, which has no line and no time."""
     if isinstance(moment, LogMoment):
         return moment.words
-    return f"at line {moment.line}" if math.isnan(moment.time) else f"at {moment.time:.3f} s"
+    if not math.isnan(moment.time):
+        return f"at {moment.time:.3f} s"
+    return f"at line {moment.line}" if moment.line else ""
 
 
 def duration(seconds: float) -> str:
@@ -41,9 +48,13 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def sentence(text: str) -> str:
-    is_name = re.match(r"klippy|\w*\d", text)  # such as can0
-    return f"{text}." if is_name else f"{text[:1].upper()}{text[1:]}."
+def sentences(*texts: str | None) -> str:
+    """Joined, and with a capital where one begins with a board that has no proper name. A name keeps its case."""
+    return _COMMON_NOUN.sub(lambda match: match[0].capitalize(), " ".join(filter(None, texts)))
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def listed(items: Sequence[object], most: int = 5) -> str:
@@ -55,9 +66,9 @@ def uuid_list(uuids: Sequence[int]) -> str:
     return listed([f"{uuid:012x}" for uuid in uuids], 4)
 
 
-_COMMON_NOUN = re.compile(r"(?:^|(?<=\. ))(?:the|board|a|an) ")
-
-
-def sentences(*texts: str | None) -> str:
-    """Joined, and with a capital where one begins with a board that has no proper name. A name keeps its case."""
-    return _COMMON_NOUN.sub(lambda match: match[0].capitalize(), " ".join(filter(None, texts)))
+def command_words(name: str) -> str:
+    if name == "queue_step":
+        return "a motor command"
+    if name.endswith(("digital_out", "pwm_out")):
+        return "a command for a heater, a fan or another pin"
+    return f"the command {name}"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from klipsniff.decoding.knowledge import Knowledge
-from klipsniff.doctor.visit import Visit
+from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.live import flight_folder, watch
 from klipsniff.live.recording import Recording
@@ -13,8 +13,8 @@ from klipsniff.printer.config import Config
 from klipsniff.printer.host import health, machine, network
 from klipsniff.printer.host.installs import Install
 from klipsniff.printer.host.state import HostState
-from klipsniff.printer.log.reader import read_log
 from klipsniff.printer.printer import Printer
+from klipsniff.sources.capture import FileSource
 from klipsniff.sources.frames import Frames
 from klipsniff.sources.live import Beat
 
@@ -33,7 +33,7 @@ def interfaces_named(config: Config) -> list[str]:
 
 def gather(
     install: Install | None, channel: str | None, seconds: float, capture: Path, cache: bool, warn: Warn
-) -> Visit:
+) -> Inputs:
     lacking: dict[str, str] = {}
     printer = _printer(install, lacking, warn, with_log=False)
     names = interfaces_named(printer.config) or [each.name for each in network.can_interfaces() or ()]
@@ -63,7 +63,8 @@ def gather(
         lacking=lacking,
     )
     printer.kernel = printer.kernel or host.kernel
-    return Visit(host, Knowledge(printer, [], [], cache, warn, remember=False), capture if heard else None)
+    knowledge = Knowledge(printer, [], [], cache, warn, remember=False)
+    return Inputs(knowledge, knowledge.pipeline(FileSource(capture, "the bus")) if heard else None, host)
 
 
 def _printer(install: Install | None, lacking: dict[str, str], warn: Warn, with_log: bool) -> Printer:
@@ -76,7 +77,7 @@ def _printer(install: Install | None, lacking: dict[str, str], warn: Warn, with_
             lacking[part] = str(error).replace(str(path), name)
 
     if with_log or not (install and install.config):
-        attempt("log", "klippy.log", install.log if install else None, lambda path: printer.use_log(read_log(path)))
+        attempt("log", "klippy.log", install.log if install else None, printer.read_log)
     config = install.config if install else None
     attempt("config", "printer.cfg", config, lambda path: printer.read_config(path, warn))
     return printer

@@ -9,9 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.catalogue.capture import OF_DICTIONARIES
-from klipsniff.diagnosis.ledger import Group as Incidents
-from klipsniff.diagnosis.words import sentence
+from klipsniff.diagnosis.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.ledger import Group as Observations
 from klipsniff.dictionaries.matching import Choice
 from klipsniff.measurements.timeline import when
 from klipsniff.output.text.summary_words import span
@@ -137,8 +136,6 @@ class Dashboard:
             lines += wrapped if len(lines) + len(wrapped) <= room else []
         return lines or [plain("None.", "dim")]
 
-    def _finding(self, group: Incidents) -> Text:
+    def _finding(self, group: Observations) -> Text:
         heading = group.type.code + (f" x{group.count}" if group.count > 1 else "")
-        return Text.assemble(
-            plain(heading, SEVERITY_STYLES[str(group.severity)]), " ", plain(sentence(group.latest.text))
-        )
+        return Text.assemble(plain(heading, SEVERITY_STYLES[str(group.severity)]), " ", plain(group.latest.text))

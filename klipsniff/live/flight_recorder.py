@@ -18,9 +18,8 @@ from pathlib import Path
 
 from klipsniff.decoding.objects import Objects
 from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.catalogue import CATALOGUE
-from klipsniff.diagnosis.catalogue.base import Incident
-from klipsniff.diagnosis.words import sentence
+from klipsniff.diagnosis.findings import CATALOGUE
+from klipsniff.diagnosis.observations import Observation
 from klipsniff.dictionaries.object_lists import dumped
 from klipsniff.errors import KlipsniffError, Warn, cause_of
 from klipsniff.live import flight_folder as flight
@@ -60,12 +59,12 @@ class FlightRecorder:
         self._objects = objects
         self._ring: deque[Frames] = deque()
         self._frames = 0
-        self._incidents: list[Incident] = []
+        self._incidents: list[Observation] = []
         self._due = math.inf
         self._saved: dict[tuple[str, NodeKey], float] = {}
         self._worker = ThreadPoolExecutor(1)
 
-    def feed(self, frames: Frames, news: list[Incident]) -> None:
+    def feed(self, frames: Frames, news: list[Observation]) -> None:
         settings, now = self._settings, when(self._context.timeline.now)
         if len(frames):
             self._ring.append(frames)
@@ -110,7 +109,7 @@ class FlightRecorder:
         files[flight.FINDINGS] = self._findings(incidents)
         self._worker.submit(self._write, incidents[0].type.code, recent, files)
 
-    def _findings(self, incidents: list[Incident]) -> bytes:
+    def _findings(self, incidents: list[Observation]) -> bytes:
         origin = self._context.meters.origin
         findings = [
             {
@@ -120,7 +119,7 @@ class FlightRecorder:
                 "timestamp": None
                 if math.isnan(incident.start.time)
                 else round((origin.start or 0) + incident.start.time, 6),
-                "summary": sentence(incident.text),
+                "summary": incident.text,
             }
             for incident in incidents
         ]

@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator
 
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.catalogue.base import Incident
-from klipsniff.diagnosis.catalogue.capture import OF_DICTIONARIES
-from klipsniff.diagnosis.words import sentence
+from klipsniff.diagnosis.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.observations import Observation
 from klipsniff.errors import Warn
 from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
 from klipsniff.output.text.terminal import console_for
@@ -18,15 +17,15 @@ from klipsniff.sources.live import BusSource
 
 _REDRAW_SECONDS = 0.9
 
-View = Callable[[Batch, list[Incident]], None]
+View = Callable[[Batch, list[Observation]], None]
 
 
 def line_view(printer: RowPrinter | DictionaryNotices, warn: Warn) -> View:
-    def view(batch: Batch, news: list[Incident]) -> None:
+    def view(batch: Batch, news: list[Observation]) -> None:
         printer.feed(batch)
         for incident in news:
             if incident.type.code not in OF_DICTIONARIES:
-                warn(f"{incident.severity}: {incident.type.code}: {sentence(incident.text)}")
+                warn(f"{incident.severity}: {incident.type.code}: {incident.text}")
 
     return view
 
@@ -41,7 +40,7 @@ def dashboard_view(analyzer: Analyzer, source: Source) -> Iterator[View]:
     dashboard, drawn = Dashboard(analyzer, console), 0.0
     with Live(console=console, auto_refresh=False, transient=True, redirect_stderr=sys.stderr.isatty()) as live:
 
-        def view(batch: Batch, news: list[Incident]) -> None:
+        def view(batch: Batch, news: list[Observation]) -> None:
             nonlocal drawn
             if news or time.monotonic() - drawn > _REDRAW_SECONDS:
                 live.update(dashboard.render(_status(source)), refresh=True)

@@ -21,9 +21,12 @@ class Subject:
         return None if self.key.node == NO_NODE else self.key.node
 
     def __str__(self) -> str:
+        if self.name:
+            # A name such as mcu or can0 could be taken for something else.
+            return f'the board "{self.name}"' if self.name.islower() else self.name
         if self.node is None:
             return self.bus or "the host"
-        return f"node {self.node}" + (f" ({self.name})" if self.name else "") + f" on {self.bus}" * self.among_buses
+        return f"board {self.node} on {self.bus}" if self.among_buses else f"board {self.node}"
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,6 @@ class NamedMcu(Subject):
     @property
     def node(self) -> int | None:
         return self.stated_node
-
-    def __str__(self) -> str:
-        return f"MCU '{self.name}'"
 
 
 class Identities:

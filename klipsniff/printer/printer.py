@@ -34,18 +34,10 @@ class Printer:
     settings: Config = field(default_factory=Config)  # what of it is sure to hold for a capture
     log: KlippyLog | None = None
 
-    @classmethod
-    def read(cls, klippy_log: Path | None, config: Path | None, warn: Warn) -> "Printer":
-        printer = cls()
-        if klippy_log:
-            from klipsniff.printer.log.reader import read_log  # its patterns take long to compile
+    def read_log(self, path: Path, name: str | None = None) -> None:
+        from klipsniff.printer.log.reader import read_log  # its patterns take long to compile
 
-            printer.use_log(read_log(klippy_log))
-        if config:
-            printer.read_config(config, warn)
-            if not printer.names:
-                warn(f"{config}: names no node, as it has no section with a canbus_uuid")
-        return printer
+        self.use_log(read_log(path, name))
 
     def uuid(self, node: int, seen: int) -> int:
         """`seen`, the uuid from the capture, or if that is negative the one that the config implies."""
@@ -87,8 +79,10 @@ class Printer:
             }
         )
 
-    def read_config(self, path: Path, warn: Warn) -> None:
-        self.use_config(Config.read(path, warn, self.log.runs[-1].software.kalico if self.log else None))
+    def read_config(self, path: Path, warn: Warn, in_doubt: bool = False) -> None:
+        config = Config.read(path, warn, self.log.runs[-1].software.kalico if self.log else None)
+        config.in_doubt |= in_doubt
+        self.use_config(config)
 
     def use_config(self, config: Config) -> None:
         self.config, self.settings, self.numbered = config, config, config.numbered()

@@ -91,7 +91,7 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
             file = sys.stdin.buffer if capture == "-" else stack.enter_context(open(capture, "rb"))
             regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
             if regular and capture != "-":
-                source: Source = FileSource(Path(capture), name)
+                source: Source = FileSource(Path(capture).absolute(), name)
             elif prompt and not regular:
                 source = PipeSource(file.fileno(), name)
             else:

@@ -5,7 +5,7 @@ import random
 
 import pytest
 from machine import FULL_SCALE, Machine, config, long_print, reading
-from support import CAPTURES, analyze, corpus, klipsniff, sample, text_of
+from support import CAPTURES, analyze, corpus, klipsniff, sample, text_of, told
 from wire import frames_of, save, since
 
 import klipsniff as api
@@ -37,7 +37,9 @@ def test_a_failure_says_where_how_hot_and_what_had_switched(diagnose):
         "temperatures": {"heater_bed": 25},
         "switched": [{"object": "heater_bed", "on": True, "seconds_before": pytest.approx(0.3, abs=0.005)}],
     }
-    assert "idle at X120.0 Y33.0 Z4.0, with heater_bed at 25 °C; heater_bed had switched on 30" in failure["summary"]
+    assert "idle at X120.0 Y33.0 Z4.0. Temperatures: heater_bed 25 °C. Klipper had switched heater_bed on" in told(
+        failure
+    )
     # A stepper on another board may have been moving.
     elsewhere = config().replace("step_pin: PA4", "step_pin: usb:PA4")
     assert diagnose(machine.frames, elsewhere)["failures"][0]["situation"]["activity"] is None
@@ -59,11 +61,11 @@ def test_what_the_printer_was_doing(arguments, activity):
 @pytest.mark.parametrize(
     ("sensor", "total", "words", "advice"),
     [
-        ("Generic 3950", FULL_SCALE - 9, "the sensor of heater_bed reads as open", "break"),
-        ("Generic 3950", 11, "the sensor of heater_bed reads as shorted", "short"),
-        ("PT1000", FULL_SCALE, "the sensor of heater_bed reads as open", "break"),
-        ("Generic 3950", reading(1770), "outside its configured limits of 0 to 120 °C, at 150.0 °C", "really"),
-        ("AD595", 11, ": heater_bed is outside its configured limits.", "temperature sensors"),
+        ("Generic 3950", FULL_SCALE - 9, "The sensor of heater_bed reads as open", "break"),
+        ("Generic 3950", 11, "The sensor of heater_bed reads as shorted", "short"),
+        ("PT1000", FULL_SCALE, "The sensor of heater_bed reads as open", "break"),
+        ("Generic 3950", reading(1770), "outside its configured limits of 0 to 120 °C. It reads 150.0 °C", "really"),
+        ("AD595", 11, "of heater_bed is outside its configured limits.", "temperature sensors"),
     ],
 )
 def test_adc_out_of_range_names_the_sensor_and_its_fault(diagnose, sensor, total, words, advice):
@@ -72,13 +74,13 @@ def test_adc_out_of_range_names_the_sensor_and_its_fault(diagnose, sensor, total
     machine.rest(1.1)
     machine.shut_down("ADC out of range")
     verdict = diagnose(machine.frames, config(sensor=f"sensor_type: {sensor}"))["verdict"]
-    assert (words in verdict["summary"], advice in verdict["advice"], verdict["bus_at_fault"]) == (True, True, False)
+    assert (words in told(verdict), advice in verdict["advice"], verdict["bus_at_fault"]) == (True, True, False)
 
 
 def test_no_sensor_is_blamed_where_none_was_seen_out_of_range(diagnose):
     machine = Machine()
     machine.shut_down("ADC out of range")
-    assert "sensor of" not in diagnose(machine.frames)["verdict"]["summary"]
+    assert "The sensor of" not in told(diagnose(machine.frames))
 
 
 @pytest.mark.parametrize(
@@ -86,7 +88,7 @@ def test_no_sensor_is_blamed_where_none_was_seen_out_of_range(diagnose):
     [
         ("Sensor 'extruder' temperature -93.812 not in range 0.000:280.000", "of extruder reads as open"),
         ("Sensor 'extruder' temperature 702.100 not in range 0.000:280.000", "of extruder reads as shorted"),
-        ("Sensor 'extruder' temperature 283.500 not in range 0.000:280.000", "of 0 to 280 °C, at 283.5 °C"),
+        ("Sensor 'extruder' temperature 283.500 not in range 0.000:280.000", "of 0 to 280 °C. It reads 283.5 °C"),
         ("Stats 101.5: extruder: target=0 temp=-48.2 pwm=0.000 sysload=0.1", "of extruder reads as open"),
     ],
 )
@@ -98,7 +100,7 @@ def test_a_log_names_the_sensor_too(tmp_path, lines, words):
         "Requested toolhead position at shutdown time 12.5: (101.25, 7.0, 0.4)\n"
     )
     (failure,) = analyze(tmp_path / "klippy.log")["failures"]
-    assert words in failure["summary"]
+    assert words in told(failure)
     assert failure["situation"]["position"] == {"x": 101.25, "y": 7, "z": 0.4}
 
 
@@ -109,11 +111,11 @@ def test_faults_at_one_place_or_at_a_heaters_switching_are_told_apart(diagnose, 
     strays = [chance.uniform(10, 230) for _ in range(2)]
     result = diagnose(machine.with_errors([time + chance.uniform(0, 0.1) for time in switches[:9]] + strays))
     assert [(each["kind"], each["object"]) for each in result["patterns"]] == [("heater", "heater_bed")]
-    assert "of heater_bed switching" in result["verdict"]["summary"]
+    assert "of heater_bed switching" in told(result)
     result = diagnose(machine.with_errors(passes + strays))
     (pattern,) = result["patterns"]
     assert (pattern["kind"], pattern["x"], pattern["y"]) == ("place", *(pytest.approx(n, abs=5) for n in (150, 40)))
-    assert result["verdict"]["advice"].startswith("With the toolhead near X1")
+    assert result["verdict"]["advice"].startswith("Move the toolhead to X1")
     arguments = ("--config", tmp_path / "printer.cfg", "--plot", "path", "--format", "svg", "-o", "-")
     assert "where faults cluster" in klipsniff("plot", tmp_path / "capture", *arguments).out
 
@@ -137,7 +139,7 @@ def test_a_bad_minute_spent_at_one_place_is_no_bad_place(diagnose):
 
 def test_a_dump_just_after_the_start_names_the_sensor():
     verdict = analyze(corpus("../cases/logs/min-temp-too-high/klippy.log.gz"))["verdict"]
-    assert "the sensor of extruder is outside its configured limits of 190 to" in verdict["summary"]
+    assert "The sensor of extruder is outside its configured limits of 190 to" in told(verdict)
 
 
 def test_stats_that_are_missing_while_klippy_kept_asking_are_no_pause():

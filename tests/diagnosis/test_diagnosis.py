@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 from simulation import Fault, Printer
-from support import CAPTURES, alarms, analyze, finding, klipsniff, node, on_terminal, sample
+from support import CAPTURES, alarms, analyze, finding, klipsniff, node, on_terminal, sample, told
 from wire import Firmware, Frame, Script, block, encoded, frames_of, save, shifted, since
 
 SEEDS = range(5)
@@ -37,10 +37,10 @@ def merged(*parts):
 @pytest.mark.parametrize(
     ("name", "code", "number", "time", "words"),
     [
-        ("host-stalled", "host_stalled", None, 14.324, 'node 5 shut down at 15.251 s with "Timer too close"'),
-        ("homing-timeout", "homing_timeout", 4, 14.035, "the whole bus carried nothing for 46 ms"),
+        ("host-stalled", "host_stalled", None, 14.324, 'Board 5 stopped with "Timer too close" at 15.251 s'),
+        ("homing-timeout", "homing_timeout", 4, 14.035, "whole CAN bus carried nothing for 46 ms"),
         ("reordered-by-kernel", "frames_reordered", 5, 13.887, "points to the host's kernel"),
-        ("node-unplugged", "node_silent", 5, 15.404, "The host then shut down the other nodes"),
+        ("node-unplugged", "node_silent", 5, 15.404, "Board 5 stopped answering"),
         ("katapult-retry", "flash_retried", 129, 4.783, "send_block at address 0x08002840"),
     ],
 )
@@ -48,7 +48,7 @@ def test_recordings(name, code, number, time, words):
     result = analyze(sample(name))
     assert cause(result) == (code, number)
     assert result["verdict"]["time"] == pytest.approx(time, abs=0.001)
-    assert words in result["verdict"]["summary"]
+    assert words in told(result)
     klipsniff("analyze", sample(name), "--check", status=1)
 
 
@@ -71,7 +71,7 @@ def test_symptoms_point_to_their_cause():
         ("mcu_shutdown", "host_stalled"),
         ("ack_delayed", None),
     }
-    assert "held back by traffic to node 4" in finding(result, "ack_delayed")["summary"]
+    assert "behind traffic to board 4" in finding(result, "ack_delayed")["summary"]
 
 
 def test_a_host_stall_shows_without_lead_times(tmp_path):
@@ -99,7 +99,7 @@ def test_no_timestamps(tmp_path, name, code):
     (capture := tmp_path / "capture").write_text("".join(str(frame).split(")")[1] + "\n" for frame in frames_of(name)))
     result = analyze(capture)
     assert (result["verdict"]["cause"], result["verdict"]["time"]) == (code, None)
-    assert "kernel" not in result["verdict"]["summary"] or "cannot tell" in result["verdict"]["summary"]
+    assert "points to" not in told(result)
     assert "no timestamps" in result["notes"][0]
 
 
@@ -109,17 +109,14 @@ def test_rising_timestamps_point_to_the_adapter(tmp_path):
     verdict = diagnose(tmp_path, [replace(frame, time=time) for frame, time in zip(frames, times, strict=True)])[
         "verdict"
     ]
-    assert "points to the adapter" in verdict["summary"]
+    assert "points to the adapter" in told(verdict)
 
 
-@pytest.mark.parametrize(
-    ("kernel", "words"), [("6.1.21-v8+", "known to reorder"), ("6.12.3", "already has the gs_usb fix")]
-)
-def test_the_advice_knows_the_kernel(tmp_path, kernel, words):
+@pytest.mark.parametrize(("kernel", "is_old"), [("6.1.21-v8+", True), ("6.12.3", False)])
+def test_only_an_old_kernel_is_to_be_updated(tmp_path, kernel, is_old):
     (log := tmp_path / "klippy.log").write_text(f"Starting Klippy...\nLinux: Linux version {kernel} (gcc)\n")
-    advice = analyze(sample("reordered-by-kernel"), "--klippy-log", log)["verdict"]["advice"]
-    assert f"Linux {kernel}, which" in advice
-    assert words in advice
+    result = analyze(sample("reordered-by-kernel"), "--klippy-log", log)
+    assert (f"runs Linux {kernel}" in told(result), "Update Linux" in result["verdict"]["advice"]) == (is_old, is_old)
 
 
 LINK_FAULTS = {
@@ -200,7 +197,7 @@ def test_a_frozen_bus_is_not_blamed_on_the_host(tmp_path, seed):
     simulated.stall_bus(4 + generator.random(), generator.uniform(0.9, 1.2))
     verdict = diagnose(tmp_path, simulated.run())["verdict"]
     assert verdict["cause"] == "late_command"
-    assert "klippy was on time" in verdict["summary"]
+    assert "Klipper was on time" in told(verdict)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -219,7 +216,7 @@ def test_a_node_that_goes_away(tmp_path, seed, fate):
     assert result["verdict"]["time"] == pytest.approx(time, abs=0.3)
     mid_print = diagnose(tmp_path, since(frames, 2))
     assert cause(mid_print) == (fate, number)
-    assert ("suspected" in mid_print["verdict"]["summary"]) == (fate == "node_rebooted")
+    assert (mid_print["verdict"]["certainty"] == "suspected") == (fate == "node_rebooted")
 
 
 def running(seconds=3, script=None):
@@ -235,7 +232,7 @@ def test_a_lone_node_going_silent_shows_by_the_missing_acks(tmp_path):
         script.raw(0x200000A0, bytes(8)).wait(0.25)
     result = diagnose(tmp_path, script.frames)
     assert cause(result) == ("node_silent", 4)
-    assert "the only node on the wire" in result["verdict"]["summary"]
+    assert "No device acknowledged" in told(result)
 
 
 @pytest.mark.parametrize(("uptime", "code"), [(8.9, "node_rebooted"), (0.5, "node_silent"), (500, "node_silent")])
@@ -256,14 +253,14 @@ def test_a_firmware_restart_and_its_error_frames_are_harmless(tmp_path, start):
         script.raw(0x20000088, STUFF_ERROR)
     script.wait(9).raw(0x3F0, b"\0").raw(0x3F1, bytes.fromhex("200102030405aa01"))
     result = diagnose(tmp_path, since(running(script=script.connect(A)).frames if not start else script.frames, start))
-    assert (alarms(result), finding(result, "bus_errors")["advice"]) == ({}, "Nothing: on its own, this did no harm.")
+    assert (alarms(result), finding(result, "bus_errors")["advice"]) == ({}, "You can ignore this. It did no harm.")
 
 
 @pytest.mark.parametrize(
     ("reply", "words"),
     [
-        ("", "cannot tell a wrong canbus_uuid"),
-        ("200102030405ab01", "uuid 0102030405ab answered"),
+        ("", "A wrong uuid."),
+        ("200102030405ab01", "uuid 0102030405ab, answered"),
         ("200102030405aa11", "bootloader"),
     ],
 )
@@ -275,7 +272,7 @@ def test_a_node_that_never_answers(tmp_path, reply, words):
         script.raw(0x3F0, b"\0").raw(0x3F1, bytes.fromhex(reply))
     result = diagnose(tmp_path, script.frames)
     assert (cause(result), alarms(result)) == (("node_never_answered", 4), {"node_never_answered": 1})
-    assert words in result["verdict"]["summary"]
+    assert words in told(result)
     assert alarms(diagnose(tmp_path, script.connect(A).frames)) == {}  # it was only slow to start
 
 
@@ -283,25 +280,25 @@ def test_a_node_that_never_answers(tmp_path, reply, words):
     ("reason", "words"),
     [
         ("ADC out of range", "temperature"),
-        ("Rescheduled timer in the past", "keep up"),
-        ("I2C NACK", "of its own"),
-        ("Command request", "host's order"),
+        ("Rescheduled timer in the past", "more work than"),
+        ("I2C NACK", "found itself"),
+        ("Command request", "told board 4 to stop"),
     ],
 )
 def test_a_shutdown_that_is_not_the_buss_fault(tmp_path, reason, words):
     script = running().exchange(A.message("queue_digital_out", 3, 0, 1))
     verdict = diagnose(tmp_path, script.report(A.message("shutdown", 1, A.reason(reason))).frames)["verdict"]
     assert verdict["cause"] == "mcu_shutdown"
-    assert all(part in verdict["summary"] for part in (reason, words))
+    assert all(part in told(verdict) for part in (reason, words))
     assert verdict["bus_at_fault"] is (None if reason == "Command request" else False)
-    assert ("queue_digital_out oid=3" in verdict["summary"]) == (reason != "Command request")
+    assert ("queue_digital_out oid=3" in told(verdict)) == (reason == "I2C NACK")
 
 
 @pytest.mark.parametrize(
     ("frames", "severity", "words"),
     [
         ([(0x20000088, STUFF_ERROR)], "info", "1 stuff"),
-        ([(0x20000088, STUFF_ERROR)] * 9, "warning", "9 error frames"),
+        ([(0x20000088, STUFF_ERROR)] * 9, "warning", "9 CAN errors"),
         ([(0x20000004, bytes.fromhex("0020000000000000"))], "warning", "error-passive"),
         ([(0x20000040, bytes(8))], "error", "bus-off"),
     ],
@@ -318,7 +315,7 @@ def test_a_nodes_own_error_counters(tmp_path):
     for errors in (700, 700, 760):
         script.exchange(A.message("get_canbus_status"), A.message("canbus_status", errors, 0, 5, 0)).wait(1)
     result = diagnose(tmp_path, script.frames)
-    assert "counted 60 bus errors" in result["verdict"]["summary"]
+    assert "reported 60 CAN bus errors" in told(result)
     assert node(result, 4)["canbus_status"] == {
         "rx_error": 760,
         "tx_error": 0,
@@ -334,7 +331,7 @@ def test_a_flood_is_an_overload_and_a_burst_is_not(tmp_path, seconds, expected):
         simulated.inject(4 + step / 8450, 0x50, generator.randbytes(8))
     verdict = diagnose(tmp_path, simulated.run())["verdict"]
     assert verdict["cause"] == expected
-    assert ("frames with id 0x50" in verdict["summary"]) == bool(expected)
+    assert ("frames with id 0x50" in told(verdict)) == bool(expected)
 
 
 def homing(tmp_path, pause, reports_go_on):

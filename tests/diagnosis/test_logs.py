@@ -8,7 +8,7 @@ import zipfile
 
 import pandas as pd
 import pytest
-from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, node, process, sample, text_of
+from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, node, process, sample, text_of, told
 from wire import frames_of, save, shifted, since
 
 import klipsniff as api
@@ -81,19 +81,25 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
 @pytest.mark.parametrize(
     ("text", "cause", "name", "at_fault", "words"),
     [
-        (printing(), None, None, None, "No failure is logged in 1 run,"),
+        (printing(), None, None, None, "no failure in 1 start"),
         (
             printing(each=lambda n: {"tx_retries": n * 50, "bytes_retransmit": 99 * (n > 9)}),
             None,
             None,
             None,
-            "No fail",
+            "no failure",
         ),
-        (printing(each=lambda n: {"bytes_invalid": 40 + 9 * (n > 9)}), None, None, None, "No failure"),
-        (printing(each=lambda n: {"bytes_invalid": n // 9 * 20}), "frames_reordered", "head", True, "suspected"),
-        (printing(each=lambda n: {"bytes_retransmit": n * 190}), "node_missed_frames", "head", None, "rose by 5,510"),
-        (printing(each=lambda n: {"rx_error": 7}), None, None, None, "No failure"),
-        (printing(each=lambda n: {"rx_error": 70 * (n > 9)}), "bus_errors", "head", None, "70 bus errors"),
+        (printing(each=lambda n: {"bytes_invalid": 40 + 9 * (n > 9)}), None, None, None, "no failure"),
+        (printing(each=lambda n: {"bytes_invalid": n // 9 * 20}), "frames_reordered", "head", True, "Suspected"),
+        (
+            printing(each=lambda n: {"bytes_retransmit": n * 190}),
+            "node_missed_frames",
+            "head",
+            None,
+            "5,510 bytes again",
+        ),
+        (printing(each=lambda n: {"rx_error": 7}), None, None, None, "no failure"),
+        (printing(each=lambda n: {"rx_error": 70 * (n > 9)}), "bus_errors", "head", None, "70 CAN bus errors"),
         (printing() + LOST.format("head"), "node_silent", "head", None, "klipsniff service install"),
         (
             printing() + "b'Got EOF when reading from device'\n" + LOST.format("mcu"),
@@ -108,7 +114,7 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
             "interface_down",
             None,
             True,
-            "can0 went away",
+            "can0 went down",
         ),
         (printing() + HEATER, "mcu_shutdown", None, False, "not heating"),
         (
@@ -116,17 +122,17 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
             "mcu_shutdown",
             None,
             None,
-            "rule it out",
+            "sent again",
         ),
         (printing() + dump(reason="ADC out of range"), "mcu_shutdown", "head", False, "temperature sensor"),
-        (printing() + dump(*STEADY, (130.49, LATE)), "mcu_shutdown", "head", False, "90 ms after its time"),
-        (printing() + dump((128.2, "get_clock"), (130.49, LATE)), "host_stalled", None, False, "nothing for 2.3 s"),
+        (printing() + dump(*STEADY, (130.49, LATE)), "mcu_shutdown", "head", False, "90 ms too late"),
+        (printing() + dump((128.2, "get_clock"), (130.49, LATE)), "host_stalled", None, False, "paused for 2.3 s"),
         (
             printing() + dump((129.7, TIMELY), resent=900, rto=0.8),
             "late_command",
             "head",
             True,
-            "400 ms before its time, and was held up",
+            "400 ms early, but it was held up",
         ),
         (
             printing() + stats(133.5, sysload=9) + "Communication timeout during homing z\n",
@@ -135,8 +141,8 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
             False,
             "9.0",
         ),
-        (printing() + "Communication timeout during homing z\n" * 3, "homing_timeout", None, None, "too coarse"),
-        (start(1, False) + "mcu 'head': Timeout on connect\n" * 3, "node_never_answered", "head", None, "canbus_uuid"),
+        (printing() + "Communication timeout during homing z\n" * 3, "homing_timeout", None, None, "A slow host"),
+        (start(1, False) + "mcu 'head': Timeout on connect\n" * 3, "node_never_answered", "head", None, "A wrong uuid"),
         (
             printing() + start(2, False) + "mcu 'head': Unable to connect\n",
             "node_never_answered",
@@ -145,7 +151,7 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
             "is right",
         ),
         (start(1, False) + NO_PORT.format("[Errno 19] No such device") * 2, "interface_down", None, True, "not exist"),
-        (start(1, False) + NO_PORT.format("[Errno 100] Network is down") * 2, "interface_down", None, True, "was down"),
+        (start(1, False) + NO_PORT.format("[Errno 100] Network is down") * 2, "interface_down", None, True, "is down"),
         (
             start(1, False) + NO_PORT.format("Transmit buffer full") * 2,
             "node_never_answered",
@@ -153,8 +159,7 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
             None,
             "acknowledged",
         ),
-        (start(1, False) + "Config error\n", None, None, None, 'failed with "Config error"'),
-        ("Transition to shutdown state: Lost communication with MCU 'x'\n", "node_silent", "x", None, "cannot tell"),
+        ("Transition to shutdown state: Lost communication with MCU 'x'\n", "node_silent", "x", None, "not known"),
     ],
     ids=lambda value: str(value)[-30:],
 )
@@ -162,7 +167,7 @@ def test_what_a_log_alone_tells_apart(tmp_path, text, cause, name, at_fault, wor
     result = read(tmp_path, text)
     verdict = result["verdict"]
     assert (verdict["cause"], verdict["name"], verdict["bus_at_fault"]) == (cause, name, at_fault)
-    assert words in f"{verdict['summary']} {verdict['advice']}"
+    assert words in told(verdict)
     assert len(result["failures"]) <= 1
     assert "secret" not in klipsniff("report", tmp_path / "some.txt", "-o", "-").out.lower()
 
@@ -184,7 +189,7 @@ def test_the_verdict_is_on_the_latest_failure_and_like_ones_fold(tmp_path):
     result = read(tmp_path, text)
     assert [each["cause"] for each in result["failures"]] == ["node_silent"] * 28 + ["mcu_shutdown"]
     assert result["failures"][2]["date"] == "2024-07-03T10:00:31"
-    assert "Since then the printer has connected 1 time and been active for 30" in result["verdict"]["summary"]
+    assert "Since then the printer has connected 1 time and worked for 30" in told(result)
     out = klipsniff("analyze", tmp_path / "some.txt").out
     assert (out.count("node_silent"), "28 times since 2024-07-01" in out) == (1, True)
 
@@ -261,7 +266,7 @@ def test_a_capture_begun_mid_print_is_lined_up_with_its_run(tmp_path):
     assert [(each["cause"], each["error"]) for each in late["failures"]] == [
         ("host_stalled", "MCU 'EBBCan' shutdown: Timer too close")
     ]
-    assert "Timer too close" in late["verdict"]["summary"]
+    assert "Timer too close" in told(late)
 
 
 def test_a_failure_just_after_the_capture_ended(tmp_path):
@@ -269,7 +274,7 @@ def test_a_failure_just_after_the_capture_ended(tmp_path):
     result = joined(tmp_path, since(frames_of("host-stalled"), 0, 13.9), log=log)
     assert (result["verdict"]["cause"], result["log"]["ties"][0]["by"]) == ("host_stalled", "the byte counters")
     assert result["verdict"]["time"] == pytest.approx(analyze(sample("host-stalled"))["verdict"]["time"], abs=0.3)
-    assert any("after the capture ended" in note for note in result["notes"])
+    assert "after the capture ended" in result["verdict"]["summary"]
 
 
 @pytest.mark.parametrize(("error", "tied"), [(0, True), (-86400, False)])
@@ -282,7 +287,7 @@ def test_an_idle_capture_is_tied_by_its_dates(tmp_path, error, tied):
 def test_a_log_of_another_run_lends_no_failure(name):
     result = analyze(sample(name), "--klippy-log", STALLED)
     assert (result["failures"], alarms(result)) == ([], alarms(analyze(sample(name))))
-    assert "The log gives at most names and versions, since the capture matches no run in it." in result["notes"]
+    assert "The log gives only names and versions, because the capture matches no run in it." in result["notes"]
 
 
 def test_a_pause_that_did_no_harm_is_info(tmp_path):

@@ -4,7 +4,7 @@ import random
 
 import pytest
 from simulation import Printer
-from support import CAPTURES, alarms, analyze, klipsniff, sample, text_of
+from support import CAPTURES, alarms, analyze, klipsniff, sample, text_of, told
 from wire import Frame, frames_of, save, since
 
 DICTIONARIES = ("--dict", CAPTURES / "lab-a.dict", "--dict", CAPTURES / "lab-b.dict")
@@ -47,7 +47,7 @@ def test_an_idle_node_that_is_unplugged_needs_no_dictionary(tmp_path, seed):
 def test_a_frozen_bus_shows_without_lead_times(tmp_path):
     printer = Printer(1, seconds=8)
     printer.stall_bus(4.1, 1.2)
-    assert "klippy was on time" in of_text(tmp_path, since(printer.run(), 2.2), *DICTIONARIES)["verdict"]["summary"]
+    assert "Klipper was on time" in told(of_text(tmp_path, since(printer.run(), 2.2), *DICTIONARIES))
 
 
 def test_a_line_that_cannot_be_read_is_not_blamed_on_the_bus(tmp_path):
@@ -56,7 +56,7 @@ def test_a_line_that_cannot_be_read_is_not_blamed_on_the_bus(tmp_path):
         lines[place] = "[... snip ...]"
     result = of_text(tmp_path, lines)
     assert (alarms(result), [node["bytes_invalid"] for node in result["nodes"]]) == ({}, [0, 0])
-    assert "lines could not be read" in of_text(tmp_path, [line[:56] for line in lines])["verdict"]["summary"]
+    assert "lines could not be read" in told(of_text(tmp_path, [line[:56] for line in lines]))
 
 
 def test_two_captures_in_one_file(tmp_path):
@@ -67,7 +67,7 @@ def test_two_captures_in_one_file(tmp_path):
 
 def test_a_capture_of_one_direction_does_not_clear_the_bus(tmp_path):
     result = of_text(tmp_path, [frame for frame in frames_of("homing-timeout") if frame.id & 1])
-    assert "the capture lacks the host's frames" in result["verdict"]["summary"]
+    assert "The capture lacks the host's frames" in told(result)
 
 
 def test_timestamps_that_a_spreadsheet_rounded_are_ignored(tmp_path):
@@ -77,9 +77,7 @@ def test_timestamps_that_a_spreadsheet_rounded_are_ignored(tmp_path):
 
 
 def test_a_query_alone(tmp_path):
-    assert (
-        "38b83564c7b2, d7ee4823db7f answered a query" in of_text(tmp_path, frames_of("short")[:3])["verdict"]["summary"]
-    )
+    assert "found uuid 38b83564c7b2, d7ee4823db7f" in told(of_text(tmp_path, frames_of("short")[:3]))
 
 
 def test_names_from_another_printer_get_a_note():

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 from simulation import ADAPTERS, NO_ACK, RECOVERED, Fault, Printer, bridge_firmware
-from support import CAPTURES, alarms, analyze, finding, klipsniff, node, sample, text_of
+from support import CAPTURES, alarms, analyze, finding, klipsniff, node, sample, text_of, told
 from test_diagnosis import LINK_FAULTS, STUFF_ERROR, A, cause, diagnose, merged, running
 from wire import Frame, Script, block, encoded, frames_of, katapult, save, shifted, since
 
@@ -17,10 +17,6 @@ UUID = bytes.fromhex("0102030405aa")
 def toolhead_printer(seed, adapter, **settings):
     """Node 5 is alone on the wire."""
     return Printer(seed, (4, 5) if "bridge" in adapter else (5,), adapter=adapter, **{"seconds": 9} | settings)
-
-
-def told(result):
-    return f"{result['verdict']['summary']} {result['verdict']['advice']}"
 
 
 @pytest.mark.parametrize("kind", LINK_FAULTS)
@@ -96,7 +92,7 @@ def test_the_verdict_is_dated_from_the_outage_that_did_the_harm(tmp_path):
     assert finding(result, "node_silent")["count"] == 2
     assert [(each["cause"], each["bus_at_fault"]) for each in result["failures"]] == [("node_silent", True)]
     assert result["verdict"]["time"] == pytest.approx(9, abs=0.3)
-    assert "did not reboot" in told(result)
+    assert "had not restarted" in told(result)
 
 
 def test_each_failure_has_its_own_cause(tmp_path):
@@ -122,7 +118,7 @@ def test_a_host_that_never_comes_back_did_not_send_late(tmp_path):
             A.message("shutdown", 1, A.reason("Timer too close")) if second == 2 else A.message("stats", 1, 1, 1)
         ).wait(0.9)
     out = klipsniff("analyze", save(tmp_path / "capture", script.frames)).out
-    assert out.startswith("The host stopped talking to the nodes")
+    assert ("Klipper stopped sending" in out, "slow host" in out) == (True, False)
 
 
 def test_counters_that_come_after_the_shutdown_are_still_its_cause(tmp_path):
@@ -161,7 +157,7 @@ def test_the_interface_going_away(tmp_path, words, reset):
     capture = save(tmp_path / "capture", merged(bridge.frames, toolhead.frames))
     capture.write_text(capture.read_text() + words)
     result = analyze(capture)
-    assert [(each["cause"], each["bus_at_fault"]) for each in result["failures"]] == [("interface_down", True)] * (
+    assert [(each["cause"], each["bus_at_fault"]) for each in result["failures"]] == [("interface_down", None)] * (
         not reset
     )
     assert (len(alarms(result)), result["capture"]["skipped_lines"]) == (not reset, 0)
@@ -170,7 +166,7 @@ def test_the_interface_going_away(tmp_path, words, reset):
 
 
 def test_a_capture_that_just_ends_says_so(tmp_path):
-    assert "ends mid-print" in told(diagnose(tmp_path, since(frames_of("long-print"), 0, 40)))
+    assert "ends during a print" in told(diagnose(tmp_path, since(frames_of("long-print"), 0, 40)))
     assert "ends" not in told(diagnose(tmp_path, running().frames))
 
 
@@ -190,17 +186,25 @@ def refused(script):
 @pytest.mark.parametrize(
     ("script", "code", "words"),
     [
-        (query(Script()), "query_unanswered", "cannot tell a node that is unpowered"),
-        (refused(Script().raw(0x3F0, b"\0")), "query_unanswered", "even acknowledged"),
+        (query(Script()), "query_unanswered", "The board has no power"),
+        (refused(Script().raw(0x3F0, b"\0")), "query_unanswered", "No device acknowledged"),
         (query(running()), None, "already have their ids"),
-        (query(query(Script(), (UUID, 1), (b"abcdef", 1)), (UUID, 1)), "query_unanswered", "from uuid 616263646566"),
-        (query(query(Script(), (UUID, 1)), (UUID, 1)), None, "answered a query"),
+        (
+            query(query(Script(), (UUID, 1), (b"abcdef", 1)), (UUID, 1)),
+            "query_unanswered",
+            "not find uuid 616263646566",
+        ),
+        (query(query(Script(), (UUID, 1)), (UUID, 1)), None, "It found uuid"),
         (
             refused(Script().raw(0x3F0, b"\x01" + UUID + b"\x04")),
             "node_never_answered",
-            "the uuid is not what stops it",
+            "acknowledges frames for any uuid",
         ),
-        (running(script=refused(Script().raw(0x3F0, b"\x01" + UUID + b"\x04")).wait(5).connect(A)), None, "No fault"),
+        (
+            running(script=refused(Script().raw(0x3F0, b"\x01" + UUID + b"\x04")).wait(5).connect(A)),
+            None,
+            "shows 1 board",
+        ),
         (Script().raw(0x3F0, b"\0").raw(0x3F1, b"\x20" + UUID).raw(0x20000040, bytes(8)), "bus_errors", "bus-off"),
     ],
 )
@@ -233,14 +237,14 @@ READ, UNHEARD = (0x14, ADDRESS, ADDRESS + bytes(64)), [(0x11, b"", None)] * 5
 @pytest.mark.parametrize(
     ("script", "at_fault", "words"),
     [
-        (flash(*UNHEARD), None, "no bootloader answered in 5"),
+        (flash(*UNHEARD), None, "No bootloader answered in 5"),
         (flash(*UNHEARD, before=[(UUID, 1)]), False, "never entered its bootloader"),
         (flash(*UNHEARD, before=[(b"abcdef", 0x11)]), False, "uuid 616263646566 answers"),
         (flash(CONNECT, COMPLETE), False, "gave up before writing"),
         (flash(CONNECT, *[(*WRITE[:2], 0xF1)] * 5, COMPLETE), True, "adapter's firmware"),
         (flash(CONNECT, *[(*WRITE[:2], 0xF2)] * 5, COMPLETE), False, "fits the chip"),
         (flash(CONNECT, WRITE, EOF, (*READ[:2], ADDRESS + b"x" * 64), COMPLETE), False, "read back other data"),
-        (query(flash(CONNECT, WRITE, EOF, READ, COMPLETE)), False, "points to the image"),
+        (query(flash(CONNECT, WRITE, EOF, READ, COMPLETE)), False, "new firmware does not fit"),
     ],
 )
 def test_the_stage_at_which_a_flash_failed(tmp_path, script, at_fault, words):

@@ -97,7 +97,7 @@ def test_where_two_fit_only_what_they_agree_on_is_named(tmp_path, mid_print):
     names = {row["name"] for row in decode(capture, *options, "--node", 5)}
     assert "queue_step" in names
     assert not names & {"queue_digital_out", "queue_other"}
-    assert "fit node 5 equally but disagree" in finding(analyze(capture, *options), "dictionary_mismatch")["summary"]
+    assert "fit equally, but disagree" in finding(analyze(capture, *options), "dictionary_mismatch")["summary"]
     assert messages(decode(capture, *options, "--dict", f"5={B}")) == wanted
 
 

@@ -5,7 +5,7 @@ import random
 
 import pandas as pd
 import pytest
-from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, messages, sample
+from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, messages, sample, told
 from wire import Firmware, Script, encoded, frames_of, save, shifted, since
 
 import klipsniff as api
@@ -51,18 +51,18 @@ def test_it_is_marked_everywhere_never_kept_and_can_be_turned_off(tmp_path, empt
         assert "[inferred]" in klipsniff(*arguments, capture).out
     klipsniff("export", capture, "-o", tmp_path / "messages.csv")
     assert pd.read_csv(tmp_path / "messages.csv").query("kind == 'command'").inferred.all()
-    assert "names that were inferred for node 4 and node 5" in analyze(capture)["verdict"]["summary"]
+    assert "no dictionary for board 4 and board 5" in analyze(capture)["verdict"]["summary"]
     assert not list(empty_home.rglob("*.dict"))
     assert "no complete connect" in klipsniff("dict", "extract", capture, "-o", tmp_path, status=2).err
     assert messages(decode(capture, "--no-infer")) == {}
     assert not any(row.inferred for row in api.iter_rows(capture, infer=False))
-    assert klipsniff("analyze", capture, "--no-infer").out.startswith("No fault found on the link\n")
+    assert klipsniff("analyze", capture, "--no-infer").out.startswith("No fault found on the CAN bus\n")
 
 
 def test_the_log_gives_the_reason_that_the_traffic_only_suggests(tmp_path):
     capture = begun_at(tmp_path, "host-stalled", 12)
-    assert 'with reason 3, suspected to be "Timer too close"' in analyze(capture)["verdict"]["summary"]
-    assert 's with "Timer too close"' in analyze(capture, "--klippy-log", LOG)["verdict"]["summary"]
+    assert '"Timer too close" (suspected)' in analyze(capture)["verdict"]["summary"]
+    assert '"Timer too close" at' in analyze(capture, "--klippy-log", LOG)["verdict"]["summary"]
     rows = decode(capture, "--klippy-log", LOG, "--name", "shutdown", "--node", 5)
     assert [row["params"]["static_string_id"] for row in rows] == ["Timer too close"]
 
@@ -122,7 +122,7 @@ def test_a_reading_at_the_rail_suggests_the_reason(tmp_path, total, suspected):
     script.report(A.message("shutdown", ticks(11.15), 26))
     verdict = analyze(save(tmp_path / "capture", script.frames))["verdict"]
     assert (verdict["cause"], verdict["bus_at_fault"]) == ("mcu_shutdown", False if suspected else None)
-    assert ('suspected to be "ADC out of range"' in verdict["summary"]) == suspected
+    assert ('"ADC out of range" (suspected)' in told(verdict)) == suspected
 
 
 @pytest.mark.parametrize("way", ["--no-infer", "no timestamps"])
@@ -133,7 +133,7 @@ def test_a_node_that_has_evidently_shut_down_is_never_all_clear(tmp_path, way):
     if way == "no timestamps":
         capture.write_text("".join(line.partition(")")[2] for line in capture.open()))
     verdict = analyze(capture, *[way] * way.startswith("--"))["verdict"]
-    assert (verdict["cause"], "seems to have shut down" in verdict["summary"]) == ("mcu_shutdown", True)
+    assert (verdict["cause"], "as a stopped board does" in told(verdict)) == ("mcu_shutdown", True)
 
 
 def test_on_a_stream_names_start_once_the_evidence_is_in():

@@ -7,6 +7,7 @@ import zlib
 
 import pytest
 from hosts import CONFIG, LOG, SOUND_LOG, install_printer, put
+from markupsafe import escape
 from support import analyze, decode, klipsniff, sample
 from wire import Firmware, Script, frames_of, save, since
 
@@ -31,7 +32,7 @@ def test_a_sound_host_fits_one_screen_and_is_left_as_it_was(host, monkeypatch):
     assert result.keys() == {*analyze(sample("short"), "--no-cache"), "checks"}
     assert check(result, "adapter")["summary"] == "candleLight USB to CAN adapter, driver gs_usb, USB 1-1.3"
     lines = klipsniff("doctor").out.splitlines()
-    assert (lines[0], len(lines) <= 22, max(map(len, lines)) <= 80) == ("No fault found", True, True)
+    assert (lines[0], len(lines) <= 22, [line for line in lines if len(line) > 80]) == ("No fault found", True, [])
     assert sorted(host.home.rglob("*")) == before
 
 
@@ -87,7 +88,7 @@ SPOILED = {
                 "etc/systemd/network/80-can.link", "[Match]\nOriginalName=can*\n[Link]\nTransmitQueueLength=1024"
             ),
         ),
-        *("txqueuelen", "warning", "txqueuelen_unsuitable", "length in /etc/systemd/network/80-can.link 128"),
+        *("txqueuelen", "warning", "txqueuelen_unsuitable", "length in /etc/systemd/network/80-can.link to 128"),
     ),
     "kernel": (lambda host: host.file("proc/sys/kernel/osrelease", "6.1.21-v8+"), "kernel", "warning", None, "6.6"),
     "uuid": (
@@ -114,7 +115,7 @@ SPOILED = {
         lambda host: (host.command("ip", "usage", 1), host.file("sys/class/net/can0/flags", "0x80")),
         *("interface", "error", "interface_down", ""),
     ),
-    "failure": (lambda host: install_printer(host.home, log=LOG), "log", "error", "host_stalled", "swapping"),
+    "failure": (lambda host: install_printer(host.home, log=LOG), "log", "error", "host_stalled", "webcam"),
     "no log": (lambda host: install_printer(host.home, log="hello"), "log", "unknown", None, "--klippy-log"),
     "flight": (
         lambda host: put(host.home / "printer_data/logs/klipsniff-flights/2026-01-02_030405_x/findings.json", ""),
@@ -144,7 +145,7 @@ def test_each_check_and_its_file_elsewhere(host, tmp_path, way):
     assert [each["status"] for each in elsewhere["checks"]] == [each["status"] for each in result["checks"]]
     if way in ("down", "failure", "traffic", "no log"):
         page = klipsniff("report", tmp_path / "help.zip", "-o", "-").out
-        assert (klipsniff("doctor").out.splitlines()[0] in page, 'id="checks"' in page) == (True, True)
+        assert (escape(result["verdict"]["title"]) in page, 'id="checks"' in page) == (True, True)
 
 
 def test_what_is_wrong_now_comes_before_an_old_failure_and_that_before_a_warning(host):

@@ -102,6 +102,13 @@ def alarms(result):
     return counts
 
 
+def told(result):
+    """All that a verdict or a failure says; or the verdict of a whole result."""
+    said = result.get("verdict", result)
+    reasons = [each["text"] for key in ("seen", "ruled_out", "possible") for each in said[key]]
+    return " ".join([said["summary"], *reasons, said["advice"], said["next_test"] or ""])
+
+
 def finding(result, code):
     return next(each for each in result["findings"] if each["code"] == code)
 

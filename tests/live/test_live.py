@@ -117,7 +117,7 @@ def test_a_silent_node_is_reported_while_it_is_silent(sniff, tmp_path):
         until(lambda: list(tmp_path.glob("*_node_silent/report.html")))
 
     result = sniff(drive, "--quiet", "--flight-recorder", tmp_path, "--after", 0)
-    assert result.out.startswith("A node stopped answering: node 5")
+    assert result.out.startswith("Board 5 stopped answering")
 
 
 def test_silence_on_a_bus_that_has_gone_quiet_altogether(sniff, tmp_path, monkeypatch):
@@ -128,7 +128,7 @@ def test_silence_on_a_bus_that_has_gone_quiet_altogether(sniff, tmp_path, monkey
         send([frame for frame in since(frames_of("short"), 15, 17) if frame.id < 0x10A])
         until(lambda: list(tmp_path.glob("*_node_silent")))
 
-    assert "No other node was heard" in " ".join(
+    assert "An adapter that froze. Try first" in " ".join(
         sniff(drive, "--quiet", "--flight-recorder", tmp_path, "--after", 0).out.split()
     )
 
@@ -216,7 +216,7 @@ def test_a_full_disk_leaves_a_readable_recording_and_the_verdict(tmp_path):
         tmp_path / "recording",
     )
     done = process(*arguments, preexec_fn=small_disk, text=True)
-    assert (done.returncode, done.stdout.splitlines()[0]) == (2, "The host sent commands late")
+    assert (done.returncode, done.stdout.splitlines()[0]) == (2, 'Board 5 stopped with "Timer too close" at 15.251 s.')
     assert "the recording has stopped" in done.stderr
     assert klipsniff("analyze", tmp_path / "recording").err == ""
     assert "this file exists" in klipsniff(*arguments, status=2).err
@@ -270,7 +270,7 @@ def test_the_flight_recorder_saves_the_seconds_around_a_finding(tmp_path):
     )
     assert (failure["situation"]["activity"], result["log"]["version"]) == ("printing", analyze(LOG)["log"]["version"])
     assert "virtual_sdcard" not in (folder / "klippy.log").read_text()
-    assert "node 5 (EBBCan) shut down" in (folder / "report.html").read_text()
+    assert "EBBCan stopped with" in (folder / "report.html").read_text()
     assert "host_stalled" in [each["code"] for each in json.loads((folder / "findings.json").read_text())["findings"]]
 
 

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 import pytest
 from simulation import Printer
-from support import CAPTURES, analyze, decode, klipsniff, node, sample, text_of
+from support import CAPTURES, analyze, decode, klipsniff, node, sample, text_of, told
 from wire import Firmware, Frame, Script, block, katapult, save
 
 A = Firmware.lab("a")
@@ -176,8 +176,8 @@ def test_katapult_commands_and_replies():
 @pytest.mark.parametrize(
     ("ending", "words"),
     [
-        ("silence", "send_block at address 0x00001040 got no reply in 3 attempts"),
-        ("error", "send_block at address 0x00001040 was refused (error)"),
+        ("silence", "send_block at address 0x00001040 got no answer in 3 attempts"),
+        ("error", "refused the step send_block at address 0x00001040"),
         ("mismatch", "request_block at address 0x00001000 read back other data"),
         ("abandoned", "nothing more after send_block at address 0x00001000"),
         ("capture ends", None),
@@ -197,4 +197,4 @@ def test_a_failed_flash(tmp_path, ending, words):
         script.wait(30).raw(0x3F0, b"\0")
     verdict = analyze(save(tmp_path / "capture", script.frames))["verdict"]
     assert verdict["cause"] == (words and "flash_failed")
-    assert (words or "No fault") in verdict["summary"]
+    assert (words or "The capture shows") in told(verdict)

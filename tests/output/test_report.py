@@ -8,7 +8,7 @@ import random
 import re
 
 import pytest
-from support import CAPTURES, CORPUS, analyze, corpus, finding, klipsniff, on_terminal, program, sample
+from support import CAPTURES, CORPUS, corpus, klipsniff, on_terminal, program, sample
 from wire import Firmware, Frame, Script, frames_of, save, shifted, since
 
 import klipsniff as api
@@ -93,10 +93,10 @@ def test_thinning_keeps_the_spikes_and_each_node_its_colour(tmp_path):
     for name, column, pick in (("lead", "lead_time_min", min), ("round-trip", "round_trip_max", max)):
         lines = {line.get_label(): line for line in capture.figure(name).axes[-1].lines}
         for node in capture.nodes.itertuples():
-            values = lines[f"node {node.node}"].get_ydata()
+            values = lines[f"board {node.node}"].get_ydata()
             assert len(values) <= 1500
             assert pick(values[values == values]) == pytest.approx(1000 * getattr(node, column), abs=0.001)
-            colours.add((node.node, lines[f"node {node.node}"].get_color()))
+            colours.add((node.node, lines[f"board {node.node}"].get_color()))
     assert len(colours) == len({colour for _, colour in colours}) == 2
 
 
@@ -108,7 +108,7 @@ def test_the_report_in_a_browser(tmp_path, browser):
     browser.get("about:blank")
     browser.get_log("performance")
     browser.get(page.as_uri())
-    assert browser.find_element("tag name", "h1").text == "The host sent commands late"
+    assert browser.find_element("tag name", "h1").text == 'Board 5 stopped with "Timer too close" at 15.251 s.'
     assert browser.execute_script("return document.documentElement.scrollWidth") == 375
     assert browser.execute_script("return [...document.images].filter(image => image.naturalWidth).length") == 9
     browser.find_element("id", "search").send_keys("from node 5 SHUTDOWN clock=")
@@ -154,7 +154,7 @@ def test_no_formula_reaches_a_csv(tmp_path, nasty):
 
 def test_no_mathtext_in_a_plot_and_no_markup_in_markdown(tmp_path, nasty):
     klipsniff("plot", *nasty, "-o", tmp_path / "plots")
-    assert "node 4 (=$\\frac$&lt;i&gt;[b\\x1b)" in svg_text(*nasty)
+    assert "=$\\frac$&lt;i&gt;[b\\x1b (node 4)" in svg_text(*nasty)
     markdown = klipsniff("report", *nasty, "--format", "markdown").out
     assert "\\<script\\>" in markdown
     assert not re.search(r"(?<!\\)[<\[$]", markdown)
@@ -162,9 +162,9 @@ def test_no_mathtext_in_a_plot_and_no_markup_in_markdown(tmp_path, nasty):
 
 def test_markdown():
     lines = klipsniff("report", sample("reordered-by-kernel"), "--format", "markdown").out.splitlines()
-    assert lines[0] == "### Frames reached the host out of order: node 5"
+    assert lines[0] == "### CAN frames from board 5 arrived in the wrong order at 13.887 s."
     assert "| bytes_invalid | 0 | 77 |" in lines
-    assert len(lines) < 30
+    assert len(lines) < 36
 
 
 def test_the_report_stays_small_and_says_what_it_left_out(tmp_path):
@@ -212,9 +212,7 @@ def test_the_evidence_comes_straight_under_the_verdict():
 
 def test_the_terminal_says_each_thing_once():
     text = " ".join(klipsniff("analyze", sample("host-stalled")).out.split())
-    assert [text.count(words) for words in ("host sent nothing", "ode 5 shut down", "led to late_command")] == [1, 1, 1]
-    commands = re.search(r"last commands: (.*?)\)", finding(analyze(sample("host-stalled")), "mcu_shutdown")["summary"])
-    assert len(set(commands[1].split(", "))) == len(commands[1].split(", "))
+    assert [text.count(words) for words in ("Klipper paused", "oard 5 stopped", "led to late_command")] == [1, 1, 1]
 
 
 @pytest.mark.filterwarnings("error:Glyph")

@@ -4,6 +4,7 @@ import ast
 import contextlib
 import doctest
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -11,13 +12,12 @@ import sys
 import pytest
 from support import CAPTURES, ROOT, klipsniff, sample
 
-from klipsniff.diagnosis.catalogue import CATALOGUE
 from klipsniff.output.tables.schemas import SCHEMAS
 
 LAYERS = [
     *("errors", "vocabulary", "columns", "files"),
     *("sources", "printer", "protocol", "dictionaries", "decoding", "measurements", "diagnosis", "output", "live"),
-    *("evidence", "doctor", "api", "cli", "__main__", "__init__"),
+    *("doctor", "inputs", "api", "cli", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HEAVY = {"numpy", "pandas", "matplotlib", "can", "cantools", "rich", "jinja2"}
@@ -68,11 +68,8 @@ def test_the_command_examples(tmp_path, line):
 
 
 def test_the_manual_lists_every_finding_and_column():
-    findings = " ".join((ROOT / "docs" / "findings.md").read_text().split())
-    assert re.findall(r"## (\w+)", findings) == list(CATALOGUE)
-    for each in CATALOGUE.values():
-        assert f"**{each.title}** (`{each.severity}`). {each.explanation}" in findings
-        assert each.advice in findings
+    page = runpy.run_path(str(ROOT / "docs" / "write_findings.py"))["page"]()
+    assert page == (ROOT / "docs" / "findings.md").read_text(), "run `make docs`"
     commands = (ROOT / "docs" / "commands.md").read_text()
     names = {re.sub("^(to|from)_node_", "", name) for schema in SCHEMAS.values() for name in schema}
     assert [name for name in names if f"`{name}`" not in commands] == []

@@ -10,7 +10,7 @@ import pytest
 from support import analyze, decode, finding, klipsniff, sample
 
 import klipsniff as api
-from klipsniff.diagnosis.catalogue import CATALOGUE
+from klipsniff.diagnosis.findings import CATALOGUE
 from klipsniff.dictionaries.cache import Cache
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -40,7 +40,7 @@ CODES = """frames_reordered frames_duplicated node_frames_lost node_missed_frame
     host_strained"""
 ROW = "time line bus node direction kind seq name params retransmit recovered node_name object inferred"
 ROW += " object_name signal_value signal_unit"
-VERDICT = "cause bus node time summary advice name bus_at_fault"
+VERDICT = "cause bus node time summary advice name bus_at_fault title certainty seen ruled_out possible steps next_test"
 NODE = """bus node name uuid version mcu clock_freq dictionary bridge bytes_invalid bytes_retransmit bytes_invalid_total
     bytes_retransmit_total connects restarts naks resent_blocks undecoded_blocks bytes_in_flight_max round_trip_median
     round_trip_p99 round_trip_max lead_time_min homing_margin_min clock_measured_freq clock_drift_ppm clock_wraps
@@ -110,7 +110,7 @@ def test_a_recording_of_format_1():
         (0.003, "123"),
         (0.004, "12345678"),
     ]
-    assert "dropped 2 frames" in finding(analyze(STORED / "recording-1.log"), "capture_dropped")["summary"]
+    assert "lacks 2 frames" in finding(analyze(STORED / "recording-1.log"), "capture_dropped")["summary"]
 
 
 def test_a_recording_of_format_1_in_which_the_interface_went_down():

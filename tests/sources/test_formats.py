@@ -200,7 +200,7 @@ def test_error_frames_and_drop_counts(tmp_path):
         "tx_errors": 135,
         "rx_errors": 1,
     }
-    assert "dropped 20 frames" in analyze(tmp_path / "capture.dat")["findings"][-1]["summary"]
+    assert "lacks 20 frames" in analyze(tmp_path / "capture.dat")["findings"][-1]["summary"]
 
 
 def test_remote_extended_and_fd_frames_are_foreign_on_any_id(tmp_path):

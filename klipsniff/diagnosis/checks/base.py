@@ -1,10 +1,10 @@
 """What a check is given, and what it gives."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from enum import StrEnum, auto
 
-from klipsniff.diagnosis.catalogue.base import Reading
-from klipsniff.diagnosis.summary import Summary
+from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.summary import Record, Records
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.runs import Mcu
 from klipsniff.printer.printer import Printer
@@ -21,18 +21,30 @@ class Status(StrEnum):
 class Check:
     name: str
     status: Status
-    summary: str  # a clause
-    advice: str = ""
-    reading: Reading | None = None  # where it is a finding too
+    summary: str
+    steps: tuple[str, ...] = ()
+    _: KW_ONLY
+    fact: Fact | None = None  # that it saw
+    what: str = ""  # completes that fact's title
+    looked_for: tuple[Fact, ...] = ()  # and would have seen
     bus: str | None = None
+
+    def record(self) -> Record:
+        advice = " ".join(self.steps)
+        return {
+            "name": self.name,
+            "status": str(self.status),
+            "summary": self.summary,
+            "advice": advice,
+            "bus": self.bus,
+        }
 
 
 @dataclass(frozen=True)
-class Seen:
+class Checked:
     host: HostState
     printer: Printer
-    logged: Summary | None
-    heard: Summary | None
+    heard: Records | None
 
     def nodes_on(self, interface: str) -> list[Mcu]:
         """The config's nodes, each as it was when it last connected."""
@@ -46,3 +58,6 @@ class Seen:
     def has_bridge(self, name: str) -> bool:
         interface = self.host.interface(name)
         return interface.is_bridge if interface and interface.product else bool(self.bridge_on(name))
+
+    def nodes_heard(self) -> list[Record]:
+        return [node for node in self.heard.nodes.values() if node["from_node"]["blocks"]] if self.heard else []

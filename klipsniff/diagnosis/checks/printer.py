@@ -2,95 +2,89 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 
-from klipsniff.diagnosis.catalogue import host
-from klipsniff.diagnosis.checks.base import Check, Seen, Status
-from klipsniff.diagnosis.summary import Summary
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.checks.base import Check, Checked, Status
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.results import Failure
 from klipsniff.diagnosis.words import listed, plural
+from klipsniff.printer.host.state import LITTLE_MEMORY
 
 # The bits of a Raspberry Pi's get_throttled, for now and since it started.
 _UNDER_VOLTAGE, _THROTTLED = 0x10001, 0xE000E
 
 
-def config_check(seen: Seen) -> Iterator[Check]:
-    uuids = seen.printer.config.uuids()
+def config_check(checked: Checked) -> Iterator[Check]:
+    uuids = checked.printer.config.uuids()
     counts = Counter(uuid for uuid in uuids.values() if uuid is not None)
     if twice := [f"[{section}]" for section, uuid in uuids.items() if uuid is not None and counts[uuid] > 1]:
-        summary = f"the sections {listed(twice)} have the same canbus_uuid"
-        yield Check("config", Status.ERROR, summary, host.UUID_REPEATED.advice, host.UUID_REPEATED.plain)
+        summary = f"The sections {listed(twice)} have the same canbus_uuid."
+        yield Check("config", Status.ERROR, summary, ("Give each board its own uuid.",), fact=facts.UUID_REPEATED)
     elif unreadable := [f"[{section}]" for section, uuid in uuids.items() if uuid is None]:
-        summary = f"the canbus_uuid of {listed(unreadable)} is not 12 hex digits"
-        yield Check("config", Status.WARNING, summary, "Put the board's uuid there.")
-    elif why := seen.host.lacking.get("config"):
-        yield Check("config", Status.UNKNOWN, why, "Name it with --config.")
+        summary = f"The canbus_uuid of {listed(unreadable)} is not 12 hex digits."
+        yield Check("config", Status.WARNING, summary, ("Put the board's uuid there.",))
+    elif why := checked.host.lacking.get("config"):
+        yield Check("config", Status.UNKNOWN, why, ("Name it with --config.",))
     else:
-        yield Check("config", Status.OK, plural(len(uuids), "CAN node") + ", each with its own uuid" * (len(uuids) > 1))
+        yield Check("config", Status.OK, f"It has {plural(len(uuids), 'CAN board')}.")
 
 
-def health_checks(seen: Seen) -> Iterator[Check]:
-    bits, log, free = seen.host.throttled, seen.host.kernel_log, seen.host.free_megabytes
-    strained = host.HOST_STRAINED.plain
+def health_checks(checked: Checked) -> Iterator[Check]:
+    bits, log, free = checked.host.throttled, checked.host.kernel_log, checked.host.free_megabytes
     if (bits or 0) & _UNDER_VOLTAGE or (log and log.under_voltages):
-        advice = "Give the host a supply that holds 5.1 V under load, over a short, thick cable."
-        yield Check("power", Status.WARNING, "the host has had under-voltage since it started", advice, strained)
+        fix = ("Give the host its own power supply of 5.1 V. Use a short, thick cable.",)
+        yield Check("power", Status.WARNING, "Linux has reported under-voltage.", fix, fact=facts.UNDER_VOLTAGE)
     elif (bits or 0) & _THROTTLED:
-        yield Check(
-            "power", Status.WARNING, "the host has been throttled since it started", "Cool it better.", strained
-        )
+        fix = ("Cool the host better, with a heat sink or a fan.",)
+        yield Check("power", Status.WARNING, "Linux has reported throttling.", fix, fact=facts.THROTTLED)
     elif bits is None:
-        yield Check("power", Status.UNKNOWN, "only a Raspberry Pi reports under-voltage and throttling")
+        yield Check("power", Status.UNKNOWN, "Only a Raspberry Pi reports under-voltage.")
     else:
-        yield Check("power", Status.OK, "no under-voltage or throttling since the host started")
-    advice = "Stop services that the host can do without, such as a webcam stream or a desktop."
+        yield Check("power", Status.OK, "No under-voltage or throttling since boot.")
+    memory = partial(Check, "memory", looked_for=(facts.LOW_MEMORY,))
+    fix = ("Stop programs that the host does not need, such as a webcam stream or a desktop.",)
     if log and log.memory_kills:
-        yield Check("memory", Status.WARNING, "the host has run out of memory since it started", advice, strained)
+        yield memory(Status.WARNING, "Linux has ended a program to free memory.", fix, fact=facts.LOW_MEMORY)
     elif free is None:
-        yield Check("memory", Status.UNKNOWN, "this system does not report it")
-    elif free < host.LITTLE_MEMORY:
-        yield Check("memory", Status.WARNING, f"the host has only {free} MB of memory free", advice, strained)
+        yield memory(Status.UNKNOWN, "This system does not report it.")
+    elif free < LITTLE_MEMORY:
+        yield memory(Status.WARNING, f"Only {free} MB are free.", fix, fact=facts.LOW_MEMORY)
     else:
-        yield Check("memory", Status.OK, f"{free:,} MB free")
+        yield memory(Status.OK, f"{free:,} MB are free.")
 
 
-def _of(name: str, summary: Summary, when: str = "") -> Check:
-    verdict, status = summary.verdict, Status(summary.findings[0].severity)
-    place = f" ({verdict.name})" if verdict.name else ""
-    return Check(name, status, f"{verdict.cause}{place}{when}", verdict.advice)
+def _of(name: str, found: tuple[Failure, Severity], more: str = "") -> Check:
+    failure, severity = found
+    date = f" on {failure.date.replace('T', ' ')}" if failure.date else ""
+    return Check(name, Status(str(severity)), f"{failure.title}{date}.{more}", tuple(failure.steps))
 
 
-def log_checks(seen: Seen) -> Iterator[Check]:
-    if not (logged := seen.logged):
-        yield Check("log", Status.UNKNOWN, seen.host.lacking.get("log", ""), "Name it with --klippy-log.")
-    elif logged.failures:
-        date = (logged.failures[-1].date or "").replace("T", " ")
-        count = f", the latest of {len(logged.failures):,} failures" * (len(logged.failures) > 1)
-        yield replace(_of("log", logged, f" on {date}" * bool(date) + count), status=Status.ERROR)
-    elif logged.verdict.cause:
-        yield _of("log", logged)
-    elif not seen.host.klippy_running and seen.printer.log and seen.printer.log.runs[-1].ends_mid_print:
-        yield Check("log", Status.OK, "no failure, but it ends mid-print, and klippy is not running")
+def log_checks(checked: Checked, logged: tuple[Failure, Severity] | None, failures: int) -> Iterator[Check]:
+    log = checked.printer.log
+    if not log:
+        yield Check("log", Status.UNKNOWN, checked.host.lacking.get("log", ""), ("Name it with --klippy-log.",))
+    elif logged:
+        yield _of("log", logged, f" It has {failures:,} failures." if failures > 1 else "")
+    elif not checked.host.klippy_running and log.runs[-1].ends_mid_print:
+        yield Check("log", Status.OK, "It ends during a print, and Klipper is not running.")
     else:
-        yield Check("log", Status.OK, "no failure, and no counter gives alarm")
-    if flight := seen.host.flight:
-        advice = "Open report.html in that folder, or give the folder to `klipsniff analyze`."
-        yield Check("flights", Status.WARNING, f"the flight recorder last saved {flight}", advice)
+        yield Check("log", Status.OK, "It shows no failure and no errors.")
+    if flight := checked.host.flight:
+        fix = ("Open report.html in that folder.",)
+        yield Check("flights", Status.WARNING, f"The flight recorder last saved {flight}.", fix)
     else:
-        yield Check("flights", Status.OK, "no flight has been recorded")
+        yield Check("flights", Status.OK, "No flight has been recorded.")
 
 
-def bus_check(seen: Seen) -> Iterator[Check]:
-    heard, seconds = seen.heard, seen.host.listened
-    nodes = [node for node in heard.nodes.values() if node["from_node"]["blocks"]] if heard else []
+def bus_check(checked: Checked, heard: tuple[Failure, Severity] | None) -> Check:
+    seconds, nodes = checked.host.listened, checked.nodes_heard()
     if seconds is None:
-        yield Check("bus", Status.UNKNOWN, seen.host.lacking.get("bus", ""))
-    elif heard and heard.verdict.cause:
-        yield _of("bus", heard, f", in {seconds:g} s of listening")
-    elif nodes:
-        yield Check("bus", Status.OK, f"{plural(len(nodes), 'node')} heard in {seconds:g} s, with no fault")
-    elif heard:
-        yield Check("bus", Status.UNKNOWN, heard.verdict.summary.rstrip("."), heard.verdict.advice)
-    else:
-        why = "klippy is not calling any node" if seen.host.klippy_running else "klippy is not running"
-        advice = "Run `klipsniff doctor --listen 30`, and meanwhile restart klippy or run your query."
-        yield Check("bus", Status.UNKNOWN, f"no frame in {seconds:g} s: {why}, or no frame gets out", advice)
+        return Check("bus", Status.UNKNOWN, checked.host.lacking.get("bus", ""))
+    if heard:
+        return _of("bus", heard)
+    if nodes:
+        return Check("bus", Status.OK, f"{plural(len(nodes), 'board')} talked for {seconds:g} s, with no fault.")
+    why = "" if checked.host.klippy_running else " Klipper is not running."
+    fix = ("Run `klipsniff doctor --listen 30`. Restart Klipper while it listens.",)
+    return Check("bus", Status.UNKNOWN, f"No board talked in {seconds:g} s.{why}", fix)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from klipsniff.diagnosis.catalogue.presence import Absence, Silence
+from klipsniff.diagnosis.observations import Observation
 from klipsniff.measurements.timeline import Spans, when
 from klipsniff.protocol.packets import NO_UUID, Moment, NodeKey
 
@@ -23,8 +23,9 @@ class NodePresence:
     excused: Moment | None = None  # told to reset, or robbed of its id
     connected: Moment | None = None
     quiet_since: float | None = None
-    silence: Silence | None = None
-    absence: Absence | None = None  # never answered
+    silence: Observation | None = None
+    silent_by_no_ack: bool = False  # and not by unanswered resends, whose answer would show its return
+    absence: Observation | None = None  # never answered
     taken_over: Moment | None = None  # assigned while in use, by an unknown uuid or the same
     unacknowledged: Moment | None = None  # the adapter said so, and the node has not been heard since
     stopped: bool = False  # shut down, since its last connect

@@ -7,10 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from klipsniff.diagnosis.catalogue import wire
-from klipsniff.diagnosis.catalogue.base import Severity
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.attendance import IN_USE_SECONDS
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.words import plural
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.error_frames import decode_error
@@ -28,6 +31,12 @@ _AFTER_QUERY_SECONDS = 1.0  # replies that collide have sorted themselves out lo
 _HARMLESS_FRAMES = 2  # CAN is built to shrug off a stray error
 _SAME_INSTANT = 0.001
 _MOST_EARLY = 1000
+_BLOCKED_BEFORE_DISCARDING = 0.2  # 50 ms, after the frames that fill its mailboxes
+
+_PASSIVE = {"rx-passive", "tx-passive"}
+_OVERFLOW = {"rx-overflow", "tx-overflow"}
+_STATES = {"rx-warning", "tx-warning", "bus-off", *_PASSIVE}
+UNACKNOWLEDGED = {"no-ack", "tx-warning", "tx-passive"}  # all that a sender alone on the wire reports
 
 
 @dataclass
@@ -37,7 +46,7 @@ class _Burst:
     frames: int = 0
     kinds: Counter[str] = field(default_factory=Counter)
     longest_expected: float | None = None
-    incident: wire.ErrorBurst | None = None
+    observed: Observation | None = None
 
 
 class BusErrors(Detector):
@@ -46,7 +55,7 @@ class BusErrors(Detector):
         self._bursts: dict[int, _Burst] = {}
         self._unexpected: Counter[int] = Counter()  # frames, by bus
         self._early: defaultdict[int, list[_Burst]] = defaultdict(list)  # by bus: while no node was there to be heard
-        self._discarding: dict[NodeKey, wire.Discarding] = {}
+        self._discarding: dict[NodeKey, Observation] = {}
 
     def feed(self, measured: Measured) -> None:
         batch, packets = measured.batch, measured.batch.packets
@@ -70,9 +79,10 @@ class BusErrors(Detector):
                 harmless = not self._in_use(key.bus, old.start)
                 self._amend(old, replace(old, until=now, rated=Severity.INFO if harmless else None))
             if discard:
-                self._discarding[key] = self._record(
-                    wire.Discarding(self._who(whole_bus(key.bus)), now, self._who(key))
-                )
+                detail = f"The bridge, {self._who(key)}, said that no device acknowledged its frames."
+                bus = self._who(whole_bus(key.bus))
+                blocked = Observation(facts.NOT_RECEIVED, bus, now, "", detail, earlier=_BLOCKED_BEFORE_DISCARDING)
+                self._discarding[key] = self._record(blocked)
 
     def _judge(self, bus: int, burst: _Burst) -> None:
         context, kinds = self._context, burst.kinds
@@ -81,14 +91,15 @@ class BusErrors(Detector):
         elif "bus-off" in kinds:
             severity = Severity.ERROR
         else:
-            self._unexpected[bus] += 0 if burst.incident else burst.frames
+            self._unexpected[bus] += 0 if burst.observed else burst.frames
             many = max(self._unexpected[bus], burst.frames) > _HARMLESS_FRAMES
-            severity = Severity.WARNING if many or (wire.STATES | wire.OVERFLOW) & kinds.keys() else Severity.INFO
-        if not burst.incident and len(self._early[bus]) < _MOST_EARLY and not self._in_use(bus, burst.start):
+            severity = Severity.WARNING if many or (_STATES | _OVERFLOW) & kinds.keys() else Severity.INFO
+        if not burst.observed and len(self._early[bus]) < _MOST_EARLY and not self._in_use(bus, burst.start):
             self._early[bus].append(burst)
-        who, counts = self._who(whole_bus(bus)), dict(kinds.most_common())
-        new = wire.ErrorBurst(who, burst.start, burst.frames, counts, expected, until=burst.end, rated=severity)
-        burst.incident = self._amend(burst.incident, new) if burst.incident else self._record(new)
+        fact, detail = _describe(burst, expected)
+        who, what = self._who(whole_bus(bus)), plural(burst.frames, "CAN error")
+        new = Observation(fact, who, burst.start, what, detail, until=burst.end, rated=severity)
+        burst.observed = self._amend(burst.observed, new) if burst.observed else self._record(new)
         now = context.timeline.now
         if (
             not context.timeline.ended
@@ -118,8 +129,29 @@ class BusErrors(Detector):
         for bus, bursts in self._early.items():
             load, nodes = self._context.meters.load.buses[bus], self._context.attendance.nodes
             heard = max((node.heard.line for key, node in nodes.items() if key.bus == bus and node.heard), default=0)
-            for old in filter(None, (burst.incident for burst in bursts)):
+            for old in filter(None, (burst.observed for burst in bursts)):
                 if load.frames == load.error_frames:
-                    self._amend(old, replace(old, alone=True))
-                elif old.reading is wire.ERRORS_NO_ACK and heard > old.end.line and not math.isnan(old.start.time):
-                    self._amend(old, replace(old, outgrown=True, rated=Severity.INFO))
+                    detail = f"{old.detail} The capture holds only errors, so it cannot show what came before them."
+                    self._amend(old, replace(old, detail=detail, suspected=True))
+                elif old.fact is facts.NOT_RECEIVED and heard > old.end.line and not math.isnan(old.start.time):
+                    self._amend(old, replace(old, detail="No board had started yet.", rated=Severity.INFO))
+
+
+def _describe(burst: _Burst, expected: bool) -> tuple[Fact, str]:
+    kinds = burst.kinds.keys()
+    causes = kinds - _STATES
+    counts = ", ".join(f"{count} {kind}" for kind, count in burst.kinds.most_common(6))
+    detail = f"The adapter reported {counts}."
+    if expected:
+        detail += " That is normal just after a restart or a search for uuids."
+    elif "bus-off" in kinds:
+        detail += " It then left the bus (bus-off)."
+    elif _PASSIVE & kinds:
+        detail += " It became error-passive, which means very many errors."
+    if causes == {"no-ack"}:
+        return facts.NOT_RECEIVED, f"No device acknowledged the frames. {detail}"
+    if kinds <= UNACKNOWLEDGED:
+        return facts.NOT_RECEIVED, detail
+    if causes and causes <= _OVERFLOW:
+        return facts.ADAPTER_OVERRUN, detail
+    return facts.WIRE_ERRORS, detail

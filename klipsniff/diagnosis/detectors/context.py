@@ -1,16 +1,16 @@
 """The one interface of all detectors, and what they share."""
 
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import defaultdict, deque
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from klipsniff.diagnosis.catalogue.wire import Sender
 from klipsniff.diagnosis.detectors.attendance import Attendance
 from klipsniff.diagnosis.ledger import Ledger
 from klipsniff.measurements.history import Wire
 from klipsniff.measurements.meters import Measured, Meters
+from klipsniff.measurements.timeline import Spans
 from klipsniff.protocol.packets import NodeKey
 
 if TYPE_CHECKING:
@@ -28,20 +28,23 @@ class Context:
         self.who = meters.identities.who
         # Kept by one detector each, and read by others only through `later`.
         self.attendance = Attendance()
+        self.silent_stops: defaultdict[NodeKey, Spans] = defaultdict(Spans)  # shutdowns that no message names
         self.flashes: deque[Flash] = deque(maxlen=_KEPT_FLASHES)
 
-    def heaviest(self, wire: Wire) -> Sender | None:
-        """The traffic that has the most bits in `wire`."""
+    def heaviest(self, wire: Wire) -> str | None:
+        """The traffic that has the most bits in `wire`, in words."""
         ids, first, which = np.unique(wire.can_id, return_index=True, return_inverse=True)
         if not len(ids):
             return None
         top = int(np.bincount(which, wire.bits).argmax())
         stream = int(wire.stream[first[top]])
-        return Sender(int(ids[top]), None if stream < 0 else self.who(NodeKey.of(stream >> 1)))
+        if stream < 0:
+            return f"frames with id 0x{ids[top]:x}"
+        return f"traffic {'from' if stream & 1 else 'to'} {self.who(NodeKey.of(stream >> 1))}"
 
 
 class Detector(ABC):
-    """Reads what was measured, and writes incidents to the ledger. The order of detectors makes no difference."""
+    """Writes what it observes in the measurements to the ledger. The order of detectors makes no difference."""
 
     def __init__(self, context: Context) -> None:
         self._context = context

@@ -5,8 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from klipsniff.diagnosis.catalogue.flash import FailedFlash, Mishap, Retry, Step
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.words import plural, uuid_list
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.admin import Params, uuid_text
@@ -29,9 +32,9 @@ class _Request:
     refusal: str | None = None
 
     @property
-    def step(self) -> Step:
+    def step(self) -> str:
         address = self.message.params.get("address")
-        return Step(self.message.name, None if address is None else int(address))
+        return self.message.name if address is None else f"{self.message.name} at address 0x{int(address):08x}"
 
 
 @dataclass
@@ -57,7 +60,7 @@ class Flash:
 class Flashes(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._unreached: list[tuple[Flash, FailedFlash]] = []
+        self._unreached: list[tuple[Flash, Observation]] = []
         self._open: dict[NodeKey, Flash] = {}
 
     def feed(self, measured: Measured) -> None:
@@ -99,13 +102,14 @@ class Flashes(Detector):
 
     def _conclude(self, flash: Flash, now: Moment) -> None:
         """flashtool sends `complete` however far it got, and the node may start its firmware before it replies."""
-        last = flash.last_step.step if flash.last_step else None
         if self._context.holes[flash.key.bus].touch_lines(flash.start.line, now.line) or flash.ended_writing:
             flash.outcome = "complete"
         elif flash.written:
-            self._fail(flash, FailedFlash(self._who(flash.key), now, Mishap.ABANDONED, last))
+            self._abandoned(flash, now)
         elif flash.device:
-            self._fail(flash, FailedFlash(self._who(flash.key), now, Mishap.GIVEN_UP, last))
+            self._fail(
+                flash, now, "Katapult answered, but flashtool gave up before writing anything.", facts.FLASH_GIVEN_UP
+            )
         else:
             flash.outcome = "complete"  # the capture began after its writing
 
@@ -122,9 +126,10 @@ class Flashes(Detector):
         flash.waiting, flash.last_step = None, request
         if request.tries > 1 and flash.outcome != "failed":
             flash.retries += 1
-            self._record(
-                Retry(self._who(flash.key), request.first, request.step, request.tries, request.refusal, until=now)
-            )
+            reply = f"Katapult answered {request.refusal}." if request.refusal else "Katapult did not answer."
+            detail = f"The step was {request.step}. {reply} The repeat worked, so the firmware is not harmed."
+            who, tries = self._who(flash.key), f"{request.tries} tries"
+            self._record(Observation(facts.FLASH_RETRIED, who, request.first, tries, detail, until=now))
         address = int(params.get("address", 0))
         if params["command"] == "get_canbus_id":
             flash.uuid = str(params.get("uuid", flash.uuid))
@@ -134,20 +139,27 @@ class Flashes(Detector):
             if flash.written[address] == _checksum(params):
                 flash.verified.add(address)
             else:
-                self._fail(flash, FailedFlash(self._who(flash.key), now, Mishap.READ_BACK_WRONG, request.step))
+                detail = f"The step {request.step} read back other data than was written."
+                self._fail(flash, now, detail, facts.FLASH_READ_BACK_WRONG)
         elif params["command"] == "eof":
             flash.ended_writing = True
 
     def _unanswered(self, flash: Flash, request: _Request) -> None:
         if request.message.name == "complete":
             return
-        mishap = {"nack": Mishap.SPOILED, "error": Mishap.REFUSED}.get(request.refusal or "", Mishap.NO_REPLY)
-        if mishap is Mishap.NO_REPLY and request.message.name == "connect":
-            mishap = Mishap.UNREACHED
-        incident = FailedFlash(self._who(flash.key), request.first, mishap, request.step, request.tries)
-        if mishap is Mishap.UNREACHED and flash.outcome != "failed" and len(self._unreached) < _MOST_UNREACHED:
-            self._unreached.append((flash, incident))
-        self._fail(flash, incident)
+        attempts = plural(request.tries, "attempt")
+        if request.refusal == "nack":
+            detail = f"The step {request.step} left the host whole, but reached Katapult damaged in {attempts}."
+            self._fail(flash, request.first, detail, facts.FLASH_BLOCK_DAMAGED)
+        elif request.refusal == "error":
+            detail = f"Katapult refused the step {request.step} in {attempts}."
+            self._fail(flash, request.first, detail, facts.FLASH_BLOCK_REFUSED)
+        elif request.message.name != "connect":
+            self._fail(flash, request.first, f"The step {request.step} got no answer in {attempts}.")
+        else:
+            failed = self._fail(flash, request.first, f"No bootloader answered in {attempts}. Nothing was written.")
+            if failed and len(self._unreached) < _MOST_UNREACHED:
+                self._unreached.append((flash, failed))
 
     def _review_unreached(self) -> None:
         """A query, before or after, may show why no bootloader answered."""
@@ -156,12 +168,14 @@ class Flashes(Detector):
             own = answers.get(int(flash.uuid, 16)) if flash.uuid else None
             others = tuple(uuid for uuid, application in answers.items() if application == "Katapult")
             if own not in (None, "Katapult"):
-                new = replace(old, mishap=Mishap.NO_BOOTLOADER)
+                detail = "The board answers as Klipper, so it never entered its bootloader. Nothing was written."
+                new = replace(old, detail=detail, also=(facts.NO_BOOTLOADER,))
             elif flash.uuid and own is None and others:
-                new = replace(old, mishap=Mishap.WRONG_UUID, others=others)
+                detail = f"That uuid never answers, but uuid {uuid_list(others)} answers as Katapult."
+                new = replace(old, detail=detail, also=(facts.WRONG_UUID,))
             else:
                 continue
-            if new != old:
+            if new.detail != old.detail:
                 self._unreached[index] = flash, self._amend(old, new)
 
     def _close(self, flash: Flash, abandoned: bool) -> None:
@@ -171,13 +185,18 @@ class Flashes(Detector):
         if waiting and (abandoned or waiting.tries > 1 or waiting.refusal == "error"):
             self._unanswered(flash, waiting)
         elif abandoned and flash.written and flash.outcome == "unfinished":
-            last = flash.last_step.step if flash.last_step else None
-            self._fail(flash, FailedFlash(self._who(flash.key), flash.end, Mishap.ABANDONED, last))
+            self._abandoned(flash, flash.end)
 
-    def _fail(self, flash: Flash, incident: FailedFlash) -> None:
-        if flash.outcome != "failed":
-            flash.outcome = "failed"
-            self._record(incident)
+    def _abandoned(self, flash: Flash, now: Moment) -> None:
+        last = flash.last_step.step if flash.last_step else "its last step"
+        self._fail(flash, now, f"The host sent nothing more after {last}.", facts.FLASH_ABANDONED)
+
+    def _fail(self, flash: Flash, now: Moment, detail: str, *clues: Fact) -> Observation | None:
+        if flash.outcome == "failed":
+            return None
+        flash.outcome = "failed"
+        who = self._who(flash.key)
+        return self._record(Observation(facts.FLASH_FAILED, who, now, "", detail, also=clues, ends=Ends.FLASH))
 
 
 def _checksum(params: Params) -> int:

@@ -1,14 +1,14 @@
-"""Who was late when a homing deadline passed."""
+"""Homing deadlines that passed, and what the traffic shows of the time before."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from klipsniff.diagnosis.catalogue import timing
-from klipsniff.diagnosis.catalogue.base import Severity
-from klipsniff.diagnosis.catalogue.timing import Delay, Timeout
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.words import duration
 from klipsniff.measurements.homing import Expiry, Move, Squeeze
 from klipsniff.measurements.meters import Measured
 from klipsniff.protocol.packets import (
@@ -33,39 +33,46 @@ class HomingDeadlines(Detector):
             if isinstance(event, Squeeze):
                 self._context.later(event.at, partial(self._near_miss, event), _OUTCOME_SECONDS)
             else:
-                self._context.later(event.reported, partial(self._blame, event), _OUTCOME_SECONDS)
+                self._context.later(event.reported, partial(self._timed_out, event), _OUTCOME_SECONDS)
 
     def _near_miss(self, squeeze: Squeeze) -> None:
         if not squeeze.move.expired and squeeze.move is not self._squeezed:
             self._squeezed = squeeze.move
-            self._record(timing.NearMiss(self._who(squeeze.key), squeeze.at, squeeze.margin, rated=Severity.INFO))
+            detail = f"Only {duration(max(squeeze.margin, 0))} were left."
+            self._record(Observation(facts.HOMING_NEAR_MISS, self._who(squeeze.key), squeeze.at, "", detail))
 
-    def _blame(self, expiry: Expiry) -> None:
+    def _timed_out(self, expiry: Expiry) -> None:
         key, since, now = expiry.key, expiry.extended, expiry.reported
         if expiry.unseen and self._context.holes[key.bus].touch_lines(since.line, now.line):
             return
         passed = Moment(now.line, expiry.deadline) if expiry.deadline <= now.time else now
-        timeout = Timeout(self._who(key), passed, expiry.unseen)
-        if since.time < passed.time:
-            timeout = self._who_was_late(expiry, replace(timeout, waited=passed.time - since.time))
-        self._record(timeout)
-        if timeout.delay is Delay.HOST:
-            self._record(timing.ReportsUnanswered(self._who(whole_bus(key.bus)), since, until=passed))
+        detail, clues = self._wait_before(expiry, passed) if since.time < passed.time else ("", ())
+        who = self._who(key)
+        what = "" if expiry.unseen else f" on {who}"
+        self._record(Observation(facts.HOMING_TIMEOUT, who, passed, what, detail, also=clues, ends=Ends.HOMING))
 
-    def _who_was_late(self, expiry: Expiry, timeout: Timeout) -> Timeout:
+    def _wait_before(self, expiry: Expiry, passed: Moment) -> tuple[str, tuple[Fact, ...]]:
         history, key, move = self._context.history, expiry.key, expiry.move
-        since, passed = expiry.extended.time, timeout.start.time
+        since = expiry.extended.time
+        wait = passed.time - since
         times = np.sort(history.wire(key.bus, since, expiry.reported.time).time)
-        if len(times) > 1 and (hush := float(np.diff(times).max())) > _MOST_OF_THE_WAIT * (passed - since):
-            return replace(timeout, delay=Delay.BUS, hush=hush)
+        if len(times) > 1 and (gap := float(np.diff(times).max())) > _MOST_OF_THE_WAIT * wait:
+            return f"The whole CAN bus carried nothing for {duration(gap)}.", (facts.HOMING_BUS_PAUSED,)
         # The host extends a node's deadline on the reports of the other MCUs, or on its own if it is alone.
         for node in [key] if expiry.unseen else sorted(move.nodes - {key} or {key}):
-            packets = history.packets(node, since + _CROSSING, passed - _HOST_REACTION)
+            packets = history.packets(node, since + _CROSSING, passed.time - _HOST_REACTION)
             if expiry.unseen or not (packets.from_node & (packets.kind == Kind.BLOCK)).any():
-                slowest = move.slowest.get(node, 0.0)
-                delay = Delay.HELD_UP if slowest > (passed - since) / 2 else Delay.NODE
-                return replace(timeout, delay=delay, hush=slowest, late_node=self._who(node))
+                who, slowest = self._who(node), move.slowest.get(node, 0.0)
+                if slowest > wait / 2:
+                    detail = f"{who} made its reports on time, but they arrived up to {duration(slowest)} late."
+                    return detail, (facts.HOMING_REPORTS_LATE,)
+                return f"No report came from {who} for {duration(wait)}.", (facts.HOMING_REPORTS_MISSING,)
         # Reports come three times to a deadline, so the next extension was due after a third of it.
-        if history.wire(key.bus, since + (passed - since) / 3, passed).from_host():
-            return timeout
-        return replace(timeout, delay=Delay.UNSEEN if move.shared and len(move.nodes) == 1 else Delay.HOST)
+        if history.wire(key.bus, since + wait / 3, passed.time).from_host():
+            return "", ()
+        if move.shared and len(move.nodes) == 1:
+            return f"{self._who(key)} reported on time. A board that is not on this CAN bus also took part.", ()
+        detail = "It did not answer the homing reports, though they all came on time."
+        host, length = self._who(whole_bus(key.bus)), f"for {duration(wait)}"
+        self._record(Observation(facts.HOST_PAUSED, host, expiry.extended, length, detail, until=passed))
+        return "", ()

@@ -1,4 +1,4 @@
-"""Commands that came late, and whether the host or the link held them up."""
+"""Commands that came late, and what the host and the link were doing just before."""
 
 import math
 from collections import Counter
@@ -8,11 +8,13 @@ from functools import partial
 import numpy as np
 
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.diagnosis.catalogue import timing
-from klipsniff.diagnosis.catalogue.base import Severity
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Observation, Watched
+from klipsniff.diagnosis.stop_reasons import fact_of, seems_stopped
+from klipsniff.diagnosis.words import command_words, duration, plural
 from klipsniff.measurements.history import Wire
-from klipsniff.measurements.identities import Subject
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import Spans
 from klipsniff.protocol.blocks import HEADER_BYTES, TRAILER_BYTES
@@ -49,6 +51,9 @@ _FREE_LOAD = 0.7  # below this, a frame waits for the wire a millisecond or so
 _WIRE_NODE_SPEAKS = 0.35  # a node with a heater reports its temperature every 0.3
 _RESUMES_WITHIN = 8.0  # a host that is silent for longer has lost its nodes anyway
 _SHORTEST_SPAN = 1e-3
+_SHUTDOWN_REPORTED = 0.6  # from a late command until the node's report has got through
+_ONE_RESEND = 0.01  # the blocks of one resend leave together
+_MAY_BE_LATENESS = (facts.MISSED_TIMER, facts.TOO_MANY_STEPS, facts.BAD_COMMAND, facts.STOP_UNEXPLAINED)
 
 
 @dataclass
@@ -69,6 +74,11 @@ class _Pause:
     queued: bool  # the host was sending all along, and its frames waited for the bus
     wire_blocked: bool  # a bridge was heard in it, and none of the nodes on the wire that it serves
 
+    @property
+    def is_quiet(self) -> bool:
+        """A frozen adapter looks the same."""
+        return self.longest_hush > _WHOLLY_QUIET * self.seconds
+
 
 class Lateness(Detector):
     def __init__(self, context: Context) -> None:
@@ -80,7 +90,7 @@ class Lateness(Detector):
     def feed(self, measured: Measured) -> None:
         batch, lead = measured.batch, measured.lead
         for stop in measured.stops:
-            if stop.missed_timer:
+            if stop.just_now and fact_of(stop.suspected or stop.reason) in _MAY_BE_LATENESS:
                 self._context.later(stop.at, partial(self._judge_shutdown, stop.key, stop.at), _AFTER_LATE_COMMANDS)
         for row in np.flatnonzero(lead < _CLOCK_DOUBT).tolist():
             key, now = batch.place(row)
@@ -113,15 +123,16 @@ class Lateness(Detector):
         said = packets.take(packets.from_node & (packets.kind == Kind.BLOCK))
         contents = [raw[HEADER_BYTES:-TRAILER_BYTES] for raw in said.raw]
         before = int(said.line.searchsorted(end.line))
-        for content, count in Counter(contents[before:]).most_common(1):
-            if count >= _FLOOD_BLOCKS and len(content) <= _IS_SHUTDOWN_BYTES and content not in contents[:before]:
-                pause = self._pause(key.bus, end.time - _AT_ONCE, end.time)
-                if (
-                    pause
-                    and pause.seconds > _TELLING_PAUSE
-                    and self._link_was_free(key, pause.start.time, end.time, pause)
-                ):
-                    self._stalled(key, pause, end, Severity.WARNING, seems_shut_down=self._who(key))
+        flooded = any(
+            count >= _FLOOD_BLOCKS and len(content) <= _IS_SHUTDOWN_BYTES and content not in contents[:before]
+            for content, count in Counter(contents[before:]).most_common(1)
+        )
+        known = self._context.silent_stops[key].touch_times(end.time, end.time + _FLOOD_SECONDS)
+        pause = self._pause(key.bus, end.time - _AT_ONCE, end.time) if flooded or known else None
+        if pause and pause.seconds > _TELLING_PAUSE and self._look_at_link(key, pause.start.time, end, pause):
+            self._stalled(key, pause, end, Severity.WARNING)
+            if not known:
+                self._record(seems_stopped(self._who(key), end))
 
     def _judge_late(self, key: NodeKey, late: _Late) -> None:
         context, arrival = self._context, late.first.time
@@ -131,32 +142,33 @@ class Lateness(Detector):
             or context.meters.continuity.joins.touch_times(arrival - _CLOCK_SETTLES, arrival)
         ):
             return
-        incident = timing.Late(self._who(key), late.first, late.name, late.lead, late.count)
+        how = f"{duration(-late.lead)} too late" if late.lead < 0 else "with no time to spare"
+        detail = f"It was {command_words(late.name)}."
+        if late.count > 1:
+            detail += f" {plural(late.count - 1, 'more command')} came late after it."
+        observed = Observation(facts.LATE_COMMAND, self._who(key), late.first, how, detail)
         afterwards = context.history.packets(key, arrival + _AT_ONCE, arrival + _ONE_INCIDENT_SECONDS)
         if not harmed and afterwards.from_node.any():
             # A node cannot miss a timer and carry on, so the capture's clock must be off, not the command.
-            self._record(replace(incident, carried_on=True, rated=Severity.INFO))
+            detail = "But the board went on working, so the capture's timestamps may be wrong."
+            self._record(replace(observed, detail=detail, rated=Severity.INFO))
             return
         severity = Severity.ERROR if harmed else Severity.WARNING
+        self._record(replace(observed, rated=severity))
         since = max(arrival + late.lead - _USUAL_LEAD, arrival - _LOOK_BACK_SECONDS)
         pause = self._pause(key.bus, since, arrival)
-        if pause and pause.queued:
-            incident = replace(incident, kept_off=pause.seconds, wire_blocked=pause.wire_blocked)
-        self._record(replace(incident, rated=severity))
-        if self._link_was_free(key, since, arrival, pause):
+        if self._look_at_link(key, since, late.first, pause):
             self._stalled(key, pause, late.first, severity)
 
     def _judge_shutdown(self, key: NodeKey, shutdown: Moment) -> None:
-        """Without lead times, as in a capture begun mid-print, a pause that ends in the shutdown still tells."""
+        """Without lead times, as in a capture begun mid-print, the time before the shutdown still tells."""
         late = self._late.get(key)
         if math.isnan(shutdown.time) or (late and abs(shutdown.time - late.first.time) < _ONE_INCIDENT_SECONDS):
             return
         pause = self._pause(key.bus, shutdown.time - _AT_ONCE, shutdown.time)
         if not pause or pause.seconds <= _TELLING_PAUSE:
-            return
-        if pause.queued or pause.wire_blocked:
-            self._record(timing.KeptOff(self._who(key), shutdown, pause.seconds, pause.wire_blocked))
-        elif self._link_was_free(key, pause.start.time, shutdown.time, pause):
+            self._look_at_link(key, shutdown.time - _RECENT, shutdown, None)
+        elif self._look_at_link(key, pause.start.time, shutdown, pause):
             before = self._context.history.packets(key, pause.start.time - _RECENT, pause.start.time)
             if np.count_nonzero(~before.from_node) > _IDLE_BLOCKS or pause.seconds > _MISSED_HEARTBEAT:
                 self._stalled(key, pause, shutdown, Severity.ERROR)
@@ -172,7 +184,7 @@ class Lateness(Detector):
         if (
             pause
             and pause.seconds - pause.longest_hush > _WHOLE_HEARTBEAT
-            and self._link_was_free(key, start.time, end.time, pause)
+            and self._look_at_link(key, start.time, end, pause)
         ):
             before = context.history.packets(key, start.time - _RECENT, start.time)
             printing = np.count_nonzero(~before.from_node) >= _PRINTING_BLOCKS
@@ -181,31 +193,26 @@ class Lateness(Detector):
             severity = Severity.ERROR if harmed else Severity.WARNING if printing and blind else Severity.INFO
             self._stalled(key, pause, end, severity)
 
-    def _stalled(
-        self,
-        key: NodeKey,
-        pause: _Pause | None,
-        end: Moment,
-        severity: Severity,
-        seems_shut_down: Subject | None = None,
-    ) -> None:
+    def _stalled(self, key: NodeKey, pause: _Pause | None, end: Moment, severity: Severity) -> None:
         start, bus = pause.start if pause else end, self._who(whole_bus(key.bus))
         if self._stalls.touch_times(start.time - _SAME_STALL, end.time):
             return
         self._stalls.add(start, end)
-        if pause:
-            quiet = pause.longest_hush > _WHOLLY_QUIET * pause.seconds
-            paused = timing.HostPaused(bus, start, pause.seconds, quiet, seems_shut_down, until=end, rated=severity)
-            self._context.later(end, partial(self._check_resumed, key, self._record(paused)), _RESUMES_WITHIN)
+        stall = Observation(facts.HOST_PAUSED, bus, start, until=end, rated=severity)
+        if not pause:
+            self._record(replace(stall, what=f"in sending to {self._who(key)}"))
+        elif pause.is_quiet:
+            self._record(replace(stall, fact=facts.ALL_QUIET, what=duration(pause.seconds)))
         else:
-            self._record(timing.HostFellBehind(bus, start, self._who(key), rated=severity))
+            stall = replace(stall, what=f"for {duration(pause.seconds)}", detail="The boards kept talking.")
+            self._context.later(end, partial(self._check_resumed, key, self._record(stall)), _RESUMES_WITHIN)
 
-    def _check_resumed(self, key: NodeKey, paused: timing.HostPaused) -> None:
+    def _check_resumed(self, key: NodeKey, paused: Observation) -> None:
         context, since = self._context, paused.start.time + _AT_ONCE
         until = context.connects[key].first_between(since, paused.end.time + _RESUMES_WITHIN) - _AT_ONCE
         watched = context.timeline.now.time > paused.end.time + _WHOLE_HEARTBEAT
         if watched and not context.history.wire(key.bus, max(since, paused.end.time - _RECENT), until).from_host():
-            self._amend(paused, replace(paused, resumed=False))
+            self._amend(paused, replace(paused, fact=facts.HOST_GONE))
 
     def _pause(self, bus: int, since: float, until: float) -> _Pause | None:
         """The host's longest pause that ends in this time, or lasts to its end."""
@@ -244,19 +251,41 @@ class Lateness(Detector):
                 return True
         return False
 
-    def _link_was_free(self, key: NodeKey, since: float, until: float, pause: _Pause | None) -> bool:
-        history, span = self._context.history, max(until - since, _SHORTEST_SPAN)
-        packets = history.packets(key, since, until)
+    def _look_at_link(self, key: NodeKey, since: float, until: Moment, pause: _Pause | None) -> bool:
+        """Note whether commands had to wait in this time. Returns True if they did not."""
+        context = self._context
+        held = Observation(facts.LINK_HELD, self._who(key), until, earlier=until.time - since, later=_SHUTDOWN_REPORTED)
+        if pause and pause.wire_blocked:
+            detail = f"For {duration(pause.seconds)} the bridge was heard, but no board behind it. So USB was working."
+            self._record(replace(held, detail=detail, also=(facts.WIRE_BLOCKED,)))
+            return False
+        if pause and pause.queued:
+            self._record(replace(held, detail=f"Klipper was on time, but they waited up to {duration(pause.seconds)}."))
+            return False
+        packets, span = context.history.packets(key, since, until.time), max(until.time - since, _SHORTEST_SPAN)
         # A host that wakes up may resend before it reads the acks that are waiting for it.
         resent = packets.time[(packets.marks & RETRANSMIT) != 0]
-        if pause and (pause.queued or pause.wire_blocked):
-            return False
-        if (resent < (pause.start.time + pause.seconds if pause else math.inf)).any():
-            return False
-        acks = packets.take((packets.round_trip > 0) & (packets.time <= until))
+        resent = resent[resent < (pause.start.time + pause.seconds if pause else math.inf)]
+        resends = int(np.count_nonzero(np.diff(resent, prepend=-math.inf) > _ONE_RESEND))
+        acks = packets.take((packets.round_trip > 0) & (packets.time <= until.time))
         sent = np.maximum(acks.time - acks.round_trip, np.concatenate(([since], acks.time[:-1]))[: len(acks)])
         waited = float(np.maximum(acks.time - sent, 0).sum())
-        load = history.wire(key.bus, since, until).bits.sum() / (
-            span * self._context.meters.load.bitrate(key.bus).bits_per_second
-        )
-        return bool(waited < span / 2 and load < _FREE_LOAD)
+        capacity = span * context.meters.load.bitrate(key.bus).bits_per_second
+        load = float(context.history.wire(key.bus, since, until.time).bits.sum()) / capacity
+        if resends or waited >= span / 2 or load >= _FREE_LOAD:
+            detail = f"Klipper waited {duration(waited)} for answers, and the CAN bus was {load:.0%} busy."
+            if resends:
+                detail = f"Klipper had to send messages again {plural(resends, 'time')}."
+            # One resend is common on a sound bus.
+            self._record(
+                replace(held, detail=detail, suspected=resends < 2 and waited < span / 2 and load < _FREE_LOAD)
+            )
+            return False
+        holes = context.holes[key.bus].touch_lines(int(packets.line.min(initial=until.line)), until.line)
+        if since >= 0 and not holes and not (pause and pause.is_quiet) and (pause or len(acks)):
+            watched = since, until.time + _SHUTDOWN_REPORTED
+            context.ledger.watches.append(Watched(facts.LINK_HELD, key, "No message had to wait on it.", *watched))
+            context.ledger.watches.append(
+                Watched(facts.BUS_FULL, key, f"It was only {max(load, 0.01):.0%} busy.", *watched)
+            )
+        return True

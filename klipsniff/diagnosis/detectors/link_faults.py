@@ -9,9 +9,12 @@ import numpy as np
 
 from klipsniff.columns import Array
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.diagnosis.catalogue import capture, link
-from klipsniff.diagnosis.catalogue.base import Severity
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.words import duration, plural
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import SETTLING_SECONDS, Spans, when
 from klipsniff.protocol.blocks import MIN_BLOCK, Damage
@@ -34,6 +37,7 @@ _ONE_DAMAGE_SECONDS = 1.0
 _LONGEST_STEP_BACK = 0.01  # a reordering kernel's are under a millisecond; more is a clock being set
 _HARM_SECONDS = 0.1  # after a late ack, a missed timer may be its doing
 _MOSTLY_TAKEN = 0.5  # share of the wait in which lower ids had the wire
+_KERNELS_MARK = "Wiring cannot cause this. The timestamps step backwards, which points to the host's kernel."
 
 
 @dataclass
@@ -59,7 +63,7 @@ class LinkFaults(Detector):
         self._last_frame_time: dict[NodeKey, float] = {}
         self._last_whole: dict[NodeKey, int] = {}
         self._open: dict[NodeKey, _Damaged] = {}
-        self._unconfirmed: defaultdict[int, list[link.Lost]] = defaultdict(list)  # by bus
+        self._unconfirmed: defaultdict[int, list[Observation]] = defaultdict(list)  # by bus
         self._leaky: set[int] = set()  # buses whose capture dropped frames without saying so
 
     def feed(self, measured: Measured) -> None:
@@ -67,7 +71,8 @@ class LinkFaults(Detector):
         for row in np.flatnonzero(frames.dropped).tolist():
             bus, now = int(frames.bus[row]), frames.moment(row)
             self._counted_holes[bus].add(Moment(now.line - 1, now.time), now)
-            self._record(capture.CountedDrop(self._who(whole_bus(bus)), now, int(frames.dropped[row])))
+            lacking = plural(int(frames.dropped[row]), "frame")
+            self._record(Observation(facts.CAPTURE_HOLE, self._who(whole_bus(bus)), now, lacking))
         for event in batch.events:
             self._event(event)
         for (key, from_node), rows in batch.frames_by_stream.items():
@@ -101,10 +106,11 @@ class LinkFaults(Detector):
         bus = event.key.bus
         if not self._counted_holes[bus].touch_lines(event.start.line, event.end.line):
             self._counted_holes[bus].add(event.start, event.end)
-            self._record(capture.Hole(self._who(whole_bus(bus)), event.end, self._who(event.key), event.from_node))
+            lacking = f"frames {_direction(event)} {self._who(event.key)}"
+            self._record(Observation(facts.CAPTURE_HOLE, self._who(whole_bus(bus)), event.end, lacking))
             self._leaky.add(bus)
-            for incident in self._unconfirmed.pop(bus, []):
-                self._amend(incident, replace(incident, doubted=True, rated=Severity.INFO))
+            for loss in self._unconfirmed.pop(bus, []):
+                self._amend(loss, _doubted(loss))
 
     def _shuffle(self, event: LinkEvent) -> None:
         repairs = self._repairs[event.key]
@@ -115,13 +121,16 @@ class LinkFaults(Detector):
             return
         # The host's own frames come back to the capture as echoes; swapped there, they reach the node unharmed.
         severity = Severity.ERROR if event.from_node and event.proven else Severity.WARNING
-        facts = self._who(event.key), event.start, event.from_node, event.proven
+        fact, detail = facts.REORDERED, "Wiring cannot cause this."
+        clues: tuple[Fact, ...] = ()
         if event.what is Happening.DOUBLED:
-            self._record(link.Doubled(*facts, until=event.end, rated=severity))
-        else:
-            would_show = self._context.meters.origin.keeps_time_order and not math.isnan(event.start.time)
-            steps_back = event.time_steps_back or (False if would_show else None)
-            self._record(link.Swapped(*facts, steps_back, until=event.end, rated=severity))
+            fact, detail = facts.DUPLICATED, ""
+        elif event.time_steps_back:
+            detail, clues = _KERNELS_MARK, (facts.TIME_STEPS_BACK,)
+        elif self._context.meters.origin.keeps_time_order and not math.isnan(event.start.time):
+            detail += " The timestamps keep rising, which points to the adapter."
+        who, way = self._who(event.key), _direction(event)
+        self._record(Observation(fact, who, event.start, way, detail, until=event.end, also=clues, rated=severity))
 
     def _resend(self, event: LinkEvent) -> None:
         who, start, end = self._who(event.key), event.start, event.end
@@ -132,12 +141,16 @@ class LinkFaults(Detector):
         elif self._in_hole(event):
             return
         elif event.what is Happening.NOT_SENT:
-            self._record(link.NotSent(who, start, until=end))
+            self._record(Observation(facts.QUEUE_FULL, who, start, "", "Klipper had to send them again.", until=end))
         elif event.what is Happening.NOT_TAKEN:
-            self._record(link.NotTaken(who, start, until=end))
+            self._record(Observation(facts.FRAMES_MISSED, who, start, "", "Klipper had to send it again.", until=end))
+        elif not spoiled and event.proven:
+            detail = "Klipper had to send a message again."
+            self._record(
+                Observation(facts.FRAMES_LOST, who, start, "", detail, until=end, also=(facts.LOSS_CONFIRMED,))
+            )
         elif not spoiled:
-            severity = Severity.ERROR if event.proven else Severity.WARNING
-            self._record(link.AckNeverCame(who, start, event.proven, until=end, rated=severity))
+            self._record(Observation(facts.REPLY_MISSING, who, start, "", "Klipper had to send it again.", until=end))
 
     def _skipped_ack(self, event: LinkEvent) -> None:
         """A lost frame that held only an ack leaves no damage, and a later ack spares the host the resend."""
@@ -150,19 +163,25 @@ class LinkFaults(Detector):
         around = history.packets(key, start.time - SETTLING_SECONDS, end.time + 1)
         steps = np.diff(around.seq[around.from_node & (around.seq >= 0)]) & 15
         if not crowded and np.count_nonzero(steps == 1) >= _ACKS_TO_EACH_SKIP * max(int((steps > 1).sum()), 1):
-            self._record_loss(link.Lost(self._who(key), start, 0, False, until=end, rated=Severity.WARNING))
+            detail = "Only a confirmation was lost, and the next one replaced it."
+            loss = Observation(facts.FRAMES_LOST, self._who(key), start, "", detail, until=end, rated=Severity.WARNING)
+            self._record_loss(loss, confirmed=False)
 
     def _was_crowded(self, key: NodeKey, start: Moment, end: Moment) -> bool:
         heard = self._context.history.packets(key, start.time - _PROMPT_ACK_SECONDS, end.time)
         return sum(map(len, heard.raw[heard.from_node])) > _UNCROWDED_BYTES
 
-    def _record_loss(self, loss: link.Lost) -> None:
-        bus, confirmed = loss.key.bus, loss.confirmed
-        if bus in self._leaky and not confirmed:
-            loss = replace(loss, doubted=True, rated=Severity.INFO)
-        elif not confirmed and len(self._unconfirmed[bus]) < _MOST_UNCONFIRMED:
-            self._unconfirmed[bus].append(loss)
-        self._record(loss)
+    def _record_loss(self, loss: Observation, confirmed: bool) -> None:
+        """`confirmed`: a resend shows that klippy lacked the frames too."""
+        bus = loss.key.bus
+        if confirmed:
+            self._record(replace(loss, also=(facts.LOSS_CONFIRMED,)))
+        elif bus in self._leaky:
+            self._record(_doubted(replace(loss, suspected=True)))
+        else:
+            recorded = self._record(replace(loss, suspected=True))
+            if len(self._unconfirmed[bus]) < _MOST_UNCONFIRMED:
+                self._unconfirmed[bus].append(recorded)
 
     def _late_ack(self, event: LinkEvent) -> None:
         context, key, start, end = self._context, event.key, event.start, event.end
@@ -174,9 +193,12 @@ class LinkFaults(Detector):
                 held_by = context.heaviest(ahead)
         harmed = context.missed_timers[key].touch_times(when(start), when(end) + _HARM_SECONDS)
         severity = Severity.WARNING if harmed else Severity.INFO
-        self._record(
-            link.LateAck(self._who(key), start, wait < _PROMPT_ACK_SECONDS, held_by, until=end, rated=severity)
-        )
+        detail = "Klipper sent it again. Nothing was lost."
+        if held_by:
+            detail = f"It waited {duration(wait)} behind {held_by}. {detail}"
+        elif wait >= _PROMPT_ACK_SECONDS:
+            detail = f"It took {duration(wait)}. {detail}"
+        self._record(Observation(facts.ACK_LATE, self._who(key), start, "", detail, until=end, rated=severity))
 
     def _note_steps_back(self, key: NodeKey, times: Array, lines: Array) -> None:
         earlier = np.concatenate(([self._last_frame_time.get(key, math.nan)], times[:-1]))
@@ -214,12 +236,24 @@ class LinkFaults(Detector):
             start.line, end.line
         ):
             return
-        facts = self._who(key), start, damaged.size
+        who, detail = self._who(key), f"{plural(damaged.size, 'byte')} could not be read."
         if self._steps_back[key].touch_lines(start.line, end.line):
-            self._record(link.Shuffled(*facts, until=end))
+            clues = (facts.TIME_STEPS_BACK,)
+            self._record(Observation(facts.REORDERED, who, start, "from", _KERNELS_MARK, until=end, also=clues))
         elif damaged.like_acks and self._was_crowded(key, start, end):
-            self._record(link.DamagedAck(self._who(key), start, until=end, rated=Severity.WARNING))
+            self._record(Observation(facts.DAMAGED_ACK, who, start, until=end))
         elif damaged.why is Damage.CRC:
-            self._record(link.Garbled(*facts, until=end))
+            self._record(Observation(facts.GARBLED, who, start, "", detail, until=end))
         else:
-            self._record_loss(link.Lost(*facts, self._lost_acks[key].touch_lines(start.line, end.line), until=end))
+            loss = Observation(facts.FRAMES_LOST, who, start, "", detail, until=end)
+            self._record_loss(loss, confirmed=self._lost_acks[key].touch_lines(start.line, end.line))
+
+
+def _direction(event: LinkEvent) -> str:
+    return "from" if event.from_node else "to"
+
+
+def _doubted(loss: Observation) -> Observation:
+    return replace(
+        loss, detail="But this capture drops frames itself, so Klipper may have got them.", rated=Severity.INFO
+    )

@@ -1,8 +1,9 @@
 """Findings about blocks that no dictionary explains."""
 
-from klipsniff.diagnosis.catalogue import capture
-from klipsniff.diagnosis.catalogue.base import Incident
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.undecoded import explain_undecoded
+from klipsniff.diagnosis.words import plural, sentences
 from klipsniff.dictionaries.matching import Choice
 from klipsniff.measurements.meters import Measured
 from klipsniff.protocol.packets import (
@@ -13,7 +14,7 @@ from klipsniff.protocol.packets import (
 class Naming(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._incidents: dict[NodeKey, Incident] = {}
+        self._observed: dict[NodeKey, Observation] = {}
 
     def feed(self, measured: Measured) -> None:
         batch = measured.batch
@@ -21,11 +22,14 @@ class Naming(Detector):
             undecoded, latest, old = (
                 batch.undecoded[rows],
                 batch.latest_choices.get(key, Choice()),
-                self._incidents.get(key),
+                self._observed.get(key),
             )
             if not undecoded.any() and (old or not (latest.refused or latest.inferred)):
                 continue
             first, blocks = int(rows[undecoded.argmax()]), self._context.meters.traffic.nodes[key].undecoded_blocks
             choice = batch.choice(first) if undecoded.any() else latest
-            new = capture.Undecoded(self._who(key), old.start if old else batch.moment(first), choice, blocks)
-            self._incidents[key] = self._amend(old, new) if old else self._record(new)
+            fact, detail = explain_undecoded(choice)
+            if blocks:
+                detail = sentences(detail, f"{plural(blocks, 'block')} stayed undecoded.")
+            new = Observation(fact, self._who(key), old.start if old else batch.moment(first), "", detail)
+            self._observed[key] = self._amend(old, new) if old else self._record(new)

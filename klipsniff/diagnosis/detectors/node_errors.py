@@ -1,17 +1,20 @@
 """Errors on the wire, as the nodes count them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from klipsniff.diagnosis.catalogue.base import Severity
-from klipsniff.diagnosis.catalogue.wire import CountedErrors
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.words import plural
+from klipsniff.measurements.identities import Subject
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
 
-HARMLESS_NODE_ERRORS = 10
+_HARMLESS_ERRORS = 10
 _POLLED_WITHIN_SECONDS = 2.0  # klippy asks a node for its counters once a second
 STATE_WORDS = {2: "error-passive", 3: "bus-off"}  # by canbus_bus_state
 
@@ -27,7 +30,11 @@ class _Poll(NamedTuple):
 class _Node:
     last: _Poll
     risen: int = 0
-    run: CountedErrors | None = None
+    burst: Observation | None = None  # a run of polls at which its counters rose
+    since: Moment | None = None  # the poll before that run
+    received: int = 0  # errors in that run
+    sent: int = 0
+    state: str | None = None  # that it fell into
 
 
 class NodeErrors(Detector):
@@ -54,19 +61,40 @@ class NodeErrors(Detector):
         earlier = self._context.connects[key].touch_lines(before.at.line, poll.at.line)
         if not (received or sent or state) or ((expected or earlier) and state != "bus-off"):
             return
-        old = node.run if node.run and node.run.end == before.at else None
+        old = node.burst if node.burst and node.burst.end == before.at else None
+        if not old or not node.since:
+            node.since, node.received, node.sent, node.state = before.at, 0, 0, None
         node.risen += received + sent
-        choice = self._context.meters.choices.get(key)
-        rp2040 = bool(choice and (choice.dictionary.mcu or "rp2").startswith("rp2"))
-        state = state or (old.state if old else None)
-        new = CountedErrors(
-            self._who(key),
-            old.start if old else poll.at,
-            old.since if old else before.at,
-            received + sent + (old.count if old else 0),
-            state,
-            maybe_busy_chip=rp2040 and not sent and not state and (not old or old.maybe_busy_chip),
+        node.received += received
+        node.sent += sent
+        node.state = state or node.state
+        meters, start = self._context.meters, old.start if old else poll.at
+        choice = meters.choices.get(key)
+        chip = choice.dictionary.mcu if choice else None
+        alone = key in meters.adapters.bridges and [other for other, _ in attendance.on(key.bus)] == [key]
+        new = replace(
+            counted_errors(self._who(key), start, node.received, node.sent, node.state, chip),
             until=poll.at,
-            rated=Severity.WARNING if state or node.risen > HARMLESS_NODE_ERRORS else Severity.INFO,
+            earlier=when(start) - when(node.since),
+            rated=severity_of_errors(node.risen, node.state, alone),
         )
-        node.run = self._amend(old, new) if old else self._record(new)
+        node.burst = self._amend(old, new) if old else self._record(new)
+
+
+def counted_errors(
+    who: Subject, start: Moment, received: int, sent: int, state: str | None, chip: str | None
+) -> Observation:
+    """For a capture and a log alike."""
+    detail = f"Its rx_error rose by {received:,} and its tx_error by {sent:,}."
+    if state:
+        detail += f" It became {state}."
+    # An RP2040 also counts receive errors when its processor falls behind.
+    maybe_busy = (chip or "rp2").startswith("rp2") and not sent and not state
+    what = plural(received + sent, "CAN bus error")
+    return Observation(facts.BOARD_COUNTED_ERRORS, who, start, what, detail, suspected=maybe_busy)
+
+
+def severity_of_errors(count: int, state: str | None, is_lone_bridge: bool) -> Severity:
+    """A bridge with no board behind it has nobody to acknowledge klippy's one admin frame, and never uses the wire."""
+    harmful = (state or count > _HARMLESS_ERRORS) and not is_lone_bridge
+    return Severity.WARNING if harmful else Severity.INFO

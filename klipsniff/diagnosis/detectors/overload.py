@@ -3,10 +3,10 @@
 from dataclasses import replace
 from functools import partial
 
-from klipsniff.diagnosis.catalogue import wire
-from klipsniff.diagnosis.catalogue.base import Incident
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
-from klipsniff.measurements.load import RUSH_WINDOWS, WINDOW_SECONDS, Rush
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.measurements.load import HIGH_LOAD, RUSH_WINDOWS, WINDOW_SECONDS, Rush
 from klipsniff.measurements.meters import Measured
 from klipsniff.protocol.packets import (
     RETRANSMIT,
@@ -21,7 +21,7 @@ _HARM_BEFORE, _HARM_AFTER = 0.5, 1.0  # around the end of a rush, a missed timer
 class Overload(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._latest: dict[int, wire.Overload] = {}  # by bus
+        self._latest: dict[int, Observation] = {}  # by bus
 
     def feed(self, measured: Measured) -> None:
         for rush in measured.rushes:
@@ -36,15 +36,18 @@ class Overload(Detector):
         # After a failure the bus fills with other traffic, so only what came before it counts.
         failed = [context.missed_timers[key].first_between(recent, end.time) for key in keys]
         heaviest = context.heaviest(context.history.wire(bus, start.time, min(failed, default=end.time)))
-        incident, old = wire.Overload(self._who(whole_bus(bus)), start, heaviest, until=end), self._latest.get(bus)
+        detail = f"Most of it was {heaviest}." if heaviest else ""
+        who, load = self._who(whole_bus(bus)), f"more than {HIGH_LOAD:.0%}"
+        overload = Observation(facts.BUS_FULL, who, start, load, detail, until=end)
+        old = self._latest.get(bus)
         if old and old.start == start:
             self._latest[bus] = self._amend(old, replace(old, until=end))
         elif delayed:
-            self._latest[bus] = self._record(incident)
+            self._latest[bus] = self._record(overload)
         else:
-            context.later(end, partial(self._judge_by_harm, keys, incident))
+            context.later(end, partial(self._judge_by_harm, keys, overload))
 
-    def _judge_by_harm(self, keys: list[NodeKey], incident: Incident) -> None:
-        end = incident.end.time
+    def _judge_by_harm(self, keys: list[NodeKey], overload: Observation) -> None:
+        end = overload.end.time
         if any(self._context.missed_timers[key].touch_times(end - _HARM_BEFORE, end + _HARM_AFTER) for key in keys):
-            self._record(incident)
+            self._record(overload)

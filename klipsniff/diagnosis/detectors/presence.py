@@ -8,13 +8,9 @@ from functools import partial
 import numpy as np
 
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.diagnosis.catalogue import link
-from klipsniff.diagnosis.catalogue.base import Severity
-from klipsniff.diagnosis.catalogue.presence import (
-    SignOfSilence,
-)
-from klipsniff.diagnosis.catalogue.wire import UNACKNOWLEDGED
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.attendance import IN_USE_SECONDS, NodePresence
+from klipsniff.diagnosis.detectors.bus_errors import UNACKNOWLEDGED
 from klipsniff.diagnosis.detectors.context import Context, Detector
 from klipsniff.diagnosis.detectors.roll_call import RollCall
 from klipsniff.diagnosis.detectors.silences import (
@@ -22,8 +18,11 @@ from klipsniff.diagnosis.detectors.silences import (
     QUIET_CONFIRM_SECONDS,
     QUIET_SECONDS,
     UNACKNOWLEDGED_SECONDS,
+    SignOfSilence,
     Silences,
 )
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Observation
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.admin import admin_at
@@ -168,7 +167,7 @@ class Presence(Detector):
         if node.unacknowledged and now.line > node.unacknowledged.line:
             node.unacknowledged = None
         if node.absence:
-            self._amend(node.absence, replace(node.absence, answered_later=True, rated=Severity.INFO))
+            self._amend(node.absence, replace(node.absence, detail="It answered later.", also=(), rated=Severity.INFO))
             node.absence = None
 
     def _link_event(self, event: LinkEvent) -> None:
@@ -180,7 +179,8 @@ class Presence(Detector):
         elif event.connecting:
             self._roll_call.never_answered(key, node, node.assigned or event.start)
         elif event.from_node:
-            self._record(link.NotTaken(self._who(key), event.start, ever=True, until=event.end))
+            detail = "It kept talking, but did not take that message in five tries."
+            self._record(Observation(facts.FRAMES_MISSED, self._who(key), event.start, "", detail, until=event.end))
         elif not node.is_excused and not node.is_silent:
             if node.taken_over and abs(when(node.taken_over) - when(event.start)) < IN_USE_SECONDS:
                 self._roll_call.conflict(key, node, node.taken_over, None)

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from klipsniff.diagnosis.catalogue.base import Severity
-from klipsniff.diagnosis.catalogue.bring_up import EmptyQuery, RepliesLost
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED, uuid_list
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.admin import AdminMessage, admin_at, uuid_text
@@ -68,11 +69,17 @@ class Queries(Detector):
         flashed = tuple(uuid for uuid in missing if uuid_text(uuid) in {each.uuid for each in done})
         fallen = tuple(uuid for uuid in missing if uuid not in self._in_bootloader[bus])
         no_ack = context.attendance.no_acks[bus].touch_times(when(now), when(now) + _REPLY_SECONDS)
-        if flashed or (fallen and not no_ack):
-            self._record(RepliesLost(who, now, flashed or fallen, bool(flashed)))
+        if flashed:
+            what, detail = f"uuid {uuid_list(flashed)}", "Its flash had worked, so its uuid and its wiring are right."
+            self._record(Observation(facts.QUERY_LOST_BOARDS, who, now, what, detail, also=(facts.JUST_FLASHED,)))
+        elif fallen and not no_ack:
+            what, detail = f"uuid {uuid_list(fallen)}", "An earlier search had found it."
+            self._record(Observation(facts.QUERY_LOST_BOARDS, who, now, what, detail, later=_REPLY_SECONDS))
+        elif not query.replies and not no_ack and self._ids_in_use(bus, now):
+            self._record(Observation(facts.QUERY_ALL_IN_USE, who, now, "", "The boards already have their ids."))
         elif not query.replies:
-            harmless = not no_ack and self._ids_in_use(bus, now)
-            self._record(EmptyQuery(who, now, no_ack, harmless, rated=Severity.INFO if harmless else None))
+            detail = NOBODY_ACKNOWLEDGED if no_ack else ""
+            self._record(Observation(facts.QUERY_EMPTY, who, now, "", detail, later=_REPLY_SECONDS))
 
     def _ids_in_use(self, bus: int, now: Moment) -> bool:
         if math.isnan(now.time):

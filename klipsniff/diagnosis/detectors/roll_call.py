@@ -1,15 +1,9 @@
 """Who holds which id: a node that never answers to its own, has lost it by a reboot, or is robbed of it."""
 
+from dataclasses import replace
 from functools import partial
 
-from klipsniff.diagnosis.catalogue.base import Severity
-from klipsniff.diagnosis.catalogue.presence import (
-    Absence,
-    Clue,
-    Conflict,
-    Reboot,
-    SignOfReboot,
-)
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.attendance import NodePresence
 from klipsniff.diagnosis.detectors.context import Context
 from klipsniff.diagnosis.detectors.silences import (
@@ -17,6 +11,9 @@ from klipsniff.diagnosis.detectors.silences import (
     QUIET_SECONDS,
     Silences,
 )
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Ends, Observation, Watched
+from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED, at, uuid_list
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.admin import AdminMessage, uuid_text
 from klipsniff.protocol.packets import (
@@ -26,7 +23,9 @@ from klipsniff.protocol.packets import (
 )
 
 _MOST_UNASSIGNED = 64
+_CALLING = 5.0  # seconds of one try to connect
 _STARTING_SECONDS = 1.0  # a node that booted just before a connect says so then
+_IDLE_SILENCE_LEADS = 2.5  # an idle node's silence is dated up to this long before whatever began it
 _BOOT_BEFORE, _BOOT_AFTER = 0.1, 1.5  # around the last frame heard, a boot began the silence
 
 
@@ -47,23 +46,35 @@ class RollCall:
             node.absence = self._record(self._absence(key, node, since))
             self._context.later(since, partial(self._review_absences, key.bus))
 
-    def _absence(self, key: NodeKey, node: NodePresence, since: Moment) -> Absence:
+    def _absence(self, key: NodeKey, node: NodePresence, since: Moment) -> Observation:
         others = tuple(other for other in self._unassigned[key.bus] if other != node.uuid)
         application, uuid = self._attendance.answers[key.bus].get(node.uuid), uuid_text(node.uuid)
         flashed = any(
             each.uuid == uuid and each.is_verified and each.end.line < since.line for each in self._context.flashes
         )
+        called = f"Klipper called uuid {uuid}." if node.uuid != NO_UUID else ""
+        absence = Observation(
+            facts.NEVER_ANSWERED, self._who(key), since, "", called, later=_CALLING, ends=Ends.CONNECT
+        )
         if self._unassigned[key.bus].get(node.uuid) == "Katapult":
-            clue = Clue.IN_BOOTLOADER
-        elif application not in (None, "Katapult"):
-            clue = Clue.ANSWERED_QUERY
+            return replace(absence, detail=f"{called} It answers from its bootloader.", also=(facts.IN_BOOTLOADER,))
+        if application not in (None, "Katapult"):
+            self._context.ledger.watches.append(
+                Watched(facts.WRONG_UUID, key, "That uuid answered a search for uuids.")
+            )
         elif flashed:
-            clue = Clue.FLASHED
-        elif self._attendance.no_acks[key.bus].touch_lines(since.line, self._context.timeline.now.line) and not others:
-            clue = Clue.NO_ACK
-        else:
-            clue = Clue.OTHER_UUID if others else Clue.NONE
-        return Absence(self._who(key), since, node.uuid, clue, others)
+            detail = f"{called} Its flash had worked, so its uuid and its wiring are right."
+            return replace(absence, detail=detail, also=(facts.JUST_FLASHED,))
+        elif others:
+            detail = f"{called} Another board, uuid {uuid_list(others)}, answered a search and is not used."
+            fix = (f"If uuid {uuid_list(others)} is the board you mean, put it in printer.cfg as canbus_uuid.",)
+            return replace(absence, detail=detail, also=(facts.WRONG_UUID,), fix=fix, suspected=True)
+        elif self._attendance.no_acks[key.bus].touch_lines(since.line, self._context.timeline.now.line):
+            self._context.ledger.watches.append(
+                Watched(facts.WRONG_UUID, key, "A board acknowledges frames for any uuid.")
+            )
+            return replace(absence, detail=f"{called} {NOBODY_ACKNOWLEDGED}")
+        return absence
 
     def _review_absences(self, bus: int) -> None:
         for key, node in self._nodes.items():
@@ -91,7 +102,9 @@ class RollCall:
             if len(answers := self._attendance.answers[bus]) < _MOST_UNASSIGNED or message.uuid in answers:
                 answers[message.uuid] = application
             for key in holders:
-                self._lost_id(key, self._nodes[key], SignOfReboot.ANSWERED_QUERY, now)
+                self._lost_id(
+                    key, self._nodes[key], f"It answered a search for uuids {at(now)}, so it had lost its id."
+                )
         elif message.name == "clear_bootloader_nodeids":
             for key, node in self._nodes.items():
                 if key.bus == bus and node.in_bootloader:
@@ -103,7 +116,10 @@ class RollCall:
     def _suspect_reboot(self, bus: int, uuid: int, now: Moment) -> None:
         silent = [key for key, node in self._nodes.items() if key.bus == bus and node.is_silent]
         if len(silent) == 1 and self._uuid(silent[0], node := self._nodes[silent[0]]) == NO_UUID:
-            self._lost_id(silent[0], node, SignOfReboot.STRANGER_ANSWERED_QUERY, now, uuid)
+            detail = (
+                f"A board with uuid {uuid_text(uuid)} answered a search {at(now)}. That is suspected to be this one."
+            )
+            self._lost_id(silent[0], node, detail, suspected=True)
 
     def _uuid(self, key: NodeKey, node: NodePresence) -> int:
         return self._identities.printer.uuid(key.node, node.uuid)
@@ -140,7 +156,13 @@ class RollCall:
             self._unassigned[key.bus].pop(uuid, None)
 
     def conflict(self, key: NodeKey, node: NodePresence, now: Moment, uuids: tuple[int, int] | None) -> None:
-        self._record(Conflict(self._who(key), now, uuids))
+        detail = "The board stopped answering at once."
+        if uuids:
+            detail = f"The id went from uuid {uuid_text(uuids[0])} to uuid {uuid_text(uuids[1])}."
+        who = self._who(key)
+        self._record(
+            Observation(facts.ID_REASSIGNED, who, now, "", detail, earlier=_IDLE_SILENCE_LEADS, ends=Ends.SESSION)
+        )
         node.excused = now
 
     def told_to_reset(self, key: NodeKey, now: Moment) -> None:
@@ -154,12 +176,12 @@ class RollCall:
         if not node.unheard_since(node.assigned) and not (
             node.connected and when(now) - when(node.connected) < _STARTING_SECONDS
         ):
-            self._lost_id(key, node, SignOfReboot.SAID_STARTING, now)
+            self._lost_id(key, node, f"It said {at(now)} that it was starting.")
 
-    def _lost_id(self, key: NodeKey, node: NodePresence, sign: SignOfReboot, now: Moment, uuid: int = NO_UUID) -> None:
+    def _lost_id(self, key: NodeKey, node: NodePresence, detail: str, suspected: bool = False) -> None:
         if node.heard and self._silences.is_unexplained(key, node):
             severity = Severity.ERROR if node.was_in_use else Severity.INFO
-            self._rebooted(node, Reboot(self._who(key), node.heard, sign, now, uuid, rated=severity))
+            self._rebooted(key, node.heard, detail, severity, suspected)
 
     def booted(self, key: NodeKey, boot_time: float) -> None:
         """At a connect, the uptime shows whether the silence before it began with a boot."""
@@ -174,10 +196,10 @@ class RollCall:
                 and node.excused.time < boot_time + _BOOT_BEFORE
             )
         ):
-            boot = Moment(silence.start.line, boot_time)
-            self._rebooted(node, Reboot(self._who(key), silence.start, SignOfReboot.UPTIME, boot))
+            self._rebooted(key, silence.start, "Its uptime at the next connect shows that.", Severity.ERROR)
 
-    def _rebooted(self, node: NodePresence, reboot: Reboot) -> None:
-        self._record(reboot)
-        node.restarts += 1
-        node.excused = Moment(reboot.start.line + 1, reboot.start.time)
+    def _rebooted(self, key: NodeKey, heard: Moment, detail: str, severity: Severity, suspected: bool = False) -> None:
+        reboot = Observation(facts.REBOOTED, self._who(key), heard, "", detail, suspected=suspected, ends=Ends.SESSION)
+        self._record(replace(reboot, rated=severity))
+        self._nodes[key].restarts += 1
+        self._nodes[key].excused = Moment(heard.line + 1, heard.time)

@@ -3,16 +3,18 @@
 import itertools
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from klipsniff.columns import Array
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.decoding.sensors import Fault, OutOfRange
-from klipsniff.diagnosis.catalogue import shutdown
-from klipsniff.diagnosis.catalogue.base import Severity
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.stop_reasons import board_stop, seems_stopped
+from klipsniff.diagnosis.words import listed, sentences
 from klipsniff.dictionaries.inference.window import integers_of
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.readings import Reading, readings_before
@@ -22,6 +24,7 @@ from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
 
 _ROUTINE = ("get_clock", "get_canbus_status")
+_OVER_A_COMMAND = (facts.BAD_COMMAND, facts.BOARD_ERROR)
 _LAST_COMMANDS, _COMMANDS_SEARCHED = 3, 30
 _IS_SHUTDOWN_BLOCK, _FLOOD_REPEATS, _FLOOD_SECONDS = 9, 4, 0.1
 
@@ -41,14 +44,20 @@ class Shutdowns(Detector):
 
     def feed(self, measured: Measured) -> None:
         for stop in measured.stops:
-            ordered = shutdown.reading_of(stop.suspected or stop.reason) is shutdown.SHUTDOWN_COMMANDED
-            commands = self._last_commands(stop) if stop.just_now and not ordered else ()
-            who, severity = self._who(stop.key), Severity.WARNING if ordered else Severity.ERROR
-            evidence = commands, stop.suspected, self._sensor_out_of_range(stop)
-            self._record(shutdown.Shutdown(who, stop.at, stop.reason, stop.just_now, *evidence, rated=severity))
+            self._record(self._observation(stop))
         for (key, from_node), rows in measured.batch.packets_by_stream.items():
             if from_node and key not in self._context.meters.run_state.stopped:
                 self._look_for_flood(measured.batch, key, rows[measured.batch.undecoded[rows]])
+
+    def _observation(self, stop: Stop) -> Observation:
+        who, reason = self._who(stop.key), stop.suspected or stop.reason
+        observed = board_stop(who, stop.at, reason, stop.just_now, self._sensor_out_of_range(stop))
+        if stop.suspected:
+            detail = "The error has no name without the dictionary. This name is suspected from the traffic."
+            return replace(observed, detail=sentences(detail, observed.detail), suspected=True)
+        if stop.just_now and observed.fact in _OVER_A_COMMAND and (commands := self._last_commands(stop)):
+            return replace(observed, detail=f"Its last commands were {listed(commands)}.")
+        return observed
 
     def _look_for_flood(self, batch: Batch, key: NodeKey, rows: Array) -> None:
         """A node that has shut down answers each command of a block with the same two numbers. No other does."""
@@ -65,7 +74,8 @@ class Shutdowns(Detector):
                 flood.block, flood.first, flood.repeats = block, batch.moment(row), 1
             if flood.repeats == _FLOOD_REPEATS:
                 flood.found = flood.first
-                self._record(shutdown.SeemsShutDown(self._who(key), flood.first, rated=Severity.WARNING))
+                self._context.silent_stops[key].add(flood.first)
+                self._record(seems_stopped(self._who(key), flood.first))
                 return
 
     def _sensor_out_of_range(self, stop: Stop) -> OutOfRange | None:
@@ -79,17 +89,21 @@ class Shutdowns(Detector):
     def _out_of_range(self, reading: Reading) -> OutOfRange | None:
         if not (made := reading.object) or math.isnan(reading.share):
             fault = Fault.at_a_rail(reading.total / USUAL_FULL_SCALE)
-            return fault and OutOfRange(f"its analog input with oid {reading.oid}", fault, is_known=False)
+            return fault and OutOfRange(f"analog input with oid {reading.oid}", fault, is_known=False)
         if made.setting("min_value") <= reading.total <= made.setting("max_value"):
             return None
         if not (sensor := self._context.meters.signals.sensor_of(made)):
             fault = None if made.name else Fault.at_a_rail(reading.share)
-            return OutOfRange(made.name or f"its {made.text}", fault or Fault.BEYOND_LIMITS, is_known=False)
+            return OutOfRange(made.name or made.text, fault or Fault.BEYOND_LIMITS, is_known=False)
         degrees, part = float(sensor.degrees(np.full(1, reading.share, np.float64))[0]), made.parts[0]
         return OutOfRange.of(part.name, part.section, sensor.fault_of_reading(reading.share), degrees)
 
-    def _last_commands(self, stop: Stop) -> tuple[shutdown.Command, ...]:
+    def _last_commands(self, stop: Stop) -> list[str]:
         recent = itertools.islice(self._context.history.commands_before(stop.key, stop.at.line), _COMMANDS_SEARCHED)
         telling = ((batch.messages, row) for batch, row in recent if batch.messages.name(row) not in _ROUTINE)
-        commands = (shutdown.Command(messages.name(row), messages.params(row).get("oid")) for messages, row in telling)
-        return tuple(dict.fromkeys(commands))[:_LAST_COMMANDS][::-1]
+        commands = (_command_words(messages.name(row), messages.params(row).get("oid")) for messages, row in telling)
+        return list(dict.fromkeys(commands))[:_LAST_COMMANDS][::-1]
+
+
+def _command_words(name: str, oid: object) -> str:
+    return name if oid is None else f"{name} oid={oid}"

@@ -2,16 +2,14 @@
 
 import math
 from dataclasses import replace
+from enum import Enum
 
-from klipsniff.diagnosis.catalogue.base import Severity
-from klipsniff.diagnosis.catalogue.bring_up import InterfaceLost
-from klipsniff.diagnosis.catalogue.presence import (
-    Company,
-    SignOfSilence,
-    Silence,
-)
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.attendance import IN_USE_SECONDS, NodePresence
 from klipsniff.diagnosis.detectors.context import Context
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Ends, Observation, Watched
+from klipsniff.diagnosis.words import at
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import (
     Moment,
@@ -25,6 +23,15 @@ COMPANY_SECONDS = 1.5
 _QUEUED_LINES = 150
 UNACKNOWLEDGED_SECONDS = 0.1  # noise that spoils a few frames is over sooner
 _RESTART_BEFORE, _RESTART_AFTER = 1.0, 2.5  # FIRMWARE_RESTART resets all boards this close to a node's last words
+_GIVEN_UP_SECONDS = 5.0  # klippy's patience with a silent node
+_LAST_HEARD_LEADS = 0.5  # a silence dates from the last frame heard, which is a little before whatever began it
+
+
+class SignOfSilence(Enum):
+    RESENDS = "Klipper kept sending to it."
+    NO_ACK = "No device acknowledged the host's frames."
+    NO_STATS = "It sent nothing for more than 5 s."
+    NEVER_HEARD = "It may have stopped before the capture began."
 
 
 class Silences:
@@ -37,7 +44,7 @@ class Silences:
         )
         self._attendance, self._nodes = context.attendance, context.attendance.nodes
         self._bridges = context.meters.adapters.bridges
-        self.outages: dict[int, InterfaceLost] = {}  # by bus
+        self.outages: dict[int, Observation] = {}  # by bus
 
     def not_acknowledged(self, bus: int, now: Moment, certain: bool) -> None:
         if certain:
@@ -55,7 +62,9 @@ class Silences:
         restarting = self._attendance.was_reset(bus, when(now) - _RESTART_AFTER, when(now) + _RESTART_BEFORE)
         if not restarting and bus not in self.outages and not any(self._is_restarting(*each) for each in nodes):
             in_use = any(node.called and when(now) - when(node.called) < IN_USE_SECONDS for _, node in nodes)
-            lost = InterfaceLost(self._who(whole_bus(bus)), now, in_use, rated=None if in_use else Severity.WARNING)
+            lost = Observation(facts.INTERFACE_GONE, self._who(whole_bus(bus)), now, rated=Severity.WARNING)
+            if in_use:
+                lost = replace(lost, detail="Klipper was using it.", rated=None, ends=Ends.SESSION)
             self.outages[bus] = self._record(lost)
         for _, node in nodes:
             node.excused, node.unacknowledged = now, None
@@ -74,7 +83,7 @@ class Silences:
         if outage := self.outages.pop(key.bus, None):
             self._amend(outage, replace(outage, until=now))
         self.check_acknowledged(key, node, now.time)
-        if node.silence and node.is_silent and node.silence.sign is SignOfSilence.NO_ACK:
+        if node.silence and node.is_silent and node.silent_by_no_ack:
             self.came_back(node, now)
 
     def check_acknowledged(self, key: NodeKey, node: NodePresence, now: float) -> None:
@@ -87,7 +96,11 @@ class Silences:
         if silence and not any(each and each.line > silence.start.line for each in (node.connected, node.assigned)):
             # Without times, resends that had queued behind a stalled bus look like unanswered ones.
             brief = math.isnan(now.time) and now.line - silence.start.line < _QUEUED_LINES
-            self._amend(silence, replace(silence, until=now, rated=Severity.INFO if brief else None))
+            detail = f"It answered again {at(now)}, and had not restarted."
+            returned = replace(silence, detail=detail, until=now, also=(facts.DROPPED_OUT,))
+            if when(now) - when(silence.start) < _GIVEN_UP_SECONDS:
+                returned = replace(returned, fact=facts.DROPPED_OUT, also=(), ends=None)
+            self._amend(silence, replace(returned, rated=Severity.INFO if brief else None))
             node.silence, node.returns = None, node.returns + (not brief)
 
     def is_unexplained(self, key: NodeKey, node: NodePresence) -> bool:
@@ -106,10 +119,14 @@ class Silences:
             for other, each in self._attendance.on(key.bus)
             if other != key and each.heard and when(each.heard) > when(since) + margin
         }
-        if talking - self._bridges:
-            company = Company.NODES
-        elif len(self._on_wire(key.bus)) == 1 and (talking or node.unacknowledged):
-            company = Company.ADAPTER
-        else:
-            company = Company.BRIDGE if talking else Company.NOBODY
-        node.silence = self._record(Silence(self._who(key), since, sign, company, node.returns))
+        silence = Observation(
+            facts.SILENT, self._who(key), since, "", sign.value, later=_LAST_HEARD_LEADS, ends=Ends.SESSION
+        )
+        if node.returns:
+            detail = f"{sign.value} It had been off the CAN bus before, and had come back with no restart."
+            silence = replace(silence, detail=detail, also=(facts.DROPPED_OUT_BEFORE,))
+        if talking or node.unacknowledged:
+            proof = "Other boards kept answering through it." if talking else "It kept sending reports to the host."
+            self._context.ledger.watches.append(Watched(facts.ADAPTER_HUNG, key, proof, when(since), when(since)))
+        node.silence = self._record(silence)
+        node.silent_by_no_ack = sign is SignOfSilence.NO_ACK

@@ -1,1 +1,1 @@
-"""Detectors for klippy.log. Each is a function from one run to its incidents."""
+"""Detectors for klippy.log. Each is a function from one run to what it shows."""

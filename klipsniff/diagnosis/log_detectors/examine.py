@@ -1,29 +1,65 @@
 """Run every detector over one run of a log."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from klipsniff.diagnosis.catalogue.base import Incident
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.log_detectors.connects import failed_connects
+from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.log_detectors.counters import rising_counters
 from klipsniff.diagnosis.log_detectors.host_pauses import host_pauses
-from klipsniff.diagnosis.log_detectors.scene import Scene
+from klipsniff.diagnosis.log_detectors.situations import situation_of
 from klipsniff.diagnosis.log_detectors.stops import homing_timeouts, stops
+from klipsniff.diagnosis.observations import TIMELESS, Observation, Source, Watched
+from klipsniff.diagnosis.words import NO_CAN
 
-_SAME_PAUSE_SECONDS = 2.0
-
-
-def examine(scene: Scene) -> list[Incident]:
-    """All its incidents. Each failure names its cause, if it has one, and that is among them too."""
-    faults = [replace(each, settled=True) for each in (*rising_counters(scene), *host_pauses(scene))]
-    failures = []
-    for failure in (*failed_connects(scene), *homing_timeouts(scene), *stops(scene, faults)):
-        if (cause := failure.because) and not any(cause is each for each in faults):
-            cause = replace(cause, settled=True)
-            faults = [each for each in faults if not _is_the_same(each, cause)] + [cause]
-        failures.append(replace(failure, because=cause, settled=True))
-    return sorted([*faults, *failures], key=lambda each: each.start.line)
+_HURT_BY_A_PAUSE = (facts.MISSED_TIMER, facts.TOO_MANY_STEPS, facts.HOMING_TIMEOUT)
+_HARM_SECONDS = 1.0
 
 
-def _is_the_same(harmless: Incident, cause: Incident) -> bool:
-    alike = type(harmless) is type(cause) and not harmless.severity
-    return alike and abs(harmless.end.time - cause.end.time) < _SAME_PAUSE_SECONDS
+def _links(context: RunContext) -> Observed:
+    for mcu in context.run.mcus.values():
+        if mcu.off_bus:
+            yield Observation(facts.OFF_BUS, context.who(mcu.name), TIMELESS)
+        elif mcu.interface:
+            yield context.watched(facts.OFF_BUS, mcu.name, "It is on the CAN bus.")
+    if not context.run.may_use_can:
+        yield context.watched(facts.LINK_HELD, None, NO_CAN)
+
+
+DETECTORS: list[Callable[[RunContext], Observed]] = [
+    _links,
+    rising_counters,
+    host_pauses,
+    failed_connects,
+    homing_timeouts,
+    stops,
+]
+
+
+def examine(context: RunContext) -> tuple[list[Observation], list[Watched]]:
+    found = [each for detector in DETECTORS for each in detector(context)]
+    observations = []
+    for each in _with_pauses_rated([each for each in found if isinstance(each, Observation)]):
+        situation = situation_of(context, each) if each.ends and each.situation is None else each.situation
+        observations.append(replace(each, source=Source.LOG, situation=situation))
+    return sorted(observations, key=lambda each: each.start.line), [each for each in found if isinstance(each, Watched)]
+
+
+def _with_pauses_rated(observations: list[Observation]) -> list[Observation]:
+    """A late Stats line is harmless unless something timed out with it. A dump shows the same pause more exactly."""
+    symptoms = [each.onset for each in observations if each.fact in _HURT_BY_A_PAUSE]
+    exact = [each.span for each in observations if each.fact is facts.HOST_PAUSED and each.severity]
+    rated = []
+    for each in observations:
+        if each.fact is not facts.HOST_PAUSED or each.severity:
+            rated.append(each)
+        elif not _touches(each, exact):
+            rated.append(replace(each, rated=Severity.ERROR, later=_HARM_SECONDS) if _touches(each, symptoms) else each)
+    return rated
+
+
+def _touches(pause: Observation, spans: list[tuple[float, float]]) -> bool:
+    first, last = pause.span
+    return any(first <= end and last + _HARM_SECONDS >= start for start, end in spans)

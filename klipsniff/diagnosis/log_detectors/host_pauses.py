@@ -1,38 +1,42 @@
 """klippy's pauses, and a log that breaks off."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from klipsniff.diagnosis.catalogue import logged
-from klipsniff.diagnosis.catalogue.base import Incident, Severity
-from klipsniff.diagnosis.catalogue.host import LITTLE_MEMORY
-from klipsniff.diagnosis.log_detectors.scene import Scene
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.log_detectors.context import RunContext
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.words import duration
 from klipsniff.measurements.log_series import pauses
+from klipsniff.printer.host.state import LITTLE_MEMORY
 from klipsniff.printer.log.stats import HOST
 
 _HIGH_LOAD = 3.0  # for a four-core Pi
+_STATS_INTERVAL = 1.0
 
 
-def host_pauses(scene: Scene) -> Iterator[Incident]:
-    stats, after = scene.run.stats, scene.after
-    lengths = pauses(stats) * scene.running
+def host_pauses(context: RunContext) -> Iterator[Observation]:
+    stats = context.run.stats
+    lengths = pauses(stats)
+    if context.stop:
+        lengths = lengths * (stats.time - lengths - _STATS_INTERVAL <= context.stop.time)
     for row in np.flatnonzero(lengths).tolist():
-        yield paused(scene, int(stats.line[row]), float(stats.time[row]), float(lengths[row]), True, Severity.INFO)
-    if after and scene.run.ends_mid_print:
-        yield logged.Vanished(scene.host, scene.at_stats(-1), rated=Severity.INFO)
+        pause = paused(context, int(stats.line[row]), float(stats.time[row]), float(lengths[row]))
+        yield replace(pause, what=f"for at least {duration(lengths[row])}", rated=Severity.INFO)
+    if context.after and context.run.ends_mid_print:
+        yield Observation(facts.LOG_BREAKS_OFF, context.host, context.at_stats(-1))
 
 
-def paused(scene: Scene, line: int, end: float, seconds: float, in_stats: bool, severity: Severity) -> logged.Paused:
-    stats = scene.run.stats
-    load, free = stats.last(HOST, "sysload", end + 1), stats.last(HOST, "memavail", end + 1) / 1024
-    return logged.Paused(
-        scene.host,
-        scene.at(line, end - seconds),
-        seconds,
-        in_stats,
-        load=load if load > _HIGH_LOAD else None,
-        free_megabytes=free if free < LITTLE_MEMORY else None,
-        until=scene.at(line, end),
-        rated=severity,
-    )
+def paused(context: RunContext, line: int, end: float, seconds: float) -> Observation:
+    load = context.run.stats.last(HOST, "sysload", end + 1)
+    free = context.run.stats.last(HOST, "memavail", end + 1) / 1024
+    details = []
+    if load > _HIGH_LOAD:
+        details.append(f"The host's load was high, at {load:.1f}.")
+    if free < LITTLE_MEMORY:
+        details.append(f"Only {free:.0f} MB of memory were free.")
+    start, what = context.at(line, end - seconds), f"for {duration(seconds)}"
+    return Observation(facts.HOST_PAUSED, context.host, start, what, " ".join(details), until=context.at(line, end))

@@ -1,39 +1,82 @@
 """At a "Lost communication": who was lost, and what went with them."""
 
 import re
+from dataclasses import replace
 
-from klipsniff.diagnosis.catalogue import boards, logged
-from klipsniff.diagnosis.catalogue.base import Incident
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, Observed, RunContext
 from klipsniff.diagnosis.log_detectors.counters import is_queue_full
-from klipsniff.diagnosis.log_detectors.scene import Scene
-from klipsniff.printer.log.runs import Event, Said
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.words import listed
+from klipsniff.printer.log.runs import Event, Mcu, Said
 
 _TOGETHER_SECONDS = 3.0  # klippy looks once a second, and each MCU's five seconds start at its own last answer
+_SILENT_FOR = GIVEN_UP_SECONDS + 1
 _INTERFACE_GONE = re.compile(r"\((?:100|19|6)\)(.*)")
 
 
-def loss(scene: Scene, stop: Event, name: str) -> Incident:
-    run, start = scene.run, scene.at(stop.line, stop.time)
+def loss(context: RunContext, stop: Event, name: str) -> Observed:
+    run = context.run
     restart = next((each.line for each in run.all(Said.RESTART) if each.line > stop.line), None)
     events = [each for each in run.events if restart is None or each.line < restart]
     timeouts = [each for each in events if each.said is Said.TIMEOUT and each.time < stop.time + _TOGETHER_SECONDS]
     lost = [run.mcu(each) for each in dict.fromkeys([name, *(each.mcu for each in timeouts)])]
     last_line = max([stop.line, *(each.line for each in timeouts)])
-    earlier = [each for each in events if each.line <= last_line]
-    device_gone = any(each.said is Said.SERIAL_GONE for each in earlier)
-    gone = [
-        found[1] for each in earlier if each.said is Said.CAN_ERROR and (found := _INTERFACE_GONE.search(each.text))
-    ]
-    is_off_bus = {mcu.name: mcu.off_bus or (device_gone and not mcu.interface and len(lost) == 1) for mcu in lost}
-    off_bus = tuple(scene.who(mcu.name) for mcu in lost if is_off_bus[mcu.name])
-    on_bus = tuple(scene.who(mcu.name) for mcu in lost if not is_off_bus[mcu.name])
+    recent = [each for each in events if _last_sign_of_life(context) < each.line <= last_line]
+    device_gone = any(each.said is Said.SERIAL_GONE for each in recent)
+    off_bus = [mcu for mcu in lost if mcu.off_bus or (device_gone and not mcu.interface and len(lost) == 1)]
+    start, error = context.at(stop.line, stop.time), f"{LOST} '{name}'"
+    symptom = Observation(facts.SILENT, context.who(name), start, earlier=_SILENT_FOR, ends=Ends.SESSION, error=error)
     if off_bus and any(mcu.interface for mcu in lost):
-        return boards.BoardsLost(scene.host, start, off_bus, on_bus)
-    if off_bus:
-        return boards.BoardLost(off_bus[0], start, device_gone)
-    interface = lost[0].interface
-    if gone:
-        return logged.SocketFailed(scene.cast.bus(interface or "can0"), start, gone[0], on_bus)
-    others = [mcu for mcu in run.on_can(interface) if interface and mcu not in lost]
-    blocked = any(each.said is Said.DISCARDING or is_queue_full(each.text) for each in events)
-    return logged.NodeLost(on_bus[0], start, on_bus[1:], bool(others), blocked)
+        detail = "Some of them are on USB, and some on the CAN bus. A CAN fault cannot stop a board on USB."
+        yield replace(symptom, fact=facts.ALL_BOARDS_LOST, who=context.host, what=_names(context, lost), detail=detail)
+    elif off_bus:
+        detail = "Its USB or serial device disappeared." if device_gone else "It is not on the CAN bus."
+        yield replace(symptom, fact=facts.USB_BOARD_LOST, who=context.who(off_bus[0].name), detail=detail)
+    else:
+        details = ["It did not answer for 5 seconds."]
+        if lost[1:]:
+            details.append(f"{_names(context, lost[1:])} stopped at the same time.")
+        if any(each.said is Said.DISCARDING or is_queue_full(each.text) for each in events):
+            details.append("The host could no longer send on the CAN wires.")
+        yield replace(symptom, detail=" ".join(details))
+        yield from _the_others(context, stop, lost, recent)
+
+
+def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[Event]) -> Observed:
+    run, interface = context.run, lost[0].interface
+    alive = [mcu for mcu in run.mcus.values() if mcu not in lost and _kept_answering(context, mcu, stop.time)]
+    gone = [(each, found[1]) for each in recent if (found := _INTERFACE_GONE.search(each.text))]
+    if any(interface and mcu.interface == interface for mcu in alive):
+        proof = "Other boards kept answering through it."
+        yield context.watched(facts.ADAPTER_HUNG, None, proof, stop.time, _SILENT_FOR)
+        yield context.watched(facts.INTERFACE_GONE, None, proof, stop.time, _SILENT_FOR)
+    elif gone:
+        event, words = gone[0]
+        bus, start = (
+            context.boards.bus(interface or "can0"),
+            context.at(event.line, max(event.time, stop.time - _SILENT_FOR)),
+        )
+        yield Observation(facts.INTERFACE_GONE, bus, start, "", f'Linux said "{words}".', later=1.0)
+    on_usb = [mcu for mcu in run.mcus.values() if mcu.off_bus]
+    if run.config.sections and all(mcu in alive for mcu in on_usb):
+        proof = "The boards on USB kept answering." if on_usb else "No board is on USB."
+        yield context.watched(facts.ALL_BOARDS_LOST, None, proof, stop.time, _SILENT_FOR + 1)
+
+
+def _last_sign_of_life(context: RunContext) -> int:
+    """The line after which an error of a port can belong to this loss."""
+    connects = [each.line for each in context.run.all(Said.LOADED)]
+    sound_stats = context.run.stats.line[context.running][:-1].tolist()
+    return max([0, *connects, *sound_stats[-1:]])
+
+
+def _kept_answering(context: RunContext, mcu: Mcu, lost_at: float) -> bool:
+    dump = context.run.dump(mcu.name)
+    if dump and dump.time > lost_at - _TOGETHER_SECONDS:
+        return True
+    return context.rise(mcu.name, "bytes_read", lost_at - _TOGETHER_SECONDS, lost_at + _TOGETHER_SECONDS) > 0
+
+
+def _names(context: RunContext, mcus: list[Mcu]) -> str:
+    return listed([context.who(mcu.name) for mcu in mcus])

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from klipsniff.decoding.sensors import Fault, OutOfRange, Sensor, limits_of
-from klipsniff.diagnosis.catalogue.base import Ends, Incident
-from klipsniff.diagnosis.catalogue.logged import MissedTimer
-from klipsniff.diagnosis.catalogue.shutdown import MCU_SHUTDOWN
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.circumstances import has_a_situation
-from klipsniff.diagnosis.log_detectors.scene import Scene
+from klipsniff.diagnosis.findings import MCU_SHUTDOWN
+from klipsniff.diagnosis.log_detectors.context import RunContext
+from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.measurements.signals.points import AXES
 from klipsniff.measurements.signals.situation import (
     HOMING,
@@ -31,20 +31,19 @@ _SAME_LIMIT = 0.5  # degrees
 _FRESH_STATS = 2.5  # they come each second while the printer is active
 
 
-def situation_of(scene: Scene, failure: Incident) -> Situation:
+def situation_of(context: RunContext, failure: Observation, broken: OutOfRange | None = None) -> Situation:
     if not has_a_situation(failure):
         return Situation()
-    run, stats, line = scene.run, scene.run.stats, getattr(failure.start, "log_line", 0)
-    stop = scene.stop if failure.ends is Ends.SESSION else None
+    run, stats, line = context.run, context.run.stats, getattr(failure.start, "log_line", 0)
+    stop = context.stop if failure.ends is Ends.SESSION else None
     row = int(stats.line.searchsorted(stop.line if stop else line)) - 1
     fresh = row >= 0 and not (stop and stop.time - stats.time[row] > _FRESH_STATS)
     read = {name: float(stats.get(name, TEMPERATURE)[row]) for name in stats.owners(TEMPERATURE) if fresh}
-    broken = getattr(failure, "sensor", None)
     temperatures = {name: each for name, each in read.items() if each > 0 and not (broken and broken.name == name)}
     if not stop or _was_homing(run, stop):
         return Situation(HOMING, {}, temperatures)
     # That is where klippy wanted the toolhead, which it never reached if steps were late or a board was lost.
-    said = run.first(Said.POSITION) if failure.type is MCU_SHUTDOWN and not isinstance(failure, MissedTimer) else None
+    said = run.first(Said.POSITION) if failure.type is MCU_SHUTDOWN and failure.fact is not facts.MISSED_TIMER else None
     places = zip(AXES, map(number, said.text.split(",")), strict=False) if said else ()
     position = {axis: round(place, 2) + 0.0 for axis, place in places if not math.isnan(place)}
     return Situation(_activity(run, row) if fresh else None, position, temperatures)

@@ -1,16 +1,15 @@
 """The shutdown that ended a run, and homing moves that timed out."""
 
 import re
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from klipsniff.diagnosis.catalogue import boards, logged
-from klipsniff.diagnosis.catalogue.base import Incident
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.log_detectors import delays
+from klipsniff.diagnosis.log_detectors.context import LOST, Observed, RunContext
 from klipsniff.diagnosis.log_detectors.losses import loss
-from klipsniff.diagnosis.log_detectors.missed_timers import link_troubled, missed_timer, pause_in_stats
-from klipsniff.diagnosis.log_detectors.scene import LOST, Scene
-from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range
-from klipsniff.measurements.run_state import MISSED_TIMER_REASONS
+from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, situation_of
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.stop_reasons import board_stop, fact_of
 from klipsniff.measurements.suspicion import ORDERED, OUT_OF_RANGE
 from klipsniff.printer.log.runs import Event, Run, Said
 
@@ -18,14 +17,37 @@ _LOST = re.compile(rf"{LOST} '(.*)'")
 _RESTARTED = re.compile(r"MCU '(.*)' spontaneous restart")
 _SHUTDOWN = re.compile(r"(Previous )?MCU '(.*?)' shutdown: ?(.*)")
 _NEXT_STATS = 1.5
+# By how klippy's own reason begins. Any other is a KLIPPER_ERROR.
+_REASONS = {
+    facts.EMERGENCY_STOP: ("Shutdown due to",),
+    facts.HEATER_ERROR: ("Heater ",),
+    facts.DRIVER_ERROR: ("TMC ", "Unable to read tmc", "Unable to write tmc"),
+    facts.NO_RESPONSE: ("Unable to obtain", "Timeout", "Communication", "mcu '"),
+}
 
 
-def stops(scene: Scene, faults: Sequence[Incident]) -> Iterator[Incident]:
-    if stop := scene.stop:
-        words = _words(scene.run, stop)
+def stops(context: RunContext) -> Observed:
+    if not (stop := context.stop):
+        return
+    words = _words(context.run, stop)
+    start = context.at(stop.line, stop.time)
+    if match := _LOST.match(words):
+        yield from loss(context, stop, match[1])
+    elif match := _RESTARTED.match(words):
+        fact = facts.USB_BOARD_LOST if context.run.mcu(match[1]).off_bus else facts.REBOOTED
+        yield Observation(
+            fact, context.who(match[1]), start, "", "It said that it had restarted.", ends=Ends.SESSION, error=words
+        )
+    elif match := _SHUTDOWN.match(words):
         # An MCU that is found shut down only repeats the failure before.
-        if not (words.startswith("Previous") and scene.before and scene.before.first(Said.STOP)):
-            yield replace(_stop(scene, stop, words, faults), error=words)
+        if not (match[1] and context.before and context.before.first(Said.STOP)):
+            yield from _board_stop(context, stop, words, match[2], match[3], just_now=not match[1])
+    elif words == "MCU shutdown":
+        yield Observation(facts.STOP_UNEXPLAINED, context.host, start, ends=Ends.SESSION, error=words)
+    else:
+        fact = next((fact for fact, starts in _REASONS.items() if words.startswith(starts)), facts.KLIPPER_ERROR)
+        yield Observation(fact, context.host, start, words, later=_NEXT_STATS, ends=Ends.SESSION, error=words)
+        yield from delays.links_before(context, stop, stop.time, after_pause=False)
 
 
 def _words(run: Run, stop: Event) -> str:
@@ -38,31 +60,29 @@ def _words(run: Run, stop: Event) -> str:
     return f"MCU '{dumps[0].mcu}' shutdown: {dumps[0].reason}" if dumps else stop.text
 
 
-def _stop(scene: Scene, stop: Event, words: str, faults: Sequence[Incident]) -> Incident:
-    run, start = scene.run, scene.at(stop.line, stop.time)
-    if match := _LOST.match(words):
-        return loss(scene, stop, match[1])
-    if match := _RESTARTED.match(words):
-        who = scene.who(match[1])
-        return (
-            boards.BoardLost(who, start, False, True) if run.mcu(match[1]).off_bus else logged.NodeRestarted(who, start)
-        )
-    if match := _SHUTDOWN.match(words):
-        found_so, name, reason = match.groups()
-        if reason.startswith(MISSED_TIMER_REASONS) and not found_so:
-            return missed_timer(scene, stop, run.mcu(name), reason, faults)
-        sensor = sensor_out_of_range(run, stop, name) if reason == OUT_OF_RANGE else None
-        return logged.McuStopped(scene.who(name), start, reason, not found_so, sensor)
-    if words == "MCU shutdown":
-        return logged.McuStopped(scene.host, start, "")
-    return logged.KlippyStopped(scene.host, start, words, link_troubled(scene, stop.time))
+def _board_stop(context: RunContext, stop: Event, words: str, mcu: str, reason: str, just_now: bool) -> Observed:
+    sensor = sensor_out_of_range(context.run, stop, mcu) if reason == OUT_OF_RANGE else None
+    timing = just_now and fact_of(reason) in (facts.MISSED_TIMER, facts.TOO_MANY_STEPS, facts.BAD_COMMAND)
+    stopped = delays.time_of_stop(context, stop, mcu) if timing else stop.time
+    symptom = replace(
+        board_stop(context.who(mcu), context.at(stop.line, stopped), reason, just_now, sensor), error=words
+    )
+    if not context.run.dump(mcu):
+        symptom = replace(symptom, later=_NEXT_STATS)
+    if timing:
+        symptom = replace(symptom, detail=delays.fatal_command(context, stop, mcu, stopped))
+        if pause := delays.pause_before(context, stop, mcu, stopped):
+            yield pause
+        yield from delays.links_before(context, stop, stopped, after_pause=bool(pause))
+    yield replace(symptom, situation=situation_of(context, symptom, sensor))
 
 
-def homing_timeouts(scene: Scene) -> Iterator[Incident]:
-    stop = scene.stop
+def homing_timeouts(context: RunContext) -> Observed:
+    stop = context.stop
     # One error is printed several times over as it is passed up, with no Stats line between.
-    for event in {each.time: each for each in reversed(scene.run.all(Said.HOMING_TIMEOUT))}.values():
+    for event in {each.time: each for each in reversed(context.run.all(Said.HOMING_TIMEOUT))}.values():
         if not stop or event.line < stop.line:
-            pause = pause_in_stats(scene, event.time, event.time + _NEXT_STATS)
-            start = scene.at(event.line, event.time)
-            yield logged.HomingTimedOut(scene.host, start, scene.run.may_use_can, error=event.text, because=pause)
+            start = context.at(event.line, event.time)
+            yield Observation(
+                facts.HOMING_TIMEOUT, context.host, start, later=_NEXT_STATS, ends=Ends.HOMING, error=event.text
+            )

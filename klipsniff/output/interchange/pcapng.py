@@ -10,6 +10,7 @@ from klipsniff import __version__
 from klipsniff.columns import Array, Coded
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.decoding.rows import RowMaker
+from klipsniff.diagnosis.observations import Source
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output import cells
 from klipsniff.output.safe import printable
@@ -49,7 +50,7 @@ class PcapngWriter:
         self._start = max(round((origin.start or 0) * 1e6), 0)
         self._findings: defaultdict[int, list[str]] = defaultdict(list)
         for group in summary.groups:
-            for incident in group.incidents:
+            for incident in group.observations if group.axis is Source.CAPTURE else ():
                 self._findings[incident.start.line].append(
                     f"FINDING {incident.type.code} ({incident.severity}): {incident.text}"
                 )

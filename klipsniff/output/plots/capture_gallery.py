@@ -1,7 +1,6 @@
 """The figures of a capture."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +10,7 @@ from klipsniff.decoding.filter import Filter
 from klipsniff.decoding.pipeline import Batch, Pipeline
 from klipsniff.decoding.rows import RowMaker
 from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.catalogue.capture import OF_DICTIONARIES
+from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.patterns import fault_times
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.series import Series
@@ -32,9 +31,6 @@ from klipsniff.output.plots.style import (
 )
 from klipsniff.vocabulary import PLOTS
 
-if TYPE_CHECKING:
-    from klipsniff.decoding.foreign import ForeignDecoder
-
 _MOST_NAMES = 14
 
 
@@ -46,12 +42,11 @@ class CaptureGallery(Gallery):
         summary: Summary,
         analyzer: Analyzer,
         series: Series,
-        again: Callable[[], Pipeline],
-        foreign: "ForeignDecoder | None",
+        inputs: Inputs,
+        read: Callable[[Pipeline], Iterable[Batch]],
     ) -> None:
         super().__init__(summary, series, CapturePanels(summary, series, analyzer.meters.signals))
-        self._analyzer, self._again, self._foreign = analyzer, again, foreign
-        self.watch: Callable[[Pipeline], Iterable[Batch]] = iter  # may show progress
+        self._analyzer, self._inputs, self._read = analyzer, inputs, read
 
     def _special(self, name: str, window: tuple[float, float] | None) -> Figure:
         if name == "incident":
@@ -62,11 +57,12 @@ class CaptureGallery(Gallery):
         return self._traffic() if name == "traffic" else self._distribution()
 
     def gather(self, excerpts: list[Excerpt]) -> None:
-        pipeline = self._again()
+        assert self._inputs.pipeline
+        pipeline = self._inputs.knowledge.again(self._inputs.pipeline)
         gather(
             excerpts,
-            with_signals(self.watch(pipeline), pipeline, lambda _: None),
-            RowMaker(pipeline, Filter(), self._foreign),
+            with_signals(self._read(pipeline), pipeline, lambda _: None),
+            RowMaker(pipeline, Filter(), self._inputs.knowledge.foreign),
         )
 
     def closeup(self, excerpt: Excerpt) -> Figure:
@@ -74,7 +70,7 @@ class CaptureGallery(Gallery):
             return closeup(excerpt, self._lanes, titled=False)
 
     def _incident(self, window: tuple[float, float] | None) -> Figure:
-        groups = [group for group in self.summary.groups if group.type.code not in OF_DICTIONARIES]
+        groups = [group for _, group in self.summary.on_axis()]
         if not window and not groups:
             raise NoData("nothing was found; the command's --start and --end give a close-up of any moment")
         excerpt = Excerpt(None, True, *window) if window else Excerpt.around(self.summary.shown_for(groups[0]))

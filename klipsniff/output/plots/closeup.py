@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis.catalogue.link import FRAMES_DUPLICATED, FRAMES_REORDERED
-from klipsniff.diagnosis.words import sentence
+from klipsniff.diagnosis.findings import FRAMES_DUPLICATED, FRAMES_REORDERED
 from klipsniff.output.plots.excerpts import Excerpt
 from klipsniff.output.plots.style import FAULT, GREY, INK, Lane, NoData, label, sheet, tint
 from klipsniff.protocol.packets import FIRST_DATA_ID, RECOVERED, RETRANSMIT, Kind, Packets
@@ -58,7 +57,7 @@ def closeup(excerpt: Excerpt, lanes: list[Lane], titled: bool = True) -> Figure:
         for from_node in (False, True)
     ]
     rows += [("bus", GREY, numbers < 0)] if (numbers < 0).any() or not rows else []
-    title = textwrap.wrap(label(sentence(excerpt.incident.text), 330), 125) if excerpt.incident and titled else []
+    title = textwrap.wrap(label(excerpt.incident.text, 330), 125) if excerpt.incident and titled else []
     figure, (axes,) = sheet([max(_LANE_INCHES * len(rows), 1.5)], top=0.15 + 0.3 * titled + 0.17 * len(title), left=1.7)
     height = figure.get_figheight()
     if titled:

@@ -11,8 +11,8 @@ from klipsniff.columns import Array
 from klipsniff.decoding.dump_rows import DumpRow
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.decoding.rows import RowMaker, Rows
-from klipsniff.diagnosis.catalogue import link, presence, shutdown, timing
-from klipsniff.diagnosis.catalogue.base import Incident
+from klipsniff.diagnosis import findings
+from klipsniff.diagnosis.observations import Observation
 from klipsniff.measurements.timeline import when
 from klipsniff.output import cells
 from klipsniff.output.text.dump_lines import dump_text
@@ -28,15 +28,15 @@ _LONGEST_TEXT = 300
 _UNTIMED_LINES = 60
 # Seconds to show before and after an incident whose meaning lies in what surrounds it.
 _MARGINS = {
-    link.FRAMES_REORDERED: (0.001, 0.0006),
-    link.FRAMES_DUPLICATED: (0.001, 0.0006),
-    presence.NODE_SILENT: (0.4, 1.2),
-    presence.NODE_REBOOTED: (0.4, 1.2),
-    presence.NODE_ID_CONFLICT: (0.4, 1.2),
-    presence.NODE_NEVER_ANSWERED: (0.1, 1.0),
-    timing.HOMING_TIMEOUT: (0.06, 0.05),
-    timing.LATE_COMMAND: (0.03, 0.02),
-    shutdown.MCU_SHUTDOWN: (0.02, 0.01),
+    findings.FRAMES_REORDERED: (0.001, 0.0006),
+    findings.FRAMES_DUPLICATED: (0.001, 0.0006),
+    findings.NODE_SILENT: (0.4, 1.2),
+    findings.NODE_REBOOTED: (0.4, 1.2),
+    findings.NODE_ID_CONFLICT: (0.4, 1.2),
+    findings.NODE_NEVER_ANSWERED: (0.1, 1.0),
+    findings.HOMING_TIMEOUT: (0.06, 0.05),
+    findings.LATE_COMMAND: (0.03, 0.02),
+    findings.MCU_SHUTDOWN: (0.02, 0.01),
 }
 
 
@@ -71,7 +71,7 @@ def clipped(text: str, most: int = _LONGEST_TEXT) -> str:
 
 @dataclass(eq=False)
 class Excerpt:
-    incident: Incident | None
+    incident: Observation | None
     timed: bool
     low: float  # in seconds, or without timestamps in lines
     high: float
@@ -81,7 +81,7 @@ class Excerpt:
     rows: list[Listed] = field(default_factory=list)
 
     @classmethod
-    def around(cls, incident: Incident) -> "Excerpt":
+    def around(cls, incident: Observation) -> "Excerpt":
         start, end = incident.start, incident.end
         marks = (start.line, end.line)
         if math.isnan(start.time):

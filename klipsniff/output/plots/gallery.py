@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
-from klipsniff.diagnosis.catalogue.capture import OF_DICTIONARIES
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import KlipsniffError
 from klipsniff.measurements.series import Series
@@ -75,17 +74,12 @@ class Gallery(ABC):
         notes = [f"Left out: {', '.join(names)} ({reason})." for reason, names in left_out.items()]
         if len(self._lanes) < len(self.summary.nodes):
             notes.append(f"Only {len(self._lanes)} of {len(self.summary.nodes)} nodes are drawn.")
-        verdict = [wording.headline(self.summary), *textwrap.wrap(label(self.summary.verdict.summary, 600), 135)]
+        verdict = [self.summary.verdict.title, *textwrap.wrap(label(self.summary.verdict.summary, 600), 135)]
         with styled():
             return self._timeline(panels, 1.05, verdict if with_verdict else [], notes)
 
     def _timeline(self, panels: list[Panel], height: float, heading: list[str], notes: list[str]) -> Figure:
-        marked = [
-            pair
-            for pair in zip(self.summary.findings, self.summary.groups, strict=True)
-            if pair[0].code not in OF_DICTIONARIES
-        ]
-        marked = marked[:_MOST_MARKED] if panels else []
+        marked = self.summary.on_axis()[:_MOST_MARKED] if panels else []
         heights = [0.19 * len(marked) + 0.05] * bool(marked) + [height] * len(panels)
         top = 0.35 + (0.25 + _TEXT_LINE * len(heading)) * bool(heading)
         figure, all_axes = sheet(heights, top, bottom=0.6 + _TEXT_LINE * len(notes))

@@ -6,12 +6,14 @@ from matplotlib.figure import Figure
 
 from klipsniff.decoding.dump_rows import rows_of
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.measurements.series import Measure, Series
+from klipsniff.measurements.log_series import note_run
+from klipsniff.measurements.series import Measure, Series, plot_series
 from klipsniff.output.plots.excerpts import Excerpt, listed_dump_row
 from klipsniff.output.plots.gallery import Gallery
 from klipsniff.output.plots.panels import Panel, Panels
 from klipsniff.output.plots.style import INK, NoData
 from klipsniff.printer.log.runs import KlippyLog
+from klipsniff.protocol.packets import whole_bus
 
 _NO_STATS = "the log has no Stats of that"
 _SHOWN_BEFORE, _SHOWN_AFTER = 14, 3
@@ -81,6 +83,10 @@ class LogGallery(Gallery):
     names = ("overview", *_LogPanels.names)
 
     def __init__(self, summary: Summary, series: Series, log: KlippyLog) -> None:
+        series = plot_series(series.start, series.end)  # a capture beside the log has another time axis
+        keys = {node["name"]: key for key, node in summary.nodes.items()}
+        for run in log.runs:
+            note_run(series, run, keys, whole_bus(0))
         super().__init__(summary, series, _LogPanels(summary, series))
         self._log = log
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import TYPE_CHECKING
@@ -10,11 +11,17 @@ from typing import TYPE_CHECKING
 import jinja2
 
 from klipsniff import __version__
-from klipsniff.diagnosis.catalogue.capture import OF_DICTIONARIES
+from klipsniff.decoding.filter import Filter
+from klipsniff.decoding.pipeline import Batch, Pipeline
+from klipsniff.decoding.rows import RowMaker
+from klipsniff.diagnosis.diagnose import Analysis
+from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.results import Finding
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import KlipsniffError
+from klipsniff.measurements.series import plot_series
 from klipsniff.output.plots.excerpts import Excerpt, clipped
+from klipsniff.output.plots.galleries import gallery_of
 from klipsniff.output.report.search_table import DumpListing, Listing
 from klipsniff.output.safe import printable
 from klipsniff.output.text import summary_words as wording
@@ -62,20 +69,16 @@ def _details(summary: Summary, gallery: "Gallery | None") -> list[_Detail]:
     from klipsniff.output.plots.style import NoData
 
     pairs = list(zip(summary.findings, summary.groups, strict=True))[:_MOST_FINDINGS]
-    # A log shows less than a finding's explanation takes for granted.
-    details = [
-        _Detail(each, group.worst.reading.rules_out if group.worst.settled else group.type.explanation)
-        for each, group in pairs
-    ]
+    details = [_Detail(each, group.type.explanation) for each, group in pairs]
     if not gallery:
         return details
     for detail, (_, group) in zip(details[:_MOST_IN_DETAIL], pairs, strict=False):
-        if group in gallery.summary.groups:
+        if (detail.finding, group) in summary.on_axis():
             detail.excerpt = Excerpt.around(summary.shown_for(group))
     gallery.gather([detail.excerpt for detail in details if detail.excerpt])
     spent = 0
     for detail in details:
-        if detail.excerpt and spent < _CLOSEUP_BYTES and detail.finding.code not in OF_DICTIONARIES:
+        if detail.excerpt and spent < _CLOSEUP_BYTES:
             try:
                 detail.image = _image(gallery.closeup(detail.excerpt))
                 spent += len(detail.image)
@@ -95,10 +98,22 @@ def _overviews(gallery: "Gallery") -> tuple[dict[str, str], list[str]]:
     return images, left_out
 
 
-def html_report(
-    summary: Summary, gallery: "Gallery | None" = None, listing: Listing | DumpListing | None = None
-) -> str:
-    """`summary` is the gallery's, or one that holds it."""
+def html_report(inputs: Inputs, read: Callable[[Pipeline], Iterable[Batch]]) -> tuple[Summary, str]:
+    """`read` may show the progress of reading a capture."""
+    series, pipeline = plot_series(), inputs.pipeline
+    analysis = Analysis(inputs, [series])
+    listing: Listing | DumpListing | None = None
+    if pipeline:
+        listing = Listing(RowMaker(pipeline, Filter(), inputs.knowledge.foreign))
+        for batch in analysis.watch(read(pipeline)):
+            listing.feed(batch)
+    summary = analysis.summary()
+    if summary.is_of_log and inputs.log:
+        listing = DumpListing(inputs.log)
+    return summary, _page(summary, gallery_of(analysis, summary, series, read) if listing else None, listing)
+
+
+def _page(summary: Summary, gallery: "Gallery | None", listing: Listing | DumpListing | None) -> str:
     details = _details(summary, gallery)
     images, left_out = _overviews(gallery) if gallery else ({}, ["There is no log and no capture to plot."])
     excerpted = [row for detail in details if detail.excerpt for row in detail.excerpt.rows]
@@ -122,10 +137,7 @@ def html_report(
     return environment.get_template("page.html").render(
         summary=summary,
         name=PurePath(summary.capture["name"]).name,
-        headline=wording.headline(summary),
-        blame=wording.blame,
-        titled=wording.titled,
-        failure_time=wording.failure_time,
+        wording=wording,
         failures=wording.like_failures(summary)[-_MOST_FINDINGS:],
         headings=headings[:_MOST_NODES],
         facts=[[clipped(value, 80) for value in fact[: _MOST_NODES + 1]] for fact in facts],
@@ -153,10 +165,10 @@ def _table(rows: list[list[str]]) -> str:
 
 def markdown_report(summary: Summary) -> str:
     verdict, (headings, facts) = summary.verdict, wording.node_table(summary)
-    parts = [f"### {_plain(wording.headline(summary))}", _plain(verdict.summary)]
-    if verdict.cause:
-        parts.insert(1, f"**{wording.blame(verdict.bus_at_fault)}**")
-        parts.append(f"**Try first:** {_plain(verdict.advice.replace('`', ''))}")
+    parts = [f"### {_plain(summary.headline)}", *(_plain(line.replace("`", "")) for line in wording.lead_in(summary))]
+    for label, texts in wording.reasoning(verdict):
+        bullet = "1." if label == wording.TRY_FIRST else "-"
+        parts += [f"**{label}**", "\n".join(f"{bullet} {_plain(text.replace('`', ''))}" for text in texts)]
     if failures := wording.failure_rows(summary)[-_MARKDOWN_FINDINGS:]:
         parts.append(_table([["failure at", "cause", "to blame", "what happened"], *failures]))
     if remarks := wording.remarks(summary):

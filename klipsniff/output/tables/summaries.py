@@ -9,7 +9,7 @@ import numpy as np
 from klipsniff.columns import Array, Coded, Maybe
 from klipsniff.decoding.filter import Filter
 from klipsniff.decoding.rows import Table
-from klipsniff.diagnosis.summary import Record, Summary
+from klipsniff.diagnosis.summary import Record, Records, Summary
 from klipsniff.errors import KlipsniffError
 from klipsniff.measurements.series import Measure, Series
 from klipsniff.output.tables.schemas import MAYBE_WHOLE, REAL, SCHEMAS, arranged, from_records
@@ -38,9 +38,10 @@ def timing_series(interval: float, start: float | None = None, end: float | None
 
 
 def summary_tables(summary: Summary, series: Series, filter: Filter, printer: Printer) -> dict[str, Table]:
+    records = summary.captured or summary.records
     nodes = {
         key: node
-        for key, node in summary.nodes.items()
+        for key, node in records.nodes.items()
         if filter.takes_node(
             printer, node["node"], int(node["uuid"], 16) if node["uuid"] else NO_UUID, node["name"] or ""
         )
@@ -49,7 +50,7 @@ def summary_tables(summary: Summary, series: Series, filter: Filter, printer: Pr
         asdict(finding)
         | {"lines": " ".join(map(str, finding.lines)), "is_cause": bool(summary.verdict.cause) and not rank}
         for rank, (finding, group) in enumerate(zip(summary.findings, summary.groups, strict=True))
-        if (group.key not in summary.nodes or group.key in nodes)
+        if (group.key not in records.nodes or group.key in nodes)
         and any(filter.overlaps(*span) for span in group.spans)
     ]
     flat = [
@@ -59,17 +60,16 @@ def summary_tables(summary: Summary, series: Series, filter: Filter, printer: Pr
     return {
         "nodes": from_records("nodes", flat),
         "findings": from_records("findings", findings),
-        "timing": _timing(summary, nodes, series, with_buses=not filter.nodes),
+        "timing": _timing(summary.captured, nodes, series, with_buses=not filter.nodes),
     }
 
 
-def _timing(summary: Summary, nodes: dict[NodeKey, Record], series: Series, with_buses: bool) -> Table:
+def _timing(captured: Records | None, nodes: dict[NodeKey, Record], series: Series, with_buses: bool) -> Table:
     parts: list[dict[str, Any]] = []
-    for index, bus in enumerate(() if summary.is_of_log else summary.buses):
-        own, capacity = (
-            {key: node for key, node in summary.nodes.items() if key.bus == index},
-            series.interval * bus["bitrate"],
-        )
+    all_nodes = captured.nodes if captured else {}
+    for index, bus in enumerate(captured.buses if captured else ()):
+        own = {key: node for key, node in all_nodes.items() if key.bus == index}
+        capacity = series.interval * bus["bitrate"]
         bits = {key: series.get(key, Measure.BITS_TO_NODE) + series.get(key, Measure.BITS_FROM_NODE) for key in own}
         if with_buses:
             whole = whole_bus(index)

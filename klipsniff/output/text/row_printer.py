@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from klipsniff.decoding.dump_rows import DumpRow
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.decoding.rows import RowMaker, Rows
-from klipsniff.diagnosis.catalogue.capture import explain_undecoded
+from klipsniff.diagnosis.advice import GET_DICTIONARY
+from klipsniff.diagnosis.undecoded import explain_undecoded
+from klipsniff.diagnosis.words import sentences
 from klipsniff.errors import Warn
 from klipsniff.output.safe import wants_colour
 from klipsniff.output.tables import lines
@@ -40,10 +42,13 @@ class DictionaryNotices:
             elif choice and choice.source and not choice.own:
                 self._say((key, choice.source), f"node {key.node}: using the dictionary from {choice.source}")
         for key, row in lacking.items():
-            type, text = explain_undecoded(f"node {key.node}", batch.choice(row))
-            advice = "" if type in self._said else f" {type.advice}"
-            self._said.add(type)
-            self._say((key, type), f"{type.code}: {text}; some blocks show as undecoded.{advice}")
+            fact, detail = explain_undecoded(batch.choice(row))
+            advice = "" if fact in self._said else GET_DICTIONARY
+            self._said.add(fact)
+            text = sentences(
+                f"{fact.title.format(who=f'node {key.node}')}.", detail, "Some blocks show as undecoded.", advice
+            )
+            self._say((key, fact), f"{fact.finding and fact.finding.code}: {text}")
 
 
 class _TableLines:

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from klipsniff.decoding.rows import Party
-from klipsniff.diagnosis.results import Failure, Finding
+from klipsniff.diagnosis.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.results import Failure, Finding, Verdict
 from klipsniff.diagnosis.summary import Record, Summary
-from klipsniff.diagnosis.words import bit_rate, duration, listed, plural
+from klipsniff.diagnosis.words import NO_CAN, bit_rate, duration, listed, plural
 from klipsniff.dictionaries.resolver import INFERRED
+
+TRY_FIRST = "Try first"
 
 _NUMBER = re.compile(r"\b[\d.]+")
 _BITRATE_SOURCES = {
@@ -29,26 +32,42 @@ def node_label(node: int | None, name: str | None) -> str:
 def node_heading(node: Record, among_buses: bool) -> str:
     if node["node"] is None and not node["bus"]:
         return f"{node['name']} (not CAN)"
-    return node_label(node["node"], node["name"]) + f" on {node['bus']}" * among_buses
-
-
-def titled(title: str, finding: Finding | Failure, among_buses: bool = False) -> str:
-    place = node_label(finding.node, finding.name) or (finding.bus if among_buses else None)
-    return f"{title}: {place}" if place else title
-
-
-def headline(summary: Summary) -> str:
-    return (
-        titled(summary.title, summary.findings[0], len(summary.buses) > 1) if summary.verdict.cause else summary.title
-    )
+    heading = node["name"] or f"board {node['node']}"
+    if node["name"] and node["node"] is not None:
+        heading += f" (node {node['node']})"
+    return f"{heading} on {node['bus']}" if among_buses else heading
 
 
 def blame(bus_at_fault: bool | None) -> str:
     return {
-        True: "The CAN bus is to blame, which includes its adapter, driver and interface.",
+        True: "The CAN bus is to blame. That includes its adapter and its driver.",
         False: "The CAN bus is not to blame.",
-        None: "This evidence cannot tell whether the CAN bus is to blame.",
+        None: "It is not clear if the CAN bus is to blame.",
     }[bus_at_fault]
+
+
+def lead_in(summary: Summary) -> list[str]:
+    """What stands between the verdict's headline and its reasoning."""
+    verdict = summary.verdict
+    if not verdict.cause:
+        return [verdict.summary, verdict.advice]
+    side = blame(verdict.bus_at_fault) if summary.may_use_can else NO_CAN
+    return [verdict.summary.removeprefix(summary.headline).strip(), side]
+
+
+def reasoning(result: Verdict | Failure) -> list[tuple[str, list[str]]]:
+    """Under their labels: the evidence, the other causes, and what to do."""
+    seen = [each.text for each in result.seen]
+    if seen:  # the first begins with the headline, which stands above it
+        seen[0] = seen[0].removeprefix(result.title).partition(". ")[2]
+    parts = {
+        "Seen": list(filter(None, seen)),
+        "Ruled out": [each.text for each in result.ruled_out],
+        "Possible": [each.text for each in result.possible],
+        TRY_FIRST: result.steps,
+        "To be sure": [result.next_test] if result.next_test else [],
+    }
+    return [(label, texts) for label, texts in parts.items() if texts]
 
 
 def _is_logged(failure: Failure) -> bool:
@@ -68,18 +87,21 @@ def like_failures(summary: Summary) -> list[list[Failure]]:
         return []
     alike: dict[tuple[object, ...], list[Failure]] = {}
     for each in summary.failures:
-        key = each.title, each.node, each.name, each.bus_at_fault, _NUMBER.sub("", each.error or each.summary)
+        key = each.cause, each.node, each.name, each.bus_at_fault, _NUMBER.sub("", each.error or each.title)
         alike[key] = [*alike.pop(key, []), each]
     return list(alike.values())
 
 
 def failure_rows(summary: Summary) -> list[list[str]]:
     """When, the cause, the bus's part and what happened."""
-    bus, rows = {True: "the bus", False: "not the bus", None: "cannot tell"}, []
+    bus, rows = {True: "the bus", False: "not the bus", None: "not clear"}, []
     for own in like_failures(summary):
         first, last, count = own[0], own[-1], len(own)
-        what = f"{last.error} (line {last.log_line})" if _is_logged(last) or summary.is_of_log else last.summary
-        what = "As above." if what == last.summary and summary.verdict.summary.startswith(what) else what
+        what = f"{last.title} (line {last.line})."
+        if summary.verdict.summary.startswith(last.summary):
+            what += " See above."
+        elif last.steps:
+            what += f" {last.steps[0]}"
         since = f"{count:,} times since {failure_time(first, summary)}: " * (count > 1)
         rows.append([failure_time(last, summary), last.cause, bus[last.bus_at_fault], since + what])
     return rows
@@ -89,26 +111,33 @@ class Remark(NamedTuple):
     """A finding that the verdict leaves something to add to, with the same on other nodes."""
 
     finding: Finding
-    likewise: list[Finding]
+    likewise: list[str]  # the other boards
     is_symptom: bool  # of the remark or the verdict above it
 
     @property
     def text(self) -> str:
-        others = [node_label(each.node, each.name) or str(each.bus) for each in self.likewise]
-        return f"{self.finding.summary[:-1]}; likewise {listed(others)}." if others else self.finding.summary
+        text = (
+            f"{self.finding.summary} The same for {listed(self.likewise)}." if self.likewise else self.finding.summary
+        )
+        advised = self.finding.code in OF_DICTIONARIES or (self.finding.severity != "info" and not self.is_symptom)
+        return f"{text} {self.finding.advice}" if advised else text
 
 
 def remarks(summary: Summary) -> list[Remark]:
     """The symptoms of the verdict's cause come first, and then each other finding with its own."""
-    alike: dict[tuple[object, ...], list[Finding]] = {}
+    alike: dict[tuple[object, ...], list[tuple[Finding, str]]] = {}
     for each, group in zip(summary.findings, summary.groups, strict=True):
         if group not in summary.told:
-            alike.setdefault((each.title, each.severity, each.caused_by, group.worst.reading), []).append(each)
-    shown = {own[0].code for own in alike.values() if not own[0].caused_by}
+            alike.setdefault((each.severity, each.caused_by, group.worst.fact), []).append((each, str(group.worst.who)))
+    shown = {first.code for (first, _), *_ in alike.values() if not first.caused_by}
     ranks = {code: rank for rank, code in enumerate(dict.fromkeys(each.code for each in summary.findings))}
     found = [
-        Remark(first, others, bool(first.caused_by) and first.caused_by in (summary.verdict.cause, *shown))
-        for first, *others in alike.values()
+        Remark(
+            first,
+            [who for _, who in others],
+            bool(first.caused_by) and first.caused_by in (summary.verdict.cause, *shown),
+        )
+        for (first, _), *others in alike.values()
     ]
 
     def place(each: Remark) -> tuple[bool, int, bool]:
@@ -121,8 +150,8 @@ def remarks(summary: Summary) -> list[Remark]:
 def check_rows(summary: Summary) -> list[list[str]]:
     rows = []
     for check in summary.checks or ():
-        advice = check["advice"] != summary.verdict.advice and check["advice"]
-        rows.append([check["status"], check["name"], f"{check['summary']}. {advice}" if advice else check["summary"]])
+        advice = check["advice"] not in summary.verdict.advice and check["advice"]
+        rows.append([check["status"], check["name"], f"{check['summary']} {advice}" if advice else check["summary"]])
     return rows
 
 
@@ -204,7 +233,7 @@ def capture_lines(summary: Summary) -> list[str]:
             load = f"{'about ' * summary.is_of_log}{bus['load_mean']:.0%} (peak {bus['load_peak']:.0%})"
             parts.append(f"load {load} of {rate}, {source}")
         lines += [f"{bus['bus']}: {', '.join(parts)}"] * bool(parts)
-    for flash in summary.flashes:
+    for flash in summary.records.flashes:
         device = ", ".join(
             filter(
                 None,

@@ -1,12 +1,12 @@
 """The analysis on a terminal. Everything goes in as rich's Text, so that nothing in it is read as markup."""
 
+from collections.abc import Sequence
 from typing import TextIO
 
-from rich.console import Console, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from klipsniff.diagnosis.catalogue.capture import OF_DICTIONARIES
 from klipsniff.diagnosis.results import Finding
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.diagnosis.words import listed
@@ -47,14 +47,18 @@ def show_summary(summary: Summary, stream: TextIO) -> None:
 
 def _verdict_parts(summary: Summary) -> list[RenderableType]:
     verdict = summary.verdict
-    if not verdict.cause:
-        return [plain(wording.headline(summary), "bold green"), plain(verdict.summary), plain(verdict.advice)]
-    return [
-        plain(wording.headline(summary), SEVERITY_STYLES[summary.findings[0].severity]),
-        plain(wording.blame(verdict.bus_at_fault), "bold"),
-        plain(verdict.summary),
-        Text.assemble(("Try first: ", "bold"), plain(verdict.advice)),
-    ]
+    style = SEVERITY_STYLES[summary.findings[0].severity] if verdict.cause else "bold green"
+    parts: list[RenderableType] = [plain(summary.headline, style), *map(plain, wording.lead_in(summary))]
+    rows: list[list[RenderableType]] = []
+    for label, texts in wording.reasoning(verdict):
+        if label == wording.TRY_FIRST and rows:
+            rows.append([Text(), Text()])
+        if label == wording.TRY_FIRST and len(texts) > 1:
+            steps = _grid([[plain(f"{number}."), plain(text)] for number, text in enumerate(texts, 1)], gap=1)
+            rows.append([plain(label, "bold"), steps])
+        else:
+            rows.append([plain(label, "bold"), Group(*map(plain, texts))])
+    return [*parts, Text(), _grid(rows)] if rows else parts
 
 
 def _failure_parts(summary: Summary) -> list[RenderableType]:
@@ -72,17 +76,7 @@ def _check_parts(summary: Summary) -> list[RenderableType]:
 
 def _finding_parts(summary: Summary) -> list[RenderableType]:
     rows = [_remark(each, summary.is_of_log) for each in wording.remarks(summary)]
-    if summary.verdict.cause and not summary.is_of_log:
-        cause = summary.findings[0]
-        rows.insert(
-            0,
-            [
-                plain("cause", SEVERITY_STYLES[cause.severity]),
-                plain(cause.code),
-                plain(f"See {_lines(cause)} of the capture."),
-            ],
-        )
-    return [Text(), _grid(rows)] if rows else []
+    return [Text(), plain("Also found" if summary.verdict.cause else "Found", "bold"), _grid(rows)] if rows else []
 
 
 def _fact_parts(summary: Summary, width: int) -> list[RenderableType]:
@@ -101,9 +95,9 @@ def _fact_parts(summary: Summary, width: int) -> list[RenderableType]:
     return parts + [plain(f"Note: {note}") for note in summary.notes]
 
 
-def _grid(rows: list[list[Text]]) -> Table:
+def _grid(rows: Sequence[Sequence[RenderableType]], gap: int = 2) -> Table:
     """Only the last column wraps."""
-    table = Table(box=None, pad_edge=False, show_header=False)
+    table = Table.grid(padding=(0, gap, 0, 0))
     for last in [False] * (len(rows[0]) - 1) + [True]:
         table.add_column(no_wrap=not last, overflow="fold")
     for row in rows:
@@ -113,10 +107,8 @@ def _grid(rows: list[list[Text]]) -> Table:
 
 def _remark(remark: wording.Remark, of_log: bool) -> list[Text]:
     finding, text = remark.finding, remark.text
-    if finding.code in OF_DICTIONARIES:
-        text += f" {finding.advice}"
-    elif finding.severity != "info" and not of_log:  # a log's sentences have their lines
-        text += f" {_lines(finding).capitalize()}."
+    if finding.severity != "info" and not of_log:  # a log's sentences have their lines
+        text += f" See {_lines(finding)}."
     rank = plain("  led to", "dim") if remark.is_symptom else plain(finding.severity, SEVERITY_STYLES[finding.severity])
     return [rank, plain(finding.code), plain(text)]
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+LITTLE_MEMORY = 60  # MB
+
 
 @dataclass(frozen=True)
 class Interface:

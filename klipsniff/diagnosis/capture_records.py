@@ -1,128 +1,71 @@
-"""The summary of a capture, and of the klippy.log beside it."""
+"""What was measured in a capture, as the summary gives it."""
 
 import math
-from dataclasses import replace
 
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.catalogue.bring_up import QUERY_ALL_ASSIGNED
-from klipsniff.diagnosis.catalogue.link import Lost
-from klipsniff.diagnosis.catalogue.shutdown import MCU_SHUTDOWN, OF_A_SENSOR
-from klipsniff.diagnosis.catalogue.timing import HOMING_TIMEOUT, HOST_STALLED, LATE_COMMAND
-from klipsniff.diagnosis.catalogue.wire import BUS_ERRORS
 from klipsniff.diagnosis.detectors.flashes import Flash
-from klipsniff.diagnosis.joining import join_log
-from klipsniff.diagnosis.patterns import OF_THE_WIRING, patterns
-from klipsniff.diagnosis.summary import Record, Summary, judged, rounded
-from klipsniff.diagnosis.verdict import Judge, Setting
-from klipsniff.diagnosis.words import RARE_FAULT, listed, plural
+from klipsniff.diagnosis.summary import Record, Records, rounded
+from klipsniff.diagnosis.words import RARE_FAULT, plural, sentences
 from klipsniff.dictionaries.matching import Choice
 from klipsniff.measurements.load import IMPOSSIBLE_LOAD, WINDOW_SECONDS
-from klipsniff.measurements.signals.situation import Situation
 from klipsniff.measurements.traffic import Flow
 from klipsniff.protocol.admin import uuid_text
 from klipsniff.protocol.packets import NO_UUID, NodeKey
 from klipsniff.sources.capture import complaints
 from klipsniff.sources.frames import id_text
 
-_NEED_NAMES = (MCU_SHUTDOWN, LATE_COMMAND, HOMING_TIMEOUT, HOST_STALLED, BUS_ERRORS)
 _LISTED_FOREIGN_IDS = 100
 _LAST_SECONDS = 0.6  # while printing, klippy sends steps at least twice in this time
 _IDLE_FRAMES = 6  # that an idle node gets in it, at most
 
 
-def summarise(analyzer: Analyzer) -> Summary:
-    context, origin = analyzer.context, analyzer.meters.origin
+def capture_records(analyzer: Analyzer) -> Records:
+    origin = analyzer.meters.origin
     flows = analyzer.meters.traffic.nodes
     keys = {key for key, node in flows.items() if node.to_node.blocks or node.from_node.blocks}
     keys |= {key for key, node in analyzer.context.attendance.nodes.items() if node.uuid != NO_UUID}
     nodes = {key: _node(analyzer, key) for key in sorted(keys)}
     buses = [_bus(analyzer, bus) for bus in range(len(origin.buses))]
-    versions = {key: node["version"] for key, node in nodes.items() if node["version"]}
-    meters, joined = analyzer.meters, join_log(analyzer)
-    seen = analyzer.circumstances.situations
-    setting = Setting(
-        joined.who,
-        versions,
-        meters.adapters.bridges,
-        meters.identities.printer.kernel,
-        meters.continuity.connect_lines,
-        situations=seen
-        | {
-            line: each
-            for line, each in joined.situations.items()
-            if each and not seen.get(line, Situation()).is_detailed
-        },
-    )
-    judge, doubts = Judge(joined.ledger, setting), _doubts(analyzer, nodes, buses)
-    verdict = judge.verdict(_all_clear(analyzer, nodes))
-    if doubts and verdict.cause in (None, "mcu_shutdown"):
-        certain = judge.main and (judge.main.root.reading in OF_A_SENSOR or judge.main.root.error)
-        verdict = replace(
-            verdict,
-            summary=f"{verdict.summary} But {' and '.join(doubts)}, so a fault on the bus may have been missed.",
-            bus_at_fault=verdict.bus_at_fault if certain else None,
-        )
-    inferred = [str(context.who(key)) for key, choice in sorted(meters.choices.items()) if choice.inferred]
-    chain = [*judge.main.chain, *judge.main.sequels] if judge.main else []
-    if inferred and (not chain or any(each.type in _NEED_NAMES and not each.error for each in chain)):
-        rests = f"This rests on message names that were inferred for {listed(inferred)}, with no dictionary."
-        verdict = replace(verdict, summary=f"{verdict.summary} {rests}")
-    found = patterns(analyzer.ledger, meters.signals.track, meters.timeline.duration)
-    told = found if verdict.cause in [each.code for each in OF_THE_WIRING] else []
-    verdict = replace(
-        verdict,
-        summary=" ".join([verdict.summary, *(each.summary for each in told)]),
-        advice=" ".join([*(each.advice for each in told), verdict.advice]),
-    )
     capture = {
         "name": origin.name,
         "format": origin.format,
         "frames": sum(bus["frames"] for bus in buses),
-        "duration": rounded(meters.timeline.duration),
+        "duration": rounded(analyzer.meters.timeline.duration),
         "skipped_lines": origin.skipped,
     }
-    notes = [f"{each.summary} {each.advice}" for each in found if each not in told]
-    heard = any(node["from_node"]["blocks"] for node in nodes.values())
-    clear = "No node is heard" if not heard else "No fault found" + _limit(nodes, doubts)
-    return replace(
-        judged(judge, joined.ledger, verdict, clear),
-        nodes=nodes,
-        buses=buses,
-        flashes=[_flash(flash, origin.buses) for flash in context.flashes],
-        capture=capture,
-        log=joined.record,
-        notes=notes + _notes(analyzer, nodes, buses) + [*meters.signals.notes] + joined.notes,
-        patterns=found,
-    )
+    flashes = [_flash(flash, origin.buses) for flash in analyzer.context.flashes]
+    return Records(capture, nodes, buses, flashes, [*_notes(analyzer, nodes, buses), *analyzer.meters.signals.notes])
 
 
-def _limit(nodes: dict[NodeKey, Record], doubts: list[str]) -> str:
-    unnamed = any(node["undecoded_blocks"] and not node["dictionary"] for node in nodes.values())
-    return " in an incomplete capture" if doubts else " on the link" * unnamed
-
-
-def _all_clear(analyzer: Analyzer, nodes: dict[NodeKey, Record]) -> tuple[str, str]:
-    heard = [node for node in nodes.values() if node["from_node"]["blocks"]]
+def all_clear(analyzer: Analyzer, records: Records) -> tuple[str, str, str]:
+    """The title, the summary and the advice where nothing was found."""
+    heard = [node for node in records.nodes.values() if node["from_node"]["blocks"]]
     waiting = [str(uuid_text(uuid)) for own in analyzer.context.attendance.unassigned.values() for uuid in own]
     if not heard and waiting:
         return (
-            f"No node talks to klippy in this capture, but uuid {', '.join(waiting[:8])} answered a query.",
-            "Put each node's uuid in printer.cfg as canbus_uuid, and capture while klippy connects.",
+            "No board talks to Klipper",
+            f"Only a search for uuids is in this capture. It found uuid {', '.join(waiting[:8])}.",
+            "Put the uuid of each board in printer.cfg, as canbus_uuid. Then capture while Klipper starts.",
         )
     if not heard:
         return (
-            "No Klipper node is heard in this capture, so it shows nothing about the printer.",
-            "Check that this is the printer's bus, and capture while klippy is running.",
+            "No board talks to Klipper",
+            "This capture has no message from a Klipper board, so it shows nothing about the printer.",
+            "Check that this is the printer's CAN bus. Then capture while Klipper runs.",
         )
-    span = "" if math.isnan(analyzer.meters.timeline.duration) else f" in {analyzer.meters.timeline.duration:,.1f} s"
-    summary = f"No fault shows on the link to {plural(len(heard), 'node')}{span}."
+    title, span = "No fault found", analyzer.meters.timeline.duration
+    words = [f"The capture shows {plural(len(heard), 'board')}" + ("." if math.isnan(span) else f" for {span:,.1f} s.")]
     if any(node["undecoded_blocks"] for node in heard):
-        summary += " Shutdowns and late commands may hide in the blocks that stayed undecoded."
-    if any(group.readings[QUERY_ALL_ASSIGNED] for group in analyzer.ledger.groups()):
-        summary += " A query found no uuid because the nodes already have their ids, which is normal."
+        title = "No fault found on the CAN bus"
+        words.append("Some messages could not be read. An error of a board may be among them.")
+    if doubts := doubts_about(analyzer, records):
+        title = "No fault found in an incomplete capture"
+    if any(group.latest.fact is facts.QUERY_ALL_IN_USE for group in analyzer.ledger.groups()):
+        words.append("A query for uuids found nothing, because the boards already have their ids. That is normal.")
     if _ends_mid_print(analyzer):
-        summary += " It ends mid-print: if you did not stop it, the interface or the host went down."
-    return summary, RARE_FAULT
+        words.append("It ends during a print. If you did not stop it, the CAN interface or the host went down.")
+    return title, sentences(*words, doubts), RARE_FAULT
 
 
 def _ends_mid_print(analyzer: Analyzer) -> bool:
@@ -134,15 +77,16 @@ def _ends_mid_print(analyzer: Analyzer) -> bool:
     return meters.origin.format != "live" and stepped and sent > _IDLE_FRAMES * len(meters.traffic.nodes)
 
 
-def _doubts(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]) -> list[str]:
+def doubts_about(analyzer: Analyzer, records: Records) -> str:
+    """Why the capture may have missed a fault of the bus."""
     doubts, skipped = [], analyzer.meters.origin.skipped
-    if skipped > sum(bus["frames"] for bus in buses) / 20 and skipped > 20:
-        doubts.append(f"{skipped:,} lines could not be read (were they wrapped or cut?)")
-    if any(node["from_node"]["blocks"] > 100 and not node["to_node"]["frames"] for node in nodes.values()):
-        doubts.append("the capture lacks the host's frames")
-    if any(isinstance(group.latest, Lost) and group.latest.doubted for group in analyzer.ledger.groups()):
-        doubts.append("a node's lost frames cannot be told from this capture's own holes")
-    return doubts
+    if skipped > records.capture["frames"] / 20 and skipped > 20:
+        doubts.append(f"{skipped:,} lines could not be read. Were they wrapped or cut?")
+    if any(node["from_node"]["blocks"] > 100 and not node["to_node"]["frames"] for node in records.nodes.values()):
+        doubts.append("The capture lacks the host's frames.")
+    if any(group.latest.fact is facts.FRAMES_LOST and not group.severity for group in analyzer.ledger.groups()):
+        doubts.append("The capture has holes, and lost frames look the same.")
+    return sentences(*doubts, "A fault on the CAN bus may have been missed.") if doubts else ""
 
 
 def _flow(flow: Flow) -> Record:
@@ -245,26 +189,25 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]
     notes = complaints(meters.origin)
     if math.isnan(meters.timeline.duration) and any(bus["frames"] for bus in buses):
         notes.append(
-            "The capture has no timestamps, so load, round trips, clocks, lead times and host stalls were not "
-            "checked. Capture with candump's -tz to get them."
+            "The capture has no timestamps, so no load and no delay could be checked. Capture with `candump -tz`."
         )
     if join := meters.continuity.first_join:
-        notes.append(f"Time jumps back at line {join.line}: two captures were joined, or the clock was set.")
+        notes.append(f"Time jumps back at line {join.line}. Two captures were joined, or the clock was set.")
     printer, seen = meters.identities.printer, meters.identities.uuids
     if printer.names and seen and not printer.names.keys() & set(seen.values()):
         notes.append("No uuid in the capture is in the config or the log. Are they from the same printer?")
     if any(node["name"] and key not in seen for key, node in nodes.items()):
-        notes.append(
-            "Where the capture shows no uuid, a node's name and uuid follow from the order of the [mcu] sections."
-        )
+        notes.append("The capture does not show every uuid. Those boards are named by the order of the [mcu] sections.")
     for bus in buses:
         if (bus["load_peak"] or 0) > IMPOSSIBLE_LOAD:
             notes.append(
-                f"The load on {bus['bus']} comes out above 100%, so it cannot be trusted: the bit rate is higher than "
-                "assumed (see --bitrate), a node is a bridge that no dictionary shows, or the capture was replayed."
+                f"The load on {bus['bus']} seems to be above 100%, so it is wrong. The bit rate may be higher (see "
+                "--bitrate), a board may be a bridge, or the capture was replayed."
             )
     for key, node in nodes.items():
         steps = node["to_node"]["messages"].get("queue_step")
         if steps and not meters.schedule.nodes[key].steps_timed and meters.timeline.duration > 0:
-            notes.append(f"The steps of {analyzer.context.who(key)} have no lead time, as no homing comes before them.")
+            notes.append(
+                f"The steps of {analyzer.context.who(key)} have no lead time. The capture has no homing before them."
+            )
     return notes

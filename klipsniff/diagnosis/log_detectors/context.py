@@ -1,26 +1,31 @@
 """One run of a log, with the means to name its MCUs and its moments."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from klipsniff.columns import Array
+from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.observations import Observation, Source, Watched
 from klipsniff.diagnosis.words import LogMoment
 from klipsniff.measurements.identities import NamedMcu, Subject
-from klipsniff.printer.log.runs import Event, Mcu, Run, Said
+from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Said
 from klipsniff.printer.log.stats import HOST
 from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
 
 GIVEN_UP_SECONDS = 6.0  # from an MCU's last answer until klippy gives it up, at most
 LOST = "Lost communication with MCU"
 
+_TIME_DOUBT = 1.0  # most lines have only the time of the Stats line before them
 _NO_BUS, _FIRST_MADE_UP = 255, 256
 
+Observed = Iterator[Observation | Watched]
 
-class Cast:
+
+class Boards:
     """Gives each MCU and interface of a log one key."""
 
     def __init__(self, buses: list[str]) -> None:
@@ -46,20 +51,20 @@ class Cast:
 
 
 @dataclass
-class Scene:
+class RunContext:
     run: Run
-    cast: Cast
+    boards: Boards
     before: Run | None
     after: Run | None
     connected_earlier: frozenset[int | None]  # uuids
     in_capture: Callable[[float], Moment] | None = None  # where one of its times falls in a capture
 
     def who(self, name: str) -> Subject:
-        return self.cast.mcu(self.run.mcu(name))
+        return self.boards.mcu(self.run.mcu(name))
 
     @property
     def host(self) -> Subject:
-        return self.cast.bus(next((mcu.interface for mcu in self.run.on_can()), None))
+        return self.boards.bus(next((mcu.interface for mcu in self.run.on_can()), None))
 
     def at(self, line: int, time: float) -> LogMoment:
         date, dated = self.run.date_at(time), self.run.epoch is not None
@@ -68,11 +73,21 @@ class Scene:
             moment.words = f"at {moment.time:.1f} s (line {line} of the log)"
         else:
             moment = LogMoment(line, time + self.run.offset)
-            day = date and (f"on {date:%Y-%m-%d at %H:%M:%S}" if dated else f"on or after {date:%Y-%m-%d}")
+            day = date and (f"on {date.day} {date:%B at %H:%M:%S}" if dated else f"on or after {date.day} {date:%B}")
             moment.words = f"{day} (line {line})" if day else f"at line {line}"
         moment.log_line = line
         moment.date = None if not date else date.isoformat(timespec="seconds") if dated else date.date().isoformat()
         return moment
+
+    def watched(
+        self, fact: Fact, mcu: str | None, text: str, time: float | None = None, before: float = _TIME_DOUBT
+    ) -> Watched:
+        """For a symptom at this time, or else for the whole run."""
+        key = self.who(mcu).key if mcu else None
+        if time is None:
+            return Watched(fact, key, text, source=Source.LOG)
+        middle = self.at(0, time).time
+        return Watched(fact, key, text, middle - before, middle + _TIME_DOUBT, Source.LOG)
 
     def at_stats(self, row: int) -> LogMoment:
         return self.at(int(self.run.stats.line[row]), float(self.run.stats.time[row]))
@@ -107,3 +122,11 @@ class Scene:
             last = earlier[-1] if len(earlier) and stats.last(HOST, "time", until) > since - 1 else math.nan
             rise += float(np.fmax(dump.counters.get(counter, math.nan) - last, 0))
         return rise
+
+
+def contexts(log: KlippyLog, boards: Boards) -> Iterator[RunContext]:
+    neighbours: list[Run | None] = [None, *log.runs, None]
+    connected: frozenset[int | None] = frozenset()
+    for before, run, after in zip(neighbours, log.runs, neighbours[2:], strict=False):
+        yield RunContext(run, boards, before, after, connected)
+        connected |= {mcu.uuid for mcu in run.mcus.values() if mcu.version}

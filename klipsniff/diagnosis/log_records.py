@@ -1,85 +1,40 @@
-"""The summary of a klippy.log alone. It has the shape of a capture's, with null for what a log cannot show."""
+"""What was measured in a klippy.log. It has the shape of a capture's records, with null for what a log cannot show."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis.ledger import Ledger
-from klipsniff.diagnosis.log_detectors.examine import examine
-from klipsniff.diagnosis.log_detectors.scene import Cast, Scene
-from klipsniff.diagnosis.log_detectors.situations import situation_of
-from klipsniff.diagnosis.summary import LOG_FORMAT, Record, Summary, judged, rounded
-from klipsniff.diagnosis.verdict import Judge, Setting
+from klipsniff.diagnosis.log_detectors.context import Boards
+from klipsniff.diagnosis.summary import LOG_FORMAT, Record, Records, rounded
 from klipsniff.diagnosis.words import RARE_FAULT, duration, plural
 from klipsniff.measurements.load import DEFAULT_BITRATE
-from klipsniff.measurements.log_series import WIRE_BITS_PER_BYTE, note_run, pauses, per_second
-from klipsniff.measurements.series import Series
-from klipsniff.measurements.signals.situation import Situation
+from klipsniff.measurements.log_series import WIRE_BITS_PER_BYTE, pauses, per_second
 from klipsniff.printer.log.runs import KlippyLog, Mcu, Run, Said
 from klipsniff.printer.log.stats import BUS_STATES, HOST
 from klipsniff.protocol.admin import uuid_text
 from klipsniff.protocol.packets import NodeKey
-from klipsniff.sources.capture import complaints
 
 _UNKNOWN_OF_A_NODE = """dictionary restarts naks resent_blocks undecoded_blocks bytes_in_flight_max lead_time_min
     homing_margin_min clock_measured_freq clock_drift_ppm clock_wraps clock_resets awake_max"""
 
 
-def scenes(log: KlippyLog, cast: Cast) -> Iterator[Scene]:
-    neighbours: list[Run | None] = [None, *log.runs, None]
-    connected: frozenset[int | None] = frozenset()
-    for before, run, after in zip(neighbours, log.runs, neighbours[2:], strict=False):
-        yield Scene(run, cast, before, after, connected)
-        connected |= {mcu.uuid for mcu in run.mcus.values() if mcu.version}
-
-
-def summarise_log(log: KlippyLog, series: Series | None = None, bitrate: int | None = None) -> Summary:
-    cast, ledger, situations = Cast([]), Ledger(), dict[int, Situation]()
+def log_records(log: KlippyLog, boards: Boards, bitrate: int | None) -> Records:
     seen: dict[NodeKey, list[tuple[Run, Mcu]]] = {}
-    for scene in scenes(log, cast):
-        keys = {name: scene.who(name).key for name in scene.run.mcus}
-        for name, key in keys.items():
-            seen.setdefault(key, []).append((scene.run, scene.run.mcus[name]))
-        for incident in examine(scene):
-            ledger.record(incident)
-            if situation := situation_of(scene, incident):
-                situations[incident.start.line] = situation
-        if series:
-            note_run(series, scene.run, keys, cast.bus(None).key)
-    nodes = {key: _node(own) for key, own in seen.items()}
-    record = log_record(log, log.runs)
-    setting = Setting(
-        cast.subjects.__getitem__,
-        {key: node["version"] for key, node in nodes.items() if node["version"]},
-        [key for key, node in nodes.items() if node["bridge"]],
-        record["kernel"],
-        [run.line for run in log.runs],
-        latest_first=True,
-        situations=situations,
-    )
-    judge = Judge(ledger, setting)
-    verdict = judge.verdict((_all_clear(log), RARE_FAULT))
-    since = _since(log, judge.episodes[-1].ending.start.line, len(judge.episodes)) if judge.episodes else ""
-    verdict = replace(verdict, summary=" ".join(filter(None, (verdict.summary, since, _last_start(log)))))
+    for run in log.runs:
+        for mcu in run.mcus.values():
+            seen.setdefault(boards.mcu(mcu).key, []).append((run, mcu))
     last = log.runs[-1]
-    clear = "No fault found" + ", but the log ends mid-print" * last.ends_mid_print
-    return replace(
-        judged(judge, ledger, verdict, clear if any(map(_connected, log.runs)) else "No MCU is heard"),
-        nodes=nodes,
-        buses=[_bus(log, name, bitrate) for name in cast.buses],
-        capture={
-            "name": log.origin.name,
-            "format": LOG_FORMAT,
-            "frames": 0,
-            "duration": rounded(last.end + last.offset, 1),
-            "skipped_lines": 0,
-        },
-        log=record,
-        notes=complaints(log.origin) + ["This printer has no MCU on a CAN bus."] * (not last.may_use_can),
-    )
+    capture = {
+        "name": log.origin.name,
+        "format": LOG_FORMAT,
+        "frames": 0,
+        "duration": rounded(last.end + last.offset, 1),
+        "skipped_lines": 0,
+    }
+    nodes = {key: _node(own) for key, own in seen.items()}
+    return Records(capture, nodes, [_bus(log, name, bitrate) for name in boards.buses])
 
 
 def _connected(run: Run) -> bool:
@@ -90,30 +45,34 @@ def _active_seconds(runs: Sequence[Run]) -> int:
     return sum(len(run.stats) for run in runs)
 
 
-def _all_clear(log: KlippyLog) -> str:
+def all_clear(log: KlippyLog) -> tuple[str, str, str]:
+    """The title, the summary and the advice where nothing was found."""
     if not any(map(_connected, log.runs)):
-        return "klippy does not reach all its MCUs in this log, and it ends before any is given up."
-    active = _active_seconds(log.runs)
-    watched = f"no counter of the link gives alarm in {duration(active)} of activity"
-    text = f"No failure is logged in {plural(len(log.runs), 'run')}, and {watched if active else 'it holds no Stats'}."
+        summary = "The log ends before Klipper has reached all its boards, and shows no error yet."
+        return "Klipper has not connected yet", summary, "Wait two minutes. Then give klipsniff the log again."
+    title, summary = "No fault found", f"The log shows no failure in {plural(len(log.runs), 'start')} of Klipper."
+    if not (active := _active_seconds(log.runs)):
+        summary += " It has no Stats lines, so it cannot show errors of the connections."
+    elif log.runs[-1].on_can():
+        summary += f" It shows no errors on the CAN bus in {duration(active)} of work."
     if log.runs[-1].ends_mid_print:
-        text += " It ends mid-print: unless it was copied then, klippy was killed or the host went down."
-    return text
+        title = "No fault found, but the log ends during a print"
+        summary += " If you did not copy it during the print, Klipper or the host went down."
+    return (
+        title,
+        summary,
+        RARE_FAULT if log.runs[-1].may_use_can else "If the printer fails, give klipsniff the log again.",
+    )
 
 
-def _since(log: KlippyLog, line: int, failures: int) -> str:
-    text = f"This is the latest of {failures:,} failures." if failures > 1 else ""
-    if later := [run for run in log.runs if run.line > line and _connected(run) and not run.first(Said.STOP)]:
-        active = f" and been active for {duration(seconds)}" if (seconds := _active_seconds(later)) else ""
-        text += f" Since then the printer has connected {plural(len(later), 'time')}{active}, with no failure."
-    return text.strip()
-
-
-def _last_start(log: KlippyLog) -> str:
-    run = log.runs[-1]
-    if (refused := run.first(Said.START_REFUSED)) and not run.first(Said.GAVE_UP, Said.STOP):
-        return f'The latest start failed with "{refused.text}"; the lines from {refused.line} on say why.'
-    return ""
+def since_then(log: KlippyLog, line: int) -> str:
+    """What came after the failure in this line."""
+    later = [run for run in log.runs if run.line > line and _connected(run) and not run.first(Said.STOP)]
+    if not later:
+        return ""
+    seconds = _active_seconds(later)
+    worked = f" and worked for {duration(seconds)}" if seconds else ""
+    return f"Since then the printer has connected {plural(len(later), 'time')}{worked}, with no failure."
 
 
 def _joined(parts: Sequence[Array]) -> Array:

@@ -1,0 +1,44 @@
+"""Run every check of the host, and turn the results into observations."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from klipsniff.diagnosis.checks.base import Check, Checked, Status
+from klipsniff.diagnosis.checks.interface import interface_checks, usb_check
+from klipsniff.diagnosis.checks.printer import config_check, health_checks
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.log_detectors.context import Boards
+from klipsniff.diagnosis.observations import TIMELESS, Observation, Source, Watched
+from klipsniff.diagnosis.words import RARE_FAULT, plural
+
+CHECKS: list[Callable[[Checked], Iterator[Check]]] = [config_check, interface_checks, usb_check, health_checks]
+
+
+def check_host(checked: Checked) -> list[Check]:
+    return [check for run in CHECKS for check in run(checked)]
+
+
+def observed(checks: list[Check]) -> list[Observation | Watched]:
+    boards = Boards([])
+    found: list[Observation | Watched] = []
+    for check in checks:
+        found += [Watched(fact, None, check.summary, source=Source.HOST) for fact in check.looked_for]
+        if check.fact:
+            severity = Severity.ERROR if check.status is Status.ERROR else Severity.WARNING
+            who, what = boards.bus(check.bus), check.what
+            seen = Observation(
+                check.fact, who, TIMELESS, what, check.summary, fix=check.steps, rated=severity, source=Source.HOST
+            )
+            found.append(seen)
+    return found
+
+
+def checks_passed(checks: list[Check]) -> tuple[str, str, str]:
+    """The title, the summary and the advice where no check gave a cause."""
+    counts = Counter(check.status for check in checks)
+    summary = f"{plural(counts[Status.OK], 'check')} passed."
+    if counts[Status.WARNING]:
+        summary += f" {counts[Status.WARNING]} gave a warning."
+    if counts[Status.UNKNOWN]:
+        summary += f" {counts[Status.UNKNOWN]} could not be made."
+    return "No fault found", summary, RARE_FAULT

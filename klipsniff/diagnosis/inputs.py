@@ -1,0 +1,32 @@
+"""What a diagnosis is made from. It stands apart, so that `decode` loads none of the diagnosis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from klipsniff.decoding.knowledge import Knowledge
+from klipsniff.decoding.pipeline import Pipeline
+from klipsniff.printer.host.state import HostState
+from klipsniff.printer.log.runs import KlippyLog
+from klipsniff.sources.frames import Origin
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Any mix of a capture, a log and a host. The log is part of the knowledge."""
+
+    knowledge: Knowledge
+    pipeline: Pipeline | None = None
+    host: HostState | None = None
+    bitrate: int | None = None
+    files: Sequence[Path] = ()  # that were read beside the one given
+
+    @property
+    def log(self) -> KlippyLog | None:
+        return self.knowledge.printer.log
+
+    @property
+    def origin(self) -> Origin:
+        """Of the file that was given."""
+        source = self.pipeline or self.log
+        return source.origin if source else Origin("doctor")

@@ -1,0 +1,67 @@
+"""The reasons that a board's firmware gives for a shutdown, for a capture and a log alike."""
+
+import math
+from dataclasses import replace
+
+from klipsniff.decoding.sensors import Fault, OutOfRange
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.measurements.identities import Subject
+from klipsniff.measurements.run_state import MISSED_TIMER_REASONS
+from klipsniff.measurements.suspicion import ORDERED, OUT_OF_RANGE
+from klipsniff.protocol.packets import Moment
+
+# By how the reason begins. Any other is a BOARD_ERROR.
+_REASONS: dict[Fact, tuple[str, ...]] = {
+    facts.MISSED_TIMER: MISSED_TIMER_REASONS,
+    facts.TOO_MANY_STEPS: ("Rescheduled timer in the past", "Stepper too far in past"),
+    facts.BAD_COMMAND: ("Command parser", "Invalid command", "Invalid oid", "Move queue", "Scheduled "),
+    facts.SENSOR_RANGE: (OUT_OF_RANGE,),
+    facts.SENSOR_CHIP: ("Thermocouple", "DS18B20"),
+    facts.ID_REASSIGNED: ("Another CAN node assigned this ID",),
+    facts.STOP_ORDERED: (ORDERED,),
+    facts.STOP_UNEXPLAINED: ("?",),  # a number that no dictionary has words for
+}
+_SENSOR_FAULTS = {
+    Fault.OPEN: facts.SENSOR_OPEN,
+    Fault.SHORTED: facts.SENSOR_SHORTED,
+    Fault.BEYOND_LIMITS: facts.SENSOR_BEYOND_LIMITS,
+}
+
+
+def fact_of(reason: str) -> Fact:
+    return next((fact for fact, starts in _REASONS.items() if (reason or "?").startswith(starts)), facts.BOARD_ERROR)
+
+
+def board_stop(
+    who: Subject, start: Moment, reason: str, just_now: bool, sensor: OutOfRange | None = None
+) -> Observation:
+    stop = Observation(fact_of(reason), who, start, reason, ends=Ends.SESSION)
+    if not just_now:
+        return replace(stop, detail="It had stopped earlier, and was found so at this time.", leftover=True)
+    if reason.startswith("?"):
+        return replace(stop, detail=f"Its reason has the number {reason[1:]}. Only the dictionary has words for that.")
+    if sensor:
+        clues = (_SENSOR_FAULTS[sensor.fault],) if sensor.is_known else ()
+        return replace(stop, detail=_sensor_words(sensor), also=clues)
+    return stop
+
+
+def seems_stopped(who: Subject, start: Moment) -> Observation:
+    detail = "It began to give the same answer to every command, as a stopped board does."
+    return Observation(facts.STOP_UNEXPLAINED, who, start, "", detail, rated=Severity.WARNING, ends=Ends.SESSION)
+
+
+def _sensor_words(sensor: OutOfRange) -> str:
+    name = sensor.name if sensor.name.startswith("analog input") else f"sensor of {sensor.name}"
+    words = f"The {name} {sensor.fault.value}"
+    if not sensor.is_known and sensor.fault is not Fault.BEYOND_LIMITS:
+        return f"{words}, if it is a thermistor."
+    if sensor.fault is not Fault.BEYOND_LIMITS or math.isnan(sensor.degrees):
+        return f"{words}."
+    low, high = sensor.limits
+    if low < high:
+        words += f" of {low:g} to {high:g} °C"
+    return f"{words}. It reads {sensor.degrees:.1f} °C."

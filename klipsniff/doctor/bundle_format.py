@@ -1,0 +1,66 @@
+"""The file that `doctor -o` saves, and how it is read.
+
+Stored format 1 is a zip. `doctor.json` has `format`, `host` (the fields of HostState), `order_in_doubt` (of the
+config's sections) and `checks` (for people; they are worked out anew on reading). Where there were any, it also holds
+`capture.log` in candump's log format, `node-N.dict`, and the used parts of `klippy.log` and `printer.cfg`.
+"""
+
+import dataclasses
+import json
+import re
+import types
+import typing
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+from klipsniff.errors import KlipsniffError, cause_of
+from klipsniff.live import flight_folder as flight
+from klipsniff.printer.host.state import HostState
+
+FORMAT_VERSION = 1
+INDEX = "doctor.json"
+
+_UNPACKED = re.compile(rf"{flight.CAPTURE}|{flight.CONFIG}|{flight.LOG}|node-\d{{1,3}}\.dict")
+_LARGEST_MEMBER = 1 << 30
+
+
+def is_bundle(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return INDEX in archive.namelist()
+    except (OSError, ValueError, zipfile.BadZipFile):
+        return False
+
+
+def unpack(path: Path, name: str, folder: Path) -> tuple[HostState, bool]:
+    """The files go into `folder`, as in a flight. Returns the host, and whether the config's order is in doubt."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if any(member.file_size > _LARGEST_MEMBER for member in archive.infolist()):
+                raise ValueError("a part of it unpacks to over 1 GiB")
+            index = json.loads(archive.read(INDEX))
+            if index["format"] > FORMAT_VERSION:
+                raise KlipsniffError(f"{name}: a later klipsniff saved this (format {index['format']}); upgrade")
+            archive.extractall(folder, [each for each in archive.namelist() if _UNPACKED.fullmatch(each)])
+            return _restored(HostState, index["host"]), bool(index.get("order_in_doubt"))
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError, LookupError, TypeError) as error:
+        raise KlipsniffError(f"{name}: this file of `doctor` is damaged ({cause_of(error)})") from None
+
+
+def _restored(kind: Any, value: Any) -> Any:
+    """A value of JSON as the type that a field declares."""
+    base, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if base is types.UnionType:
+        return None if value is None else _restored(arguments[0], value)
+    stored: Any = dict if dataclasses.is_dataclass(base) else int | float if base is float else base
+    if not isinstance(value, stored):
+        raise TypeError(f"{value!r:.40} is no {base.__name__}")
+    if dataclasses.is_dataclass(base):
+        return kind(
+            **{name: _restored(own, value[name]) for name, own in kind.__annotations__.items() if name in value}
+        )
+    if base is dict:
+        return {key: _restored(arguments[1], each) for key, each in value.items()}
+    return [_restored(arguments[0], each) for each in value] if base is list else value

@@ -1,0 +1,123 @@
+"""From what a user gives to the inputs of a diagnosis: a capture, a log, a flight folder or the file of `doctor`."""
+
+import contextlib
+import os
+import tempfile
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from klipsniff.decoding.knowledge import Knowledge
+from klipsniff.diagnosis.inputs import Inputs
+from klipsniff.dictionaries.object_lists import ObjectList, load_objects
+from klipsniff.doctor import bundle_format
+from klipsniff.errors import KlipsniffError, Warn
+from klipsniff.live import flight_folder as flight
+from klipsniff.printer.host.state import HostState
+from klipsniff.printer.log.files import holds_log
+from klipsniff.printer.printer import Printer
+from klipsniff.sources.capture import FileSource, Source, open_source
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user says beside the path. It goes before what a folder or a zip holds."""
+
+    dictionaries: Sequence[str] = ()
+    klippy_log: Path | None = None
+    config: Path | None = None
+    dbc: Sequence[Path] = ()
+    cache: bool = True
+    infer: bool = True
+    bitrate: int | None = None
+
+
+@dataclass(frozen=True)
+class _Found:
+    capture: Source | None = None
+    log: Path | None = None
+    log_name: str | None = None
+    config: Path | None = None
+    dictionaries: list[str] = field(default_factory=list)  # as NODE=PATH
+    objects: dict[int, ObjectList] = field(default_factory=dict)  # by node
+    host: HostState | None = None
+    order_in_doubt: bool = False  # of the config's sections
+
+
+@contextlib.contextmanager
+def open_inputs(path: str, settings: Settings, warn: Warn, prompt: bool = False) -> Iterator[Inputs]:
+    """`-` is standard input. With `prompt`, a pipe's frames are read as they come."""
+    with contextlib.ExitStack() as stack:
+        if os.path.isdir(path):
+            found = _in_flight_folder(Path(path))
+        else:
+            found = _in_file(stack.enter_context(open_source(path, prompt=prompt)), stack)
+        if found.log and not (found.capture or found.host) and settings.klippy_log:
+            raise KlipsniffError(f"{path} is a klippy.log itself, so leave out --klippy-log")
+        yield _inputs(found, settings, warn)
+
+
+def known_beforehand(settings: Settings, warn: Warn) -> Inputs:
+    """For frames that come from elsewhere than a file."""
+    return _inputs(_Found(), settings, warn)
+
+
+def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
+    printer, log = Printer(), settings.klippy_log or found.log
+    if log:
+        printer.read_log(log, None if settings.klippy_log else found.log_name)
+    if settings.config:
+        printer.read_config(settings.config, warn)
+        if not printer.names:
+            warn(f"{settings.config}: names no node, as it has no section with a canbus_uuid")
+    elif found.config:
+        printer.read_config(found.config, warn, found.order_in_doubt)
+    if found.host:
+        printer.kernel = printer.kernel or found.host.kernel
+    dictionaries = settings.dictionaries or found.dictionaries
+    cache = settings.cache and not found.host  # another's printer has no place among this one's dictionaries
+    knowledge = Knowledge(printer, dictionaries, settings.dbc, cache, warn, infer=settings.infer, objects=found.objects)
+    pipeline = knowledge.pipeline(found.capture) if found.capture else None
+    files = [*filter(None, [log]), *printer.config.files, *settings.dbc]
+    return Inputs(knowledge, pipeline, found.host, settings.bitrate, files)
+
+
+def _in_file(source: Source, stack: contextlib.ExitStack) -> _Found:
+    if not isinstance(source, FileSource):
+        return _Found(source)
+    path, name = source.path, source.origin.name
+    if bundle_format.is_bundle(path):
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="klipsniff-", ignore_cleanup_errors=True)))
+        host, order_in_doubt = bundle_format.unpack(path, name, folder)
+        return replace(_in_folder(folder, name), host=host, order_in_doubt=order_in_doubt)
+    if not holds_log(path):
+        return _Found(source)
+    if not _holds_frames(path):
+        return _Found(log=path, log_name=name)
+    return _Found(source, path if zipfile.is_zipfile(path) else None, name)
+
+
+def _in_flight_folder(folder: Path) -> _Found:
+    if (folder / flight.CAPTURE).is_file():
+        return _in_folder(folder, None)
+    if flights := sorted(folder.glob(f"*/{flight.FINDINGS}")):
+        raise KlipsniffError(f"{folder}: this folder holds flights; name one, such as the newest: {flights[-1].parent}")
+    raise KlipsniffError(f"{folder}: this is a folder, not a capture; name one that is in it")
+
+
+def _in_folder(folder: Path, name: str | None) -> _Found:
+    capture, log, config = (
+        path if path.is_file() else None
+        for path in (folder / flight.CAPTURE, folder / flight.LOG, folder / flight.CONFIG)
+    )
+    objects = {node: load_objects(file) for node, file in flight.node_files(folder, flight.OBJECTS).items()}
+    source = FileSource(capture.absolute(), name or str(capture)) if capture else None
+    return _Found(source, log, name, config, flight.dictionaries_in(folder), objects)
+
+
+def _holds_frames(path: Path) -> bool:
+    try:
+        return any(len(frames) for frames in FileSource(path))
+    except KlipsniffError:
+        return False

@@ -5,17 +5,18 @@ configparser is not used, since it gives up at the first mistake, and a broken c
 
 import glob
 import math
+import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from klipsniff.errors import KlipsniffError, Warn, cause_of
+from klipsniff.errors import MAX_CONFIG_BYTES, MAX_CONFIG_FILES, MAX_INCLUDE_DEPTH, KlipsniffError, Warn, cause_of
 from klipsniff.sources.chunks import decompress, peek, read_file
 from klipsniff.sources.frames import Origin
 from klipsniff.sources.text import whole_lines
 
-LONGEST_LINE = 64 << 20  # klippy can log a whole bed mesh on one line
+LONGEST_LINE = 8 << 20  # klippy can log a whole bed mesh on one line
 
 _FIRST_NODE = 4
 _SECTION = re.compile(r"\[([^\]]+)\]")
@@ -41,6 +42,7 @@ class Config:
     sections: dict[str, Section] = field(default_factory=dict)
     files: set[Path] = field(default_factory=set)
     in_doubt: bool = False  # about which sections klippy finds, or in what order
+    bad_includes: list[str] = field(default_factory=list)  # missing, or including themselves; klippy refuses both
 
     @classmethod
     def parse(cls, lines: Iterable[str]) -> "Config":
@@ -48,6 +50,7 @@ class Config:
         section: Section = {}
         option, depth = "", math.inf
         for line in lines:
+            is_saved = line.startswith(_SAVED)
             line = _COMMENT.sub("", line.removeprefix(_SAVED)).rstrip()
             if not (text := line.lstrip()):
                 continue
@@ -59,7 +62,9 @@ class Config:
                 section = {} if name.startswith(_TEMPLATES) or not name else config.sections.setdefault(name, {})
             elif match := _OPTION.fullmatch(text):
                 option, depth = match[1].lower(), indent
-                if "gcode" not in option:
+                if is_saved and option in section:
+                    option = ""  # the config's own option wins over its saved copy
+                elif "gcode" not in option:
                     section[option] = match[2]
         for section in config.sections.values():
             section |= {name: config._expanded(section, value) for name, value in section.items() if "${" in value}
@@ -126,31 +131,67 @@ def short_name(section: str) -> str:
 class _Includes:
     def __init__(self, warn: Warn, recursive: bool) -> None:
         self._warn, self._recursive = warn, recursive
-        self._visited: set[Path] = set()
+        self._files: set[Path] = set()
+        self._bad: list[str] = []
+        self._times_read = self._bytes_read = 0
         self._missing = self.found_nothing = False
 
     def read(self, path: Path) -> Config:
-        config = Config.parse(self._lines(path))
-        config.files, config.in_doubt = self._visited, self._missing
+        config = Config.parse(self._lines(path, []))
+        config.files, config.bad_includes, config.in_doubt = self._files, self._bad, self._missing
         return config
 
-    def _lines(self, path: Path) -> Iterator[str]:
-        self._visited.add(path.resolve())
+    def _lines(self, path: Path, including: list[Path]) -> Iterator[str]:
+        """`including`: the files that led to this one. A file that is included twice is read twice."""
+        self._files.add(path.resolve())
+        self._times_read += 1
+        including = [*including, path.resolve()]
+        if len(including) > MAX_INCLUDE_DEPTH or self._times_read > MAX_CONFIG_FILES:
+            limits = f"{MAX_INCLUDE_DEPTH} deep and {MAX_CONFIG_FILES:,} files"
+            raise KlipsniffError(f"{including[0]}: it has too many includes; the limits are {limits}")
         for line in _text_lines(path):
+            self._bytes_read += len(line) + 1
+            if self._bytes_read > MAX_CONFIG_BYTES:
+                raise KlipsniffError(
+                    f"{including[0]}: it is larger than {MAX_CONFIG_BYTES >> 20} MB, which is the limit"
+                )
             section = _SECTION.match(line.lstrip())
             if not section or not section[1].startswith("include "):
                 yield line
                 continue
             pattern = section[1].removeprefix("include ").strip()
-            names = sorted(glob.glob(pattern, root_dir=path.parent, recursive=self._recursive))
-            found = [path.parent / name for name in names if (path.parent / name).is_file()]
+            found = _matching(path.parent, pattern, self._recursive)
             self.found_nothing |= not found and "**" in pattern
             if not found and not glob.has_magic(pattern):
                 self._missing = True
+                self._bad.append(f"The included file {pattern} is missing.")
                 self._warn(f"{path}: the included file {pattern} is missing, so some nodes may get no name")
             for included in found:
-                if included.resolve() not in self._visited:
-                    yield from self._lines(included)
+                if included.resolve() in including:
+                    self._bad.append(f"The file {included.name} includes itself.")
+                else:
+                    yield from self._lines(included, including)
+
+
+def _matching(folder: Path, pattern: str, recursive: bool) -> list[Path]:
+    if recursive and "**" in pattern:
+        for start in glob.glob(pattern.partition("**")[0] or ".", root_dir=folder):
+            _refuse_loops(folder / start)
+    names = sorted(glob.glob(pattern, root_dir=folder, recursive=recursive))
+    return [folder / name for name in names if (folder / name).is_file()]
+
+
+def _refuse_loops(folder: Path) -> None:
+    """`**` follows links, and would never end."""
+    for count, (place, names, _) in enumerate(os.walk(folder, followlinks=True)):
+        names[:] = [name for name in names if not name.startswith(".")]  # as glob does
+        here = Path(place).resolve()
+        if loop := next((name for name in names if here.is_relative_to(Path(place, name).resolve())), None):
+            raise KlipsniffError(f"{Path(place, loop)}: this link leads back to its own folder, so `**` has no end")
+        if count > MAX_CONFIG_FILES:
+            raise KlipsniffError(
+                f"{folder}: `**` finds more than {MAX_CONFIG_FILES:,} folders here, which is the limit"
+            )
 
 
 def _text_lines(path: Path) -> Iterator[str]:

@@ -15,9 +15,9 @@ from klipsniff.doctor import bundle_format
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.live import flight_folder as flight
 from klipsniff.printer.host.state import HostState
-from klipsniff.printer.log.files import holds_log
+from klipsniff.printer.log.files import holds_excerpt, holds_log
 from klipsniff.printer.printer import Printer
-from klipsniff.sources.capture import FileSource, Source, open_source
+from klipsniff.sources.capture import FileSource, Source, holds_frames, open_source
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,12 @@ def open_inputs(path: str, settings: Settings, warn: Warn, prompt: bool = False)
             found = _in_file(stack.enter_context(open_source(path, prompt=prompt)), stack)
         if found.log and not (found.capture or found.host) and settings.klippy_log:
             raise KlipsniffError(f"{path} is a klippy.log itself, so leave out --klippy-log")
-        yield _inputs(found, settings, warn)
+        inputs = _inputs(found, settings, warn)
+        if inputs.log and not (inputs.log.has_evidence or inputs.pipeline or inputs.host):
+            raise KlipsniffError(
+                f"{inputs.origin.name}: this part of a klippy.log has no error and no Stats line; give the whole log"
+            )
+        yield inputs
 
 
 def known_beforehand(settings: Settings, warn: Warn) -> Inputs:
@@ -91,11 +96,11 @@ def _in_file(source: Source, stack: contextlib.ExitStack) -> _Found:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="klipsniff-", ignore_cleanup_errors=True)))
         host, order_in_doubt = bundle_format.unpack(path, name, folder)
         return replace(_in_folder(folder, name), host=host, order_in_doubt=order_in_doubt)
-    if not holds_log(path):
-        return _Found(source)
-    if not _holds_frames(path):
+    if holds_frames(path):
+        return _Found(source, path if zipfile.is_zipfile(path) and holds_log(path) else None, name)
+    if holds_log(path) or holds_excerpt(path):
         return _Found(log=path, log_name=name)
-    return _Found(source, path if zipfile.is_zipfile(path) else None, name)
+    return _Found(source)  # reading it says what is wrong
 
 
 def _in_flight_folder(folder: Path) -> _Found:
@@ -114,10 +119,3 @@ def _in_folder(folder: Path, name: str | None) -> _Found:
     objects = {node: load_objects(file) for node, file in flight.node_files(folder, flight.OBJECTS).items()}
     source = FileSource(capture.absolute(), name or str(capture)) if capture else None
     return _Found(source, log, name, config, flight.dictionaries_in(folder), objects)
-
-
-def _holds_frames(path: Path) -> bool:
-    try:
-        return any(len(frames) for frames in FileSource(path))
-    except KlipsniffError:
-        return False

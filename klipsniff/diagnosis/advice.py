@@ -42,6 +42,7 @@ SET_QUEUE = Step(
 )
 WIRING = (PATTERN, MEASURE, CHECK_CABLE)
 HOST_LOAD = (
+    Step("", facts.KLIPPER_BUSY),
     Step("", facts.LOW_MEMORY),
     Step("", facts.THROTTLED),
     Step("", facts.UNDER_VOLTAGE),
@@ -53,6 +54,13 @@ BUILD_AGAIN = (
     "Build Klipper again for this board. Check the bootloader offset, the crystal, the CAN pins and the bit rate.",
     "Press the board's reset button twice to start Katapult. Then flash again.",
 )
+MOTOR_POWER = "Check the motor power supply, and its wires to that driver's board. If you switched it off, ignore this."
+DRIVER_WIRE = (
+    "Check that the driver has motor power. USB power is not enough.",
+    "Switch the printer off. Check that the driver sits well in its board, and its UART or SPI jumpers.",
+    "Check its uart_pin, uart_address or cs_pin in printer.cfg. Then switch the printer on again.",
+)
+POWER_CYCLE = "Switch the printer off for 10 seconds. Then switch it on, and send FIRMWARE_RESTART."
 FLASH_SAME_VERSION = "Flash {board} with the same version of Klipper that the host runs."
 TRY_WITHOUT_PLUG_INS = "Update your Klipper plug-ins. If that does not help, try without them."
 ASK_FOR_HELP = "Run `klipsniff doctor -o help.zip` on the host. Ask for help with that file on a Klipper forum."
@@ -77,6 +85,8 @@ ONE_AT_A_TIME = Test("Try one step at a time. After each step, do again what fai
 # By a symptom, or else by a fact that is unknown. The first test that was not done yet is advised.
 TESTS: dict[Fact, tuple[Test, ...]] = {
     facts.REBOOTED: (WHOLE_LOG, RECORD, UPTIME),
+    facts.LOST_AT_START: (WHOLE_LOG, LISTEN),
+    facts.CANNOT_SEND: (DOCTOR,),
     facts.NEVER_ANSWERED: (WHOLE_LOG, LISTEN, DOCTOR),
     **dict.fromkeys((facts.QUERY_EMPTY, facts.QUERY_LOST_BOARDS, facts.NOT_RECEIVED), (DOCTOR,)),
     **dict.fromkeys((facts.FLASH_FAILED, facts.FLASH_RETRIED, facts.WIRE_ERRORS), (CAPTURE_ALL,)),

@@ -119,6 +119,7 @@ def _node(analyzer: Analyzer, key: NodeKey) -> Record:
         "clock_freq": nominal and int(nominal),
         "dictionary": choice.source,
         "bridge": key in analyzer.meters.adapters.bridges,
+        "link": "can",
         "bytes_invalid": counters.invalid.since_connect,
         "bytes_retransmit": counters.retransmit.since_connect,
         "bytes_invalid_total": counters.invalid.total,

@@ -184,6 +184,9 @@ _UNDER_VOLTAGE = _row(facts.UNDER_VOLTAGE, NOT_BUS, "a weak power supply of the 
 _SOFTWARE = _row(
     None, NOT_BUS, "a bug in a plug-in or other software", advice.TRY_WITHOUT_PLUG_INS, advice.FLASH_SAME_VERSION
 )
+_BUG = _row(
+    None, NOT_BUS, "an error in Klipper, a plug-in or a macro", Step("", facts.TRACEBACK), advice.TRY_WITHOUT_PLUG_INS
+)
 _WRONG_IMAGE = _row(facts.JUST_FLASHED, NOT_BUS, "the new firmware does not fit the board", *advice.BUILD_AGAIN)
 _WRONG_UUID = _row(
     facts.WRONG_UUID,
@@ -197,6 +200,15 @@ _NOT_CONNECTED = _row(
     None, BUS, "the CAN wiring or the bit rate", advice.CHECK_CABLE, advice.CHECK_SWAPPED, advice.MEASURE
 )
 _NO_CAN_FIRMWARE = _row(None, NOT_BUS, "the wrong firmware on the board", advice.CHECK_FIRMWARE)
+_HOST_SILENT = _row(facts.HOST_SILENT, NOT_BUS, "Klipper or the host hung", *advice.HOST_LOAD)
+_WRONG_PORT = _row(
+    facts.PORT_MISSING,
+    NOT_BUS,
+    "the board is not connected, or its `serial:` is wrong",
+    "Run `ls /dev/serial/by-id/*`. The `serial:` in printer.cfg must be the same.",
+    "If the board is not in that list, check its USB cable, its power and its firmware.",
+)
+_ELSEWHERE = _row(facts.EXCERPT, NOT_BUS, "another fault, which these lines do not show")
 
 # Faults of the bus that can delay or lose a message. Those that bring others about come first.
 _FRAME_FAULTS = (
@@ -234,6 +246,7 @@ _NOBODY_THERE = (
     _row(facts.QUERY_EMPTY, EITHER, "a board that does not answer", *_NO_POWER.fix, advice.CHECK_CABLE),
 )
 _OUTAGES = (*_within(0.1, _DROPPED_OUT), _CUT_OFF)
+_NO_REPLY = (*_BUS_FAULTS, _LINK_HELD, _LOSSY_LINK, _BUSY_BOARD, *_needing(facts.OFF_BUS, _USB_CABLE))
 
 CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.MISSED_TIMER: _LATE,
@@ -306,8 +319,26 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.BOARD_ERROR,
             NOT_BUS,
             "an error that the board found itself",
-            "Check the part that the error names, and its section in printer.cfg.",
+            "Send FIRMWARE_RESTART. If it comes again, check the part that the error names, and its config.",
             advice.FLASH_SAME_VERSION,
+        ),
+    ),
+    facts.I2C_ERROR: (
+        _row(
+            facts.I2C_ERROR,
+            NOT_BUS,
+            "a sensor or another chip on the board's I2C wires does not answer",
+            "Check the wires of each I2C device on {board}. They should be short, and away from motor cables.",
+            "Check its i2c_address and i2c_bus in printer.cfg.",
+        ),
+    ),
+    facts.BOARD_SETUP_ERROR: (
+        _row(
+            facts.BOARD_SETUP_ERROR,
+            NOT_BUS,
+            "the config asks for a pin or a bus that this board cannot give",
+            "Check the pins and buses of {board} in printer.cfg. Begin with what you changed last.",
+            "If that board is the host itself, turn on SPI or I2C in its settings.",
         ),
     ),
     facts.EMERGENCY_STOP: (
@@ -321,6 +352,33 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     ),
     facts.HEATER_ERROR: (
         _row(
+            facts.READING_JUMPS,
+            NOT_BUS,
+            "a bad temperature sensor, or a loose wire of it",
+            "Check the wires and the plug of that heater's sensor. If they are good, replace the sensor.",
+        ),
+        _row(
+            facts.HEATER_STAYED_COLD,
+            NOT_BUS,
+            "the heater gets no power, or the sensor is not in it",
+            "Switch the printer off. Check that the sensor sits in the heater block or on the bed.",
+            "Check the heater's wires, its fuse and its heater_pin.",
+        ),
+        _row(
+            facts.HEATER_COOLED,
+            NOT_BUS,
+            "the heater lost power or was cooled, or the sensor came loose",
+            "Switch the printer off. Check the heater's wires where they bend, and that the sensor is tight.",
+            "Check that no fan blows on the heater. Use a silicone sock on a hotend.",
+        ),
+        _row(
+            facts.HEATER_TOO_SLOW,
+            NOT_BUS,
+            "the heater is too weak for this temperature, or is cooled",
+            "Check that no fan blows on the heater. Use a silicone sock on a hotend.",
+            "Check the heater's voltage and its max_power. Then run PID_CALIBRATE.",
+        ),
+        _row(
             facts.HEATER_ERROR,
             NOT_BUS,
             "a problem with that heater or its sensor",
@@ -329,7 +387,32 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         ),
         _LINK_HELD,
     ),
+    facts.SENSOR_LIMIT: (
+        _row(
+            facts.SENSOR_LIMIT,
+            NOT_BUS,
+            "a temperature sensor that reads outside its limits",
+            "Check if it really is that hot or cold. If it is not, check that sensor and its wires.",
+            "Check the limits in that sensor's section of printer.cfg.",
+        ),
+    ),
     facts.DRIVER_ERROR: (
+        _row(facts.DRIVER_GARBLED, NOT_BUS, "the driver does not answer its board", *advice.DRIVER_WIRE),
+        _row(
+            facts.DRIVER_HOT,
+            NOT_BUS,
+            "the stepper driver is too hot",
+            "Cool that driver better, with a fan or a heat sink. Or lower its run_current.",
+        ),
+        _row(
+            facts.DRIVER_SHORT,
+            NOT_BUS,
+            "a short circuit in the motor or its wires",
+            "Switch the printer off. Check the wires and the plug of that motor.",
+            "If they are good, try spreadCycle: set stealthchop_threshold to 0.",
+        ),
+        _row(facts.DRIVER_UNDERVOLTAGE, NOT_BUS, "the driver lost its motor power", advice.MOTOR_POWER),
+        _row(facts.DRIVER_RESET, NOT_BUS, "the driver lost its power for a moment", advice.MOTOR_POWER),
         _row(
             facts.DRIVER_ERROR,
             NOT_BUS,
@@ -339,12 +422,116 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _LINK_HELD,
     ),
     facts.KLIPPER_ERROR: (
-        _row(facts.KLIPPER_ERROR, NOT_BUS, "an error in Klipper, a plug-in or a macro", advice.TRY_WITHOUT_PLUG_INS),
-        *_BUS_FAULTS,
-        _LINK_HELD,
+        replace(_BUG, sign=facts.TRACEBACK, usual=False),
+        *_needing(facts.LINK_HELD, *_BUS_FAULTS),
+        *_unless(facts.OFF_BUS, _usual(_LINK_HELD)),
+        _BUG,
     ),
-    facts.NO_RESPONSE: (*_BUS_FAULTS, _LINK_HELD, _LOSSY_LINK, _BUSY_BOARD),
+    facts.NO_RESPONSE: _NO_REPLY,
+    facts.NO_REPLY: _NO_REPLY,
+    facts.NO_REPLY_ON_USB: (_USB_CABLE, _BUSY_BOARD),
+    facts.DRIVER_UNREADABLE: (
+        _row(
+            facts.DRIVER_UNREADABLE,
+            NOT_BUS,
+            "no motor power, or a problem with the wire between the driver and its own board",
+            *advice.DRIVER_WIRE,
+        ),
+    ),
+    facts.PRINT_ABORTED: (
+        _row(
+            facts.PRINT_ABORTED,
+            NOT_BUS,
+            "Klipper could not do what the G-code or a macro asked",
+            Step("Find that command in the G-code file or in your macros, and repair it.", facts.PRINT_ABORTED),
+        ),
+    ),
+    facts.CONFIG_ERROR: (
+        _row(
+            facts.CONFIG_ERROR,
+            NOT_BUS,
+            "a mistake in the config",
+            Step("Open printer.cfg and the files that it includes. Repair what the error names.", facts.CONFIG_ERROR),
+            "Save the config, and send RESTART.",
+            "If you have just updated Klipper, look for that option in Klipper's Config_Changes.md.",
+        ),
+    ),
+    facts.START_CRASH: (
+        replace(
+            _BUG,
+            sign=facts.START_CRASH,
+            fix=(Step("Undo your last change to the config or to a plug-in.", facts.START_CRASH), *_BUG.fix),
+        ),
+    ),
+    facts.NO_PYTHON_CAN: (
+        _row(
+            facts.NO_PYTHON_CAN,
+            NOT_BUS,
+            "python-can is missing or broken in Klipper's Python",
+            "Run `~/klippy-env/bin/pip install -r ~/klipper/scripts/klippy-requirements.txt`.",
+            "Then run `sudo systemctl restart klipper`.",
+        ),
+    ),
+    facts.BAD_UUID: (
+        _row(
+            facts.BAD_UUID,
+            NOT_BUS,
+            "a wrong canbus_uuid in the config",
+            "Each board needs its own uuid. It has 12 characters, from 0 to 9 and a to f. Repair it in printer.cfg.",
+        ),
+    ),
+    facts.STILL_STOPPED: (
+        _row(
+            facts.STILL_STOPPED,
+            NOT_BUS,
+            "the board is still stopped from an earlier error",
+            "Send FIRMWARE_RESTART. RESTART is not enough.",
+            "If that does not help, switch the printer off and on.",
+        ),
+    ),
+    facts.NOT_RESET: (
+        _row(
+            facts.NOT_RESET,
+            NOT_BUS,
+            "the board did not reset, and still has its old config",
+            "Send FIRMWARE_RESTART again.",
+            advice.POWER_CYCLE,
+            "If this board is on USB or a serial cable, set `restart_method: command` in its section.",
+        ),
+    ),
+    facts.BOARD_REFUSED_CONFIG: (
+        _row(
+            facts.BOARD_REFUSED_CONFIG,
+            NOT_BUS,
+            "the board could not take its part of the config",
+            "Check the part of printer.cfg that the error names. Then send FIRMWARE_RESTART.",
+            advice.FLASH_SAME_VERSION,
+        ),
+    ),
+    facts.FIRMWARE_MISMATCH: (
+        _row(
+            facts.FIRMWARE_MISMATCH,
+            NOT_BUS,
+            "the firmware of a board does not fit the Klipper on the host",
+            Step("Build and flash new firmware for each board.", facts.FIRMWARE_MISMATCH),
+            "If a plug-in or a probe needs its own firmware, update that too.",
+        ),
+    ),
+    facts.LOST_AT_START: (
+        replace(_REBOOTED, sign=None, usual=True, fix=(advice.POWER_CYCLE,)),
+        *_unless(facts.OFF_BUS, _LOSSY_LINK),
+        *_needing(facts.OFF_BUS, _USB_CABLE),
+    ),
+    facts.CANNOT_SEND: (
+        replace(
+            _NO_POWER, fix=("If you switched the printer off, ignore this. If not, check that each board has power.",)
+        ),
+        _NOT_CONNECTED,
+    ),
+    facts.SERIAL_DAMAGE: (replace(_USB_CABLE, sign=facts.SERIAL_DAMAGE),),
+    facts.HOST_SILENT: (_HOST_SILENT,),
     facts.SILENT: (
+        _HOST_SILENT,
         _ALL_LOST,
         _ADAPTER_LEFT,
         _ID_REASSIGNED,
@@ -365,14 +552,65 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.REBOOTED: (_REBOOTED, _BROKEN_WIRE),
     facts.ID_REASSIGNED: (_ID_REASSIGNED,),
     facts.ALL_BOARDS_LOST: (_ALL_LOST,),
-    facts.USB_BOARD_LOST: (replace(_USB_CABLE, sign=facts.USB_BOARD_LOST),),
+    facts.USB_BOARD_LOST: (
+        _HOST_SILENT,
+        replace(
+            _ALL_LOST, sign=facts.LOST_TOGETHER, title="a problem with the power or the USB hub that these boards share"
+        ),
+        _row(
+            facts.HOST_MCU,
+            NOT_BUS,
+            "the klipper-mcu service on the host stopped",
+            "If you switched the host off, ignore this.",
+            "Run `systemctl status klipper-mcu` on the host.",
+        ),
+        replace(
+            _USB_CABLE,
+            sign=facts.USB_BOARD_LOST,
+            fix=("If you switched the printer off, ignore this.", *_USB_CABLE.fix),
+        ),
+    ),
     facts.USB_BOARD_ABSENT: (
+        _row(
+            facts.PORT_IS_PLACEHOLDER,
+            NOT_BUS,
+            "printer.cfg still has the example for `serial:`",
+            "Run `ls /dev/serial/by-id/*`. Put that path after `serial:` in printer.cfg.",
+        ),
+        _row(
+            facts.PORT_FORBIDDEN,
+            NOT_BUS,
+            "Klipper's user may not open that port",
+            "Run `sudo usermod -a -G dialout,tty $USER`. Then restart the host.",
+            "If it is the host's own serial port, turn off the login console on it.",
+        ),
+        _row(
+            facts.PORT_LOCKED,
+            NOT_BUS,
+            "something else uses that port",
+            "Check that no two [mcu] sections have the same `serial:`.",
+            "Stop any other program that uses the port, such as OctoPrint or a second Klipper.",
+        ),
+        _row(
+            facts.HOST_MCU,
+            NOT_BUS,
+            "the klipper-mcu service on the host is not running",
+            "Run `sudo systemctl enable --now klipper-mcu`. Klipper's RPi_microcontroller.md says how to install it.",
+        ),
+        _row(
+            facts.PORT_UNUSABLE,
+            NOT_BUS,
+            "that serial port exists, but does not work",
+            "Check the `serial:` in printer.cfg. If that port is built into the host, turn it on.",
+        ),
+        _WRONG_PORT,
         _row(
             facts.USB_BOARD_ABSENT,
             NOT_BUS,
-            "the board is not connected, or its `serial:` is wrong",
-            "Check that {board} has power and Klipper's firmware.",
-            "Run `ls /dev/serial/by-id/*`. The `serial:` in printer.cfg must be the same.",
+            "the board has no power, the wrong firmware or a bad cable",
+            advice.POWER_CYCLE,
+            "Check that {board} has Klipper's firmware, built for this connection and this baud rate.",
+            "Check its cable, and its `serial:` in printer.cfg.",
         ),
     ),
     facts.NEVER_ANSWERED: (
@@ -386,10 +624,32 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _NOT_CONNECTED,
         _usual(_WRONG_UUID),
         _NO_CAN_FIRMWARE,
+        *_needing(facts.OFF_BUS, replace(_WRONG_PORT, sign=None, usual=True)),
     ),
     facts.INTERFACE_GONE: (_usual(_ALL_LOST), _ADAPTER_LEFT),
     facts.INTERFACE_MISSING: (_NO_ADAPTER,),
     facts.INTERFACE_NOT_UP: (_NOT_UP,),
+    facts.NO_CAN_IN_KERNEL: (
+        _row(
+            facts.NO_CAN_IN_KERNEL,
+            BUS,
+            "the kernel was built without CAN, or its modules are missing",
+            Step(
+                "Restart the host, if you have just updated it. Then run `sudo modprobe can_raw`.",
+                facts.NO_CAN_IN_KERNEL,
+            ),
+            "If that fails, install a Linux kernel with CAN and gs_usb.",
+        ),
+    ),
+    facts.LISTEN_ONLY: (
+        _row(
+            facts.LISTEN_ONLY,
+            BUS,
+            "a wrong setting of the CAN interface",
+            "Run `sudo ip link set {bus} down` and `sudo ip link set {bus} up type can listen-only off`.",
+            "Take listen-only out of the file that starts {bus}.",
+        ),
+    ),
     facts.WRONG_BITRATE: (_WRONG_BITRATE,),
     facts.WRONG_QUEUE: (_row(facts.WRONG_QUEUE, EITHER, "a wrong setting of the CAN interface", advice.SET_QUEUE),),
     facts.WIRE_ERRORS: (
@@ -400,6 +660,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         *_NOBODY_THERE,
         _COUNTED_ERRORS,
         _row(None, NOT_BUS, "a busy RP2040 chip, which counts errors too", "Use fewer microsteps on {board}."),
+        _ELSEWHERE,
     ),
     facts.NOT_RECEIVED: (*_NOBODY_THERE, _NO_POWER, _NOT_CONNECTED),
     facts.ADAPTER_OVERRUN: (_OVERRUN,),
@@ -415,7 +676,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         ),
         _REORDERED,
     ),
-    facts.INVALID_BYTES: (_INVALID_BYTES, *_needing(facts.OFF_BUS, _USB_CABLE)),
+    facts.INVALID_BYTES: (*_unless(facts.OFF_BUS, _INVALID_BYTES), *_needing(facts.OFF_BUS, _USB_CABLE), _ELSEWHERE),
     facts.DUPLICATED: (*_FROM_THE_WIRE, _DUPLICATED),
     facts.FRAMES_LOST: (
         *_FROM_THE_WIRE,
@@ -441,7 +702,14 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _LINK_HELD,
         _row(facts.ACK_LATE, EITHER, "a reply that had to wait", "A few of these are normal. Nothing was lost."),
     ),
-    facts.QUEUE_FULL: (*_FROM_THE_WIRE, replace(_BUS_FULL, within=1.0), *_OUTAGES, _QUEUE_FULL),
+    facts.QUEUE_FULL: (
+        *_FROM_THE_WIRE,
+        replace(_BUS_FULL, within=1.0),
+        *_OUTAGES,
+        _QUEUE_FULL,
+        _NO_POWER,
+        _NOT_CONNECTED,
+    ),
     facts.LINK_HELD: (_LINK_HELD,),
     facts.HOST_PAUSED: (_ADAPTER_LEFT, _HOST_PAUSED),
     facts.HOST_GONE: (_ADAPTER_LEFT, _HOST_GONE),
@@ -477,7 +745,21 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _row(None, NOT_BUS, "a delay on the USB link of another board", "Check the USB cables. Do not use a hub."),
     ),
     facts.HOMING_NEAR_MISS: (replace(_HOST_PAUSED, sign=facts.HOMING_NEAR_MISS, is_bus=EITHER, title="a short delay"),),
-    facts.QUERY_EMPTY: (_NO_ADAPTER, _NOT_UP, _WIRE_ERRORS, _NO_POWER, _NOT_CONNECTED, _NO_CAN_FIRMWARE),
+    facts.QUERY_EMPTY: (
+        _row(
+            facts.MAY_HAVE_IDS,
+            NOT_BUS,
+            "the boards already have their ids",
+            "If the board is in printer.cfg and works, all is well.",
+            "If not, stop Klipper, switch the printer off and on, and search again.",
+        ),
+        _NO_ADAPTER,
+        _NOT_UP,
+        _WIRE_ERRORS,
+        _NO_POWER,
+        _NOT_CONNECTED,
+        _NO_CAN_FIRMWARE,
+    ),
     facts.QUERY_LOST_BOARDS: (
         _WRONG_IMAGE,
         _WIRE_ERRORS,
@@ -503,6 +785,12 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _BUSY_BOARD,
     ),
     facts.FLASH_FAILED: (
+        _row(
+            facts.FLASH_NO_FILE,
+            NOT_BUS,
+            "the firmware file is not there",
+            "Build the firmware, and give its path with -f.",
+        ),
         _row(
             facts.NO_BOOTLOADER,
             NOT_BUS,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from klipsniff.decoding.pipeline import SMALL_BATCH, Batch
-from klipsniff.diagnosis import capture_records, findings, log_records
+from klipsniff.diagnosis import capture_records, facts, findings, log_records
 from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.checks.base import Check, Checked
 from klipsniff.diagnosis.checks.examine import check_host, checks_passed, observed
@@ -156,7 +156,8 @@ class _Diagnosis:
         }
         remarks += [f"Also found: {each.worst.title}." for each in list(others.values())[:_MOST_OTHERS]]
         if self._log and isinstance(symptom.start, LogMoment) and symptom.ends and self._whole_log_counts:
-            remarks.append(log_records.since_then(self._log, symptom.start.log_line))
+            last = self._failures[-1].symptom
+            remarks.append(log_records.since_then(self._log, symptom, last))
         if self._analyzer and self._captured and self._axis(subject) is Source.CAPTURE:
             remarks += self._limits_of_the_capture(subject, self._analyzer, self._captured)
         return remarks
@@ -211,7 +212,10 @@ class _Diagnosis:
             summary = " ".join([summary, *self._limits_of_the_capture(None, self._analyzer, self._captured)])
         else:
             assert self._log
-            title, summary, advice = log_records.all_clear(self._log)
+            unreadable = any(
+                each.worst.fact in (facts.INVALID_BYTES, facts.SERIAL_DAMAGE) for each in self._grouping.groups
+            )
+            title, summary, advice = log_records.all_clear(self._log, unreadable)
         return Verdict(None, None, None, None, summary, advice, title=title)
 
     def _all_checks(self) -> list[Check]:

@@ -53,7 +53,7 @@ def _belongs_to(earlier: list[Observation], symptom: Observation, evidence: Evid
         apart = abs(when(symptom.start) - when(first.start))
         if apart <= (_CALLING if symptom.ends is Ends.CONNECT else _SAME_MOMENT):
             return True
-    stops = [each for each in earlier if each.ends is Ends.SESSION]
+    stops = [each for each in earlier if each.ends in (Ends.SESSION, Ends.START)]
     if stops and symptom.ends not in (Ends.CONNECT, Ends.FLASH):
         # A board that was out of reach when the printer stopped is found stopped at the next connect.
         return symptom.leftover or not evidence.restarted_between(stops[-1], symptom)
@@ -64,6 +64,8 @@ def _belongs_to(earlier: list[Observation], symptom: Observation, evidence: Evid
 def _most_telling(symptoms: list[Observation]) -> Observation:
     """Of those that came with the first. Later ones follow from the stop, such as a board that is switched off."""
     first = symptoms[0]
+    if first.ends is Ends.START:
+        return first
     together = [
         each
         for each in symptoms

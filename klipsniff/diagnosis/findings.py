@@ -81,6 +81,20 @@ HOMING_TIMEOUT = _declare(
     '"Communication timeout during homing".',
 )
 MCU_SHUTDOWN = _declare("mcu_shutdown", Severity.ERROR, "A board or Klipper stopped the printer, and gave a reason.")
+START_REFUSED = _declare(
+    "start_refused",
+    Severity.ERROR,
+    "Klipper did not start. The reason can be its config, firmware of another version, a crash, or a board that did "
+    "not reset.",
+)
+PRINT_ABORTED = _declare(
+    "print_aborted", Severity.ERROR, "A command failed, and that ended a print. The printer did not shut down."
+)
+DRIVER_UNREADABLE = _declare(
+    "driver_unreadable",
+    Severity.ERROR,
+    "A stepper driver does not answer its own board. The wire between them is UART or SPI, and is not the CAN bus.",
+)
 BUS_ERRORS = _declare(
     "bus_errors",
     Severity.WARNING,
@@ -101,6 +115,9 @@ QUERY_UNANSWERED = _declare(
 )
 OTHER_MCU_LOST = _declare(
     "other_mcu_lost", Severity.ERROR, "A board on USB or on a serial cable stopped answering, or never answered."
+)
+SERIAL_ERRORS = _declare(
+    "serial_errors", Severity.WARNING, "Messages from a board on USB or on a serial cable keep arriving damaged."
 )
 ALL_BOARDS_LOST = _declare(
     "all_boards_lost", Severity.ERROR, "Boards on USB and boards on the CAN bus stopped answering at the same time."

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from klipsniff.columns import Array
+from klipsniff.diagnosis.advice import WHOLE_LOG
 from klipsniff.diagnosis.log_detectors.context import Boards
+from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.summary import LOG_FORMAT, Record, Records, rounded
-from klipsniff.diagnosis.words import RARE_FAULT, duration, plural
+from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
 from klipsniff.measurements.load import DEFAULT_BITRATE
 from klipsniff.measurements.log_series import WIRE_BITS_PER_BYTE, pauses, per_second
-from klipsniff.printer.log.runs import KlippyLog, Mcu, Run, Said
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import BUS_STATES, HOST
 from klipsniff.protocol.admin import uuid_text
 from klipsniff.protocol.packets import NodeKey
@@ -37,24 +40,27 @@ def log_records(log: KlippyLog, boards: Boards, bitrate: int | None) -> Records:
     return Records(capture, nodes, [_bus(log, name, bitrate) for name in boards.buses])
 
 
-def _connected(run: Run) -> bool:
-    return bool(len(run.stats) or (run.mcus and all(mcu.version for mcu in run.mcus.values())))
-
-
 def _active_seconds(runs: Sequence[Run]) -> int:
     return sum(len(run.stats) for run in runs)
 
 
-def all_clear(log: KlippyLog) -> tuple[str, str, str]:
+def all_clear(log: KlippyLog, unreadable_bytes: bool) -> tuple[str, str, str]:
     """The title, the summary and the advice where nothing was found."""
-    if not any(map(_connected, log.runs)):
+    if all(run.is_excerpt for run in log.runs):
+        return _of_an_excerpt(log.runs[-1])
+    if not any(run.connected for run in log.runs):
         summary = "The log ends before Klipper has reached all its boards, and shows no error yet."
         return "Klipper has not connected yet", summary, "Wait two minutes. Then give klipsniff the log again."
     title, summary = "No fault found", f"The log shows no failure in {plural(len(log.runs), 'start')} of Klipper."
     if not (active := _active_seconds(log.runs)):
         summary += " It has no Stats lines, so it cannot show errors of the connections."
+    elif unreadable_bytes:
+        title = "No failure found, but some bytes were unreadable"
+        summary += " If bytes_invalid rises again, that is a fault. Give klipsniff the log again after the next print."
     elif log.runs[-1].on_can():
         summary += f" It shows no errors on the CAN bus in {duration(active)} of work."
+    if errors := log.runs[-1].all(Said.COMMAND_ERROR):
+        summary += f' The last command that failed said "{errors[-1].text}" (line {errors[-1].line}).'
     if log.runs[-1].ends_mid_print:
         title = "No fault found, but the log ends during a print"
         summary += " If you did not copy it during the print, Klipper or the host went down."
@@ -65,14 +71,31 @@ def all_clear(log: KlippyLog) -> tuple[str, str, str]:
     )
 
 
-def since_then(log: KlippyLog, line: int) -> str:
-    """What came after the failure in this line."""
-    later = [run for run in log.runs if run.line > line and _connected(run) and not run.first(Said.STOP)]
+def _of_an_excerpt(run: Run) -> tuple[str, str, str]:
+    words = []
+    if uuids := [each.text for each in run.all(Said.UUID_FOUND)]:
+        words.append(
+            f"The search found {listed(uuids)}. A board that answers as Katapult still needs Klipper."
+            if any("Klipper" not in each for each in uuids)
+            else f"The search found {listed(uuids)}."
+        )
+    if run.first(Said.FLASH_DONE):
+        words.append("The flash worked.")
+    words += [f"{each.mcu} is up." for each in run.all(Said.INTERFACE)]
+    words.append("A few lines cannot show that the printer is sound.")
+    return "These lines show no error", " ".join(words), WHOLE_LOG.text
+
+
+def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) -> str:
+    """How the printer has done since the log's last failure."""
+    line = getattr(last_failure.start, "log_line", math.inf)
+    later = [run for run in log.runs if run.line > line and run.connected]
     if not later:
         return ""
-    seconds = _active_seconds(later)
-    worked = f" and worked for {duration(seconds)}" if seconds else ""
-    return f"Since then the printer has connected {plural(len(later), 'time')}{worked}, with no failure."
+    since = "Since then" if failure is last_failure else "Since the last failure"
+    worked = f" and worked for {duration(seconds)}" if (seconds := _active_seconds(later)) else ""
+    repaired = " So this may be repaired." if failure.overcome else ""
+    return f"{since} the printer has connected {plural(len(later), 'time')}{worked}, with no failure.{repaired}"
 
 
 def _joined(parts: Sequence[Array]) -> Array:
@@ -134,6 +157,7 @@ def _node(seen: list[tuple[Run, Mcu]]) -> Record:
         "mcu": loaded.constants.get("MCU"),
         "clock_freq": loaded.number("CLOCK_FREQ"),
         "bridge": loaded.is_bridge,
+        "link": "can" if mcu.interface else "serial" if mcu.off_bus else None,
         "connects": sum(bool(each.version) for _, each in seen),
     }
     for counter in ("bytes_invalid", "bytes_retransmit"):

@@ -27,7 +27,9 @@ class Ends(Enum):
     """What a symptom put an end to."""
 
     SESSION = auto()  # the printer stays stopped until a restart
+    START = auto()  # likewise, though it never ran
     HOMING = auto()
+    COMMAND = auto()  # and any print that it was part of
     CONNECT = auto()
     FLASH = auto()
 
@@ -48,6 +50,7 @@ class Observation:
     rated: Severity | None = None  # where it is not the fact's
     ends: Ends | None = None
     leftover: bool = False  # a board that was found stopped, which happened at some other time
+    overcome: bool = False  # a start that failed, where a later one did not
     error: str | None = None  # klippy's own words
     fix: tuple[str, ...] = ()  # steps that only this source can word, such as those that name the host's files
     situation: Situation | None = None

@@ -13,22 +13,29 @@ _TELLING = (findings.NODE_SILENT, findings.LATE_COMMAND, findings.FLASH_RETRIED,
 
 
 def most_urgent(failures: Sequence[Case], groups: Sequence[FindingGroup]) -> Case | None:
-    """What stops the printer now; else a capture's first failure, or a log's latest; else the worst fault."""
+    """What stops the printer now; else a capture's first failure, or a log's latest; else the worst fault.
+
+    A refused start that was put right since comes last of all.
+    """
     faults = [each for each in groups if each.severity and not each.worst.ends]
+    pressing = [each for each in failures if not (each.symptom.overcome and each.symptom.ends is Ends.START)]
+    if pressing and pressing[-1].symptom.ends is Ends.START:
+        return pressing[-1]
     if blocking := [each for each in faults if each.axis is Source.HOST and each.severity is Severity.ERROR]:
         return blocking[0].case
-    captured = [each for each in failures if Source.CAPTURE in each.evidence.sources]
-    if not failures:
-        return _worst(faults)
-    failure = min(captured, key=_gives_way) if captured else failures[-1]
+    if not pressing:
+        return _worst(faults) or next(reversed(failures), None)
+    captured = [each for each in pressing if Source.CAPTURE in each.evidence.sources]
+    failure = min(captured, key=_gives_way) if captured else pressing[-1]
     if _gives_way(failure):
         return _worst([each for each in faults if each.case.evidence is failure.evidence]) or failure
     return failure
 
 
 def _gives_way(failure: Case) -> bool:
-    """To a fault in the same run: a stop that somebody asked for, or a homing that failed before the capture began."""
-    return failure.was_asked_for or (failure.symptom.ends is Ends.HOMING and failure.symptom.start.time < 0)
+    """To a fault in the same run: a stop that somebody asked for, or an error from before the capture began."""
+    symptom = failure.symptom
+    return failure.was_asked_for or (symptom.ends in (Ends.HOMING, Ends.COMMAND) and symptom.start.time < 0)
 
 
 def _worst(faults: Sequence[FindingGroup]) -> Case | None:

@@ -55,7 +55,7 @@ def run_timeline(context: RunContext, host: Timeline | None) -> Timeline:
     bridges = {context.who(mcu.name): mcu.version for mcu in run.on_can() if mcu.is_bridge}
     observations, watches = examine(context)
     ledger = _filled(Ledger(), [*observations, *watches, *known_bugs(run.software.kernel, bridges)])
-    sources = [Source.LOG] if run.config.sections else []
+    sources = [] if run.is_excerpt else [Source.LOG]
     return Timeline(ledger, _evidence(ledger, host, sources, may_use_can=run.may_use_can), Source.LOG)
 
 

@@ -17,6 +17,7 @@ from klipsniff.diagnosis.summary import rounded
 from klipsniff.diagnosis.words import LogMoment, capitalised, sentences
 from klipsniff.measurements.signals.situation import Situation
 
+_LONGEST_QUOTE = 100
 _MOST_STEPS, _MOST_SEEN = 4, 6
 
 
@@ -26,7 +27,8 @@ def failure_of(case: Case, situations: Mapping[int, Situation]) -> Failure:
     error = next((each.error for each in (symptom, *case.symptoms) if each.error), None)
     logged = next((each.start for each in (symptom, *case.symptoms) if isinstance(each.start, LogMoment)), None)
     situation, showing = _situation(case, situations)
-    quoted = f'Klipper said "{error}".' if error and error.rpartition("shutdown: ")[2] not in symptom.title else ""
+    is_news = error and len(error) < _LONGEST_QUOTE and error.rpartition("shutdown: ")[2] not in symptom.title
+    quoted = f'Klipper said "{error}".' if is_news else ""
     reasoning = _reasoning(case)
     if situation and showing:
         reasoning.seen.append(Seen(situation_words(situation), str(showing.source), _line(showing)))

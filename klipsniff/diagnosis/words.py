@@ -35,6 +35,8 @@ def duration(seconds: float) -> str:
         return f"{seconds / 3600:,.1f} h"
     if seconds >= 600:
         return f"{seconds / 60:.0f} min"
+    if seconds >= 100:
+        return f"{seconds:.0f} s"
     if seconds >= 1:
         return f"{seconds:.1f} s"
     return f"{seconds * 1000:.0f} ms" if seconds >= 0.01 else f"{seconds * 1000:.1f} ms"

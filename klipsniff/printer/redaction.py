@@ -9,7 +9,8 @@ from typing import Self
 from klipsniff.printer.config import Config, is_mcu, used_options
 from klipsniff.printer.host import machine
 from klipsniff.printer.log.files import log_chunks
-from klipsniff.printer.log.reader import DUMPED, ENDS_CONFIG, is_telling
+from klipsniff.printer.log.grammar import recognise
+from klipsniff.printer.log.reader import DUMPED, ENDS_CONFIG
 from klipsniff.printer.log.stats import FIELDS
 from klipsniff.sources.frames import Origin
 
@@ -80,7 +81,7 @@ class Redactor:
             return _BUFFER.sub("=b''", text.partition("#output")[0])
         if text.startswith("MCU '") and "' config: " in text:
             text = re.sub(r" (?!CANBUS_|CLOCK_FREQ=|MCU=|ADC_MAX=)\w+=\S*", "", text)
-        return self.text(text) if is_telling(line) else ""
+        return self.text(text) if recognise(line) else ""
 
 
 def without_build_host(text: str) -> str:

@@ -13,10 +13,11 @@ import numpy as np
 
 from klipsniff.errors import KlipsniffError, cause_of
 from klipsniff.sources.chunks import Chunks, read_file, read_pipe
-from klipsniff.sources.formats import on_disk, read_frames
+from klipsniff.sources.formats import is_frame_stream, on_disk, read_frames
 from klipsniff.sources.frames import Frames, Origin
 
 _FRAMES_TO_JUDGE_TIMES = 200
+_BYTES_TO_LOOK = 1 << 15
 
 
 class Source:
@@ -67,13 +68,13 @@ class FileSource(Source):
 class PipeSource(Source):
     _BUSY_FRAMES = 2000  # more than a bus carries between two reads, so a file is being poured in
 
-    def __init__(self, descriptor: int, name: str) -> None:
-        super().__init__(Origin(name), self._read(descriptor))
+    def __init__(self, chunks: Chunks, name: str) -> None:
+        super().__init__(Origin(name), self._read(chunks))
 
-    def _read(self, descriptor: int) -> Iterator[Frames]:
+    def _read(self, chunks: Chunks) -> Iterator[Frames]:
         patience = _Patience(0.07)
         with _explained(self.origin):
-            for frames in _some(read_frames(_until_interrupt(read_pipe(descriptor)), self.origin), self.origin):
+            for frames in _some(read_frames(chunks, self.origin), self.origin):
                 overdue = patience.overdue_line(frames)
                 if len(frames) < self._BUSY_FRAMES:
                     self.overdue_line = overdue
@@ -82,7 +83,8 @@ class PipeSource(Source):
 
 @contextlib.contextmanager
 def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Iterator[Source]:
-    """A file, or `-`. A pipe is first copied to disk, so that it reads exactly like a file, unless `prompt`."""
+    """A file, or `-`. A pipe is first copied to disk, so that it reads exactly like a file, unless it
+    carries frames and `prompt` is set."""
     name = "standard input" if capture == "-" else os.fspath(capture)
     with contextlib.ExitStack() as stack:
         with _explained(Origin(name)):
@@ -92,12 +94,24 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
             regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
             if regular and capture != "-":
                 source: Source = FileSource(Path(capture).absolute(), name)
-            elif prompt and not regular:
-                source = PipeSource(file.fileno(), name)
             else:
-                copy = on_disk(_until_interrupt(read_pipe(file.fileno())), None)
-                source = FileSource(stack.enter_context(copy), name)
+                chunks, streams = _until_interrupt(read_pipe(file.fileno())), False
+                if prompt and not regular:
+                    streams, chunks = is_frame_stream(chunks, name)
+                source = (
+                    PipeSource(chunks, name)
+                    if streams
+                    else FileSource(stack.enter_context(on_disk(chunks, None)), name)
+                )
         yield source
+
+
+def holds_frames(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return any(len(frames) for frames in read_frames(read_file(file, _BYTES_TO_LOOK), Origin(str(path)), path))
+    except (KlipsniffError, OSError):
+        return False
 
 
 def _until_interrupt(chunks: Chunks) -> Chunks:

@@ -32,6 +32,7 @@ _DICTIONARY = re.compile(rb'\s*\{.*"(?:commands|responses)"\s*:', re.S)
 _CONFIG = re.compile(rb"^\[(?:mcu|printer|include )[^\]\n]*\]", re.M)
 _CONTROL_BYTES = bytes([*range(1, 8), *range(14, 26)])
 _BYTES_TO_RECOGNISE = 1 << 20
+_LONGEST_FRAME_LINE = 2048
 
 
 def read_frames(chunks: Chunks, origin: Origin, path: Path | None = None, depth: int = 0) -> Iterator[Frames]:
@@ -58,6 +59,18 @@ def read_frames(chunks: Chunks, origin: Origin, path: Path | None = None, depth:
             yield from read_binary(file, origin)
     else:
         yield from _read_text(chunks, origin)
+
+
+def is_frame_stream(chunks: Chunks, name: str) -> tuple[bool, Chunks]:
+    """Whether frames can be read from a pipe as they come; and the whole stream again."""
+    head, streams = b"", False
+    for chunk in chunks:
+        head += chunk
+        lines = head[: head.rfind(b"\n") + 1] if chunk else b""
+        streams = head[:4] in PCAP_MAGICS or head.startswith(PCAPNG_MAGIC) or bool(_text_format(lines, Origin(name)))
+        if streams or len(head) > _BYTES_TO_RECOGNISE:
+            break
+    return streams, itertools.chain([head], chunks)
 
 
 @contextlib.contextmanager
@@ -109,7 +122,7 @@ def _read_text(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
     head, chunks = b"", whole_lines(chunks, origin.name)
     for chunk in chunks:
         head += chunk
-        origin.format = _text_format(head[:_BYTES_TO_RECOGNISE], origin) if chunk else ""
+        origin.format = _text_format(head[:_BYTES_TO_RECOGNISE], origin, len(head) - len(chunk)) if chunk else ""
         if origin.format or len(head) > _BYTES_TO_RECOGNISE:
             break
     chunks = itertools.chain([head], chunks)
@@ -124,15 +137,17 @@ def _read_text(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
         raise _unrecognised(head, origin)
 
 
-def _text_format(head: bytes, origin: Origin) -> str:
+def _text_format(head: bytes, origin: Origin, start: int = 0) -> str:
+    """The lines before `start` are known to hold no frame."""
     if _TRC.search(head, 0, 4096):
         return "TRC"
     if _CSV.search(head, 0, 4096):
         return "CSV"
     grammars = {name: grammar(head[: 1 << 16], origin) for name, grammar in _GRAMMARS.items()}
-    for line in io.BytesIO(head):
+    lines = (line for line in io.BytesIO(head[start:]) if len(line) < _LONGEST_FRAME_LINE)
+    for line in lines:
         for name, grammar in grammars.items():
-            shape = shape_of(grammar.tidy(line)).strip(b"\0\n").decode("latin-1") if len(line) < 2048 else ""
+            shape = shape_of(grammar.tidy(line)).strip(b"\0\n").decode("latin-1")
             layout = grammar.layout(shape)
             if isinstance(layout, Layout) and layout.bus:
                 return name
@@ -155,7 +170,7 @@ def _unrecognised(head: bytes, origin: Origin) -> KlipsniffError:
     else:
         cause = (
             "not a CAN capture in a known format (candump, ASC, BLF, TRC, python-can's CSV, MF4, SQLite, pcap), "
-            "nor a klippy.log; "
+            "and it has no line of a klippy.log that klipsniff knows; "
             f"it starts with {head.strip().splitlines()[0][:60].decode('ascii', 'replace')!r}. "
             f"Take a capture with `{CAPTURE_COMMAND}`"
         )

@@ -69,7 +69,7 @@ def test_any_cut_into_batches_gives_the_same_rows_and_findings(tmp_path, monkeyp
     assert len(whole[1]["findings"]) > 3
     sizes = [1, 70, 500, 3000, 20_000]
     monkeypatch.setattr(
-        "klipsniff.sources.capture.read_file", lambda file: iter(lambda: file.read(generator.choice(sizes)), b"")
+        "klipsniff.sources.capture.read_file", lambda file, *_: iter(lambda: file.read(generator.choice(sizes)), b"")
     )
     assert results() == whole
 

@@ -281,12 +281,14 @@ def test_a_node_that_never_answers(tmp_path, reply, words):
     [
         ("ADC out of range", "temperature"),
         ("Rescheduled timer in the past", "more work than"),
-        ("I2C NACK", "found itself"),
+        ("I2C NACK", "I2C wires"),
         ("Command request", "told board 4 to stop"),
     ],
 )
 def test_a_shutdown_that_is_not_the_buss_fault(tmp_path, reason, words):
-    script = running().exchange(A.message("queue_digital_out", 3, 0, 1))
+    script = running()
+    for _ in range(30):  # commands that are confirmed at once show that the link was free
+        script.wait(0.05).exchange(A.message("queue_digital_out", 3, 0, 1))
     verdict = diagnose(tmp_path, script.report(A.message("shutdown", 1, A.reason(reason))).frames)["verdict"]
     assert verdict["cause"] == "mcu_shutdown"
     assert all(part in told(verdict) for part in (reason, words))

@@ -6,6 +6,7 @@ import io
 import json
 import os
 import pty
+import resource
 import shutil
 import subprocess
 import sys
@@ -74,6 +75,16 @@ def klipsniff(*arguments, status=0):
 def process(*arguments, **settings):
     """The command line as a process of its own."""
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, timeout=300, **settings)
+
+
+def with_little_memory(*arguments):
+    """The command line in a process that may have 600 MB of addresses, of which its libraries take most."""
+    return process(
+        *arguments,
+        text=True,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (600 << 20, 600 << 20)),
+    )
 
 
 def decode(capture, *arguments):

@@ -196,7 +196,7 @@ class Flashes(Detector):
             return None
         flash.outcome = "failed"
         who = self._who(flash.key)
-        return self._record(Observation(facts.FLASH_FAILED, who, now, "", detail, also=clues, ends=Ends.FLASH))
+        return self._record(Observation(facts.FLASH_FAILED, who, now, str(who), detail, also=clues, ends=Ends.FLASH))
 
 
 def _checksum(params: Params) -> int:

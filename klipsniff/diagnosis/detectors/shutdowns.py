@@ -24,7 +24,7 @@ from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
 
 _ROUTINE = ("get_clock", "get_canbus_status")
-_OVER_A_COMMAND = (facts.BAD_COMMAND, facts.BOARD_ERROR)
+_OVER_A_COMMAND = (facts.BAD_COMMAND, facts.BOARD_ERROR, facts.I2C_ERROR, facts.BOARD_SETUP_ERROR)
 _LAST_COMMANDS, _COMMANDS_SEARCHED = 3, 30
 _IS_SHUTDOWN_BLOCK, _FLOOD_REPEATS, _FLOOD_SECONDS = 9, 4, 0.1
 

@@ -4,46 +4,72 @@ import re
 from dataclasses import replace
 
 from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
+from klipsniff.diagnosis.log_detectors.refusals import socket_error
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED
-from klipsniff.printer.log.runs import Event, Mcu, Run, Said
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import Event, Mcu, Run
 
 _TRIES = 2  # the first can fail while a board is still starting up
-_MISSING = re.compile(r"Errno (?:19|6)\]|No such device")
-_DOWN = re.compile(r"Errno 100\]|Network is down")
 _QUEUE_FULL = re.compile(r"No buffer space|Transmit buffer full|Errno 105\]")
+# By what the system's error holds; the first that fits.
+_OF_A_SOCKET = {
+    facts.NO_CAN_IN_KERNEL: r"Errno (?:97|93)\]|family not supported|Protocol not supported",
+    facts.INTERFACE_NOT_UP: r"Errno 100\]|Network is down",
+    facts.INTERFACE_MISSING: r"Errno (?:19|6)\]|No such device|Unable to bind",
+}
+_OF_A_PORT = {
+    facts.HOST_MCU: r"klipper_host_mcu",
+    facts.PORT_IS_PLACEHOLDER: r"[<>{}]|(?i:your|replace|xxxx|12345-if00)",
+    facts.PORT_FORBIDDEN: r"Errno (?:13|1)\]",
+    facts.PORT_LOCKED: r"Errno (?:11|16)\]|exclusively lock",
+    facts.PORT_MISSING: r"Errno (?:2|19|6)\]",
+    facts.PORT_UNUSABLE: r"Could not configure port|Errno (?:5|21|25)\]",
+}
+_PORT = re.compile(r"(?:open|lock) port (\S+?): |: '(.*)'$")
 
 
 def failed_connects(context: RunContext) -> Observed:
     """klippy calls its MCUs one after the other, so only the last one called can have failed."""
     run = context.run
     tries = run.all(Said.NO_ANSWER, Said.NO_PORT, Said.GAVE_UP)
+    if (crash := socket_error(run)) and not run.first(Said.GAVE_UP):
+        unreached = next((mcu for mcu in run.on_can() if not mcu.version), run.on_can()[0])
+        tries += [crash._replace(said=said, mcu=unreached.name) for said in (Said.NO_PORT, Said.GAVE_UP)]
     if not tries or _answered(run, name := tries[-1].mcu or "mcu", after=tries[-1].line):
         return
     tries = [each for each in tries if (each.mcu or "mcu") == name]
     gave_up = next((each for each in tries if each.said is Said.GAVE_UP), None)
-    if gave_up or len(tries) >= _TRIES:
-        last = next((each for each in reversed(tries) if each.said is not Said.GAVE_UP), tries[-1])
-        yield from _failure(context, run.mcu(name), gave_up or last, last)
+    if gave_up or len(tries) >= _TRIES or run.is_excerpt:
+        tries = [each for each in tries if each.said is not Said.GAVE_UP] or tries
+        yield from _failure(context, run.mcu(name), gave_up or tries[-1], tries)
+
+
+def socket_fact(error: str) -> Fact | None:
+    return next((fact for fact, pattern in _OF_A_SOCKET.items() if re.search(pattern, error)), None)
 
 
 def _answered(run: Run, name: str, after: int = 0) -> bool:
     return any(each.mcu == name and each.line > after for each in run.all(Said.LOADED))
 
 
-def _failure(context: RunContext, mcu: Mcu, said: Event, last_try: Event) -> Observed:
+def _failure(context: RunContext, mcu: Mcu, said: Event, tries: list[Event]) -> Observed:
+    last_try = tries[-1]
     run, start = context.run, context.at(said.line, context.run.start)
     error = f"mcu '{mcu.name}': {said.text}"
     failure = Observation(facts.NEVER_ANSWERED, context.who(mcu.name), start, ends=Ends.CONNECT, error=error)
-    bus = context.boards.bus(mcu.interface or "can0")
-    if mcu.off_bus or "serial port" in last_try.text:
-        detail = "Its serial port could not be opened." if last_try.said is Said.NO_PORT else "It did not answer."
-        yield replace(failure, fact=facts.USB_BOARD_ABSENT, detail=detail)
-    elif _DOWN.search(last_try.text):
-        yield replace(failure, fact=facts.INTERFACE_NOT_UP, who=bus)
-    elif _MISSING.search(last_try.text):
-        yield replace(failure, fact=facts.INTERFACE_MISSING, who=bus)
+    if mcu.off_bus or re.match("Unable to open (?:serial )?port", last_try.text):
+        yield _absent_from_its_port(failure, last_try)
+    elif fact := socket_fact(last_try.text):
+        detail = f'Linux said "{last_try.text.removeprefix("Unable to open CAN port: ")}".'
+        if fact is facts.INTERFACE_MISSING and not socket_fact(tries[0].text):
+            fact, detail = (
+                facts.INTERFACE_GONE,
+                f"It was there at the first try to connect, and then its adapter left. {detail}",
+            )
+        yield replace(failure, fact=fact, who=context.boards.bus(mcu.interface or "can0"), detail=detail)
     elif _QUEUE_FULL.search(last_try.text):
         yield replace(failure, detail=f"The transmit queue filled up. {NOBODY_ACKNOWLEDGED}")
         yield context.watched(facts.WRONG_UUID, mcu.name, "A board acknowledges frames for any uuid.")
@@ -55,3 +81,18 @@ def _failure(context: RunContext, mcu: Mcu, said: Event, last_try: Event) -> Obs
             yield context.watched(
                 facts.WRONG_UUID, mcu.name, "That uuid connected at an earlier start, so it is right."
             )
+
+
+def _absent_from_its_port(failure: Observation, last_try: Event) -> Observation:
+    failure = replace(failure, fact=facts.USB_BOARD_ABSENT)
+    if last_try.said is not Said.NO_PORT:
+        return replace(
+            failure, detail="Its serial port opened, but it did not answer." if last_try.said is Said.NO_ANSWER else ""
+        )
+    clues = tuple(fact for fact, pattern in _OF_A_PORT.items() if re.search(pattern, last_try.text))[:1]
+    path = _PORT.search(last_try.text)
+    port = f"its port {path[1] or path[2]}" if path else "its port"
+    reason = re.sub(
+        r"Unable to open[^:]*: |\[Errno \d+\] |: '.*", "", last_try.text[max(last_try.text.rfind("[Errno"), 0) :]
+    )
+    return replace(failure, detail=f'Klipper could not open {port}. Linux said "{reason}".', also=clues)

@@ -12,11 +12,13 @@ from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.observations import Observation, Source, Watched
 from klipsniff.diagnosis.words import LogMoment
 from klipsniff.measurements.identities import NamedMcu, Subject
-from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Said
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import HOST
 from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
 
 GIVEN_UP_SECONDS = 6.0  # from an MCU's last answer until klippy gives it up, at most
+NEXT_STATS = 1.5  # a line with no time came at most this long after the Stats line before it
 LOST = "Lost communication with MCU"
 
 _TIME_DOUBT = 1.0  # most lines have only the time of the Stats line before them
@@ -57,6 +59,7 @@ class RunContext:
     before: Run | None
     after: Run | None
     connected_earlier: frozenset[int | None]  # uuids
+    connected_later: bool
     in_capture: Callable[[float], Moment] | None = None  # where one of its times falls in a capture
 
     def who(self, name: str) -> Subject:
@@ -64,7 +67,9 @@ class RunContext:
 
     @property
     def host(self) -> Subject:
-        return self.boards.bus(next((mcu.interface for mcu in self.run.on_can()), None))
+        """Whatever is not one board's. It stands for the CAN bus, where there is one."""
+        of_sockets = "can0" if self.run.first(Said.CAN_ERROR) else None
+        return self.boards.bus(next((mcu.interface for mcu in self.run.on_can()), of_sockets))
 
     def at(self, line: int, time: float) -> LogMoment:
         date, dated = self.run.date_at(time), self.run.epoch is not None
@@ -97,12 +102,25 @@ class RunContext:
         """The run's shutdown, with the best time that the log has for it."""
         run, dumps = self.run, self.run.dumps
         stop = run.first(Said.STOP)
-        if not stop and dumps:  # an excerpt may lack that line
-            stop = Event(Said.STOP, dumps[0].line, run.end, "", "MCU shutdown")
+        stop = stop or self._stop_of_an_excerpt()
         if stop and not stop.text.startswith(LOST) and (times := [d.time for d in dumps if not math.isnan(d.time)]):
             # A node that was out of reach has only old blocks to show.
             return stop._replace(time=max(times) if stop.time < max(times) + 1 else stop.time)
         return stop
+
+    def _stop_of_an_excerpt(self) -> Event | None:
+        """It may hold only the words on the screen, or only the dumps."""
+        run = self.run
+        if reason := run.first(Said.STOP_REASON):
+            return reason
+        if timeout := run.first(Said.TIMEOUT):
+            return timeout._replace(text=f"{LOST} '{timeout.mcu}'")
+        if said := run.first(Said.MCU_STOP):
+            return said._replace(text="MCU shutdown")
+        if run.dumps:
+            return Event(Said.STOP, run.dumps[0].line, run.end, "", "MCU shutdown")
+        crashes = [each for each in run.all(Said.CRASH) if each.text.startswith(("Internal error on", "Unhandled"))]
+        return crashes[0] if crashes and run.is_excerpt else None
 
     @cached_property
     def running(self) -> Array:
@@ -127,6 +145,7 @@ class RunContext:
 def contexts(log: KlippyLog, boards: Boards) -> Iterator[RunContext]:
     neighbours: list[Run | None] = [None, *log.runs, None]
     connected: frozenset[int | None] = frozenset()
+    last_connected = max((run.line for run in log.runs if run.connected), default=0)
     for before, run, after in zip(neighbours, log.runs, neighbours[2:], strict=False):
-        yield RunContext(run, boards, before, after, connected)
+        yield RunContext(run, boards, before, after, connected, run.line < last_connected)
         connected |= {mcu.uuid for mcu in run.mcus.values() if mcu.version}

@@ -12,9 +12,10 @@ from klipsniff.diagnosis.detectors.node_errors import STATE_WORDS, counted_error
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, RunContext
-from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration, plural
-from klipsniff.printer.log.runs import Mcu, Said
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import Mcu
 
 _MANY_RESENDS, _LARGE_SHARE = 20, 0.02  # a busy but sound host resends about half a percent of its bytes
 _HEAVY_STREAM = 10_000  # bytes a second, as from an accelerometer; a node that is so busy can damage an ack itself
@@ -25,23 +26,25 @@ _QUEUE_FULL = ("(105)", "(11)")
 
 
 def rising_counters(context: RunContext) -> Iterator[Observation]:
-    for mcu in context.run.on_can():
+    for mcu in context.run.mcus.values():
         yield from _invalid_bytes(context, mcu)
-        yield from _resends(context, mcu)
-        yield from _node_errors(context, mcu)
+        if mcu.interface:
+            yield from _resends(context, mcu)
+            yield from _node_errors(context, mcu)
     yield from _wire_events(context)
 
 
 def _invalid_bytes(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
     stats = context.run.stats
     rises = stats.rises(mcu.name, "bytes_invalid") * context.running
-    if len(rows := np.flatnonzero(rises)):
-        # Klipper's manual minds a counter that keeps rising, and not one that rises once.
-        calm = np.count_nonzero(stats.rises(mcu.name, "bytes_read")[rows] < _HEAVY_STREAM)
-        severity = Severity.WARNING if calm > 1 or len(rows) > _MANY_RESENDS else Severity.INFO
-        rise = _rise(context, facts.INVALID_BYTES, mcu, "bytes_invalid", rows)
-        what = plural(int(rises.sum()), "unreadable byte")
-        yield replace(rise, what=what, also=(facts.LOSS_CONFIRMED,), suspected=True, rated=severity)
+    if not len(rows := np.flatnonzero(rises)):
+        return
+    # Klipper's manual minds a counter that keeps rising, and not one that rises once.
+    calm = np.count_nonzero(stats.rises(mcu.name, "bytes_read")[rows] < _HEAVY_STREAM)
+    severity = Severity.WARNING if calm > 1 or len(rows) > _MANY_RESENDS else Severity.INFO
+    rise = _rise(context, facts.SERIAL_DAMAGE if mcu.off_bus else facts.INVALID_BYTES, mcu, "bytes_invalid", rows)
+    rise = replace(rise, what=plural(int(rises.sum()), "unreadable byte"), rated=severity)
+    yield rise if mcu.off_bus else replace(rise, also=(facts.LOSS_CONFIRMED,), suspected=True)
 
 
 def _rise(context: RunContext, fact: Fact, mcu: Mcu, counter: str, rows: Array) -> Observation:
@@ -86,14 +89,23 @@ def _wire_events(context: RunContext) -> Iterator[Observation]:
     run, stop = context.run, context.stop
     last_line = min((each.line for each in run.all(Said.STOP, Said.RESTART)), default=math.inf)
     until = stop.time - GIVEN_UP_SECONDS if stop and LOST in stop.text else math.inf
-    timed = [each for each in run.events if each.line < last_line and each.time < until and each.time > run.start]
+    timed = [each for each in run.events if each.line < last_line and each.time < until]
+    # While klippy connects, a full queue only says that nobody answers yet.
+    connected = max([0, *(each.line for each in run.all(Said.LOADED, Said.NO_ANSWER, Said.NO_PORT, Said.GAVE_UP))])
+    timed = [each for each in timed if each.line > connected and not run.first(Said.GAVE_UP)]
     if stop and LOST in stop.text:  # while idle, a line carries the time of the last Stats, however old
         timed = [each for each in timed if (run.stats.line[context.running] > each.line).any()]
     if full := [each for each in timed if each.said is Said.CAN_ERROR and is_queue_full(each.text)]:
         start, end = (context.at(each.line, each.time) for each in (full[0], full[-1]))
-        detail = f'Linux said "No buffer space" {plural(len(full), "time")}.'
+        count = len(full) if len(full) < len(run.all(Said.CAN_ERROR)) else run.counts[Said.CAN_ERROR]
+        detail = f'Linux said "No buffer space" {plural(count, "time")}.'
         overflow = Observation(facts.QUEUE_FULL, context.host, start, "", detail, until=end, later=_STILL_AT_WORK)
-        yield replace(overflow, rated=Severity.WARNING)
+        # A queue that is too short overflows while the boards go on answering. A dead bus fills any queue.
+        answering = any(context.rise(name, "bytes_read", full[0].time, math.inf) for name in run.stats.mcus)
+        if answering or stop:
+            yield replace(overflow, rated=Severity.WARNING)
+        else:
+            yield replace(overflow, fact=facts.CANNOT_SEND, ends=Ends.SESSION, error=full[0].text)
     for each in timed:
         if each.said is Said.DISCARDING:
             detail = "It is the bridge. No device acknowledged its frames."

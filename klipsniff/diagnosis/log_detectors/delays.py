@@ -14,8 +14,9 @@ from klipsniff.diagnosis.log_detectors.host_pauses import paused
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.words import bit_rate, command_words, duration, plural
 from klipsniff.measurements.load import DEFAULT_BITRATE
-from klipsniff.measurements.log_series import WIRE_BITS_PER_BYTE, per_second
+from klipsniff.measurements.log_series import WIRE_BITS_PER_BYTE, pauses, per_second
 from klipsniff.printer.log.dumps import Block, Dump
+from klipsniff.printer.log.grammar import Said
 from klipsniff.printer.log.runs import Event, Mcu
 
 # Times are in seconds.
@@ -26,6 +27,8 @@ _TELLING_PAUSE, _MISSED_HEARTBEAT = 0.45, 1.3  # steps go out four times a secon
 _BUSY_BLOCKS = 8  # in the second before a pause
 _AT_ONCE = 0.25  # from a late command to the report of the shutdown
 _CLOCK_DOUBT = 0.003
+_CLOCK_SETTLES = 5.0
+_USUAL_LEAD, _FLOWING = 0.1, 0.15
 _FULL, _BACKLOG_BYTES = 0.7, 500
 _RUSH = 0.25  # the time over which the load before a shutdown is taken
 _QUEUEING_ROUND_TRIP = 0.008
@@ -47,7 +50,7 @@ def time_of_stop(context: RunContext, stop: Event, mcu: str) -> float:
 
 def fatal_command(context: RunContext, stop: Event, mcu: str, stopped: float) -> str:
     """Whether it left the host late, or left in time and was held up."""
-    if not (dump := context.run.dump(mcu)):
+    if not (dump := context.run.dump(mcu)) or _clock_was_reset(context, stopped):
         return ""
     commands = list(_timed_commands(dump, _sent(dump, stopped), stopped))
     if late := [each for each in commands if each.lead < -_CLOCK_DOUBT]:
@@ -56,6 +59,27 @@ def fatal_command(context: RunContext, stop: Event, mcu: str, stopped: float) ->
     if held and (overdue := [each for each in commands if _is_overdue(each, dump.blocks(), stopped)]):
         return f"Klipper sent {command_words(overdue[0].name)} {duration(overdue[0].lead)} early, but it was held up."
     return ""
+
+
+def _clock_was_reset(context: RunContext, stopped: float) -> bool:
+    """klippy's estimate of the clock is then too poor to say when a command was due."""
+    return any(abs(each.time - stopped) < _CLOCK_SETTLES for each in context.run.all(Said.CLOCK_RESET))
+
+
+def host_on_time(context: RunContext, stop: Event, mcu: str, stopped: float) -> Observed:
+    """A command left late, though blocks kept flowing from before it was due, and every Stats line was on time."""
+    dump, stats = context.run.dump(mcu), context.run.stats
+    if not dump or _clock_was_reset(context, stopped):
+        return
+    sent = _sent(dump, stopped)
+    late = [each for each in _timed_commands(dump, sent, stopped) if each.lead < -_CLOCK_DOUBT]
+    since = late[0].sent + late[0].lead - _USUAL_LEAD if late else math.inf
+    # Steps wait in a queue of their own, which a paused klippy would go on sending from.
+    times = [each.time for each in sent if each.time > since - _FLOWING and "queue_step" not in each.text]
+    if not times or times[0] > since or np.diff([*times, stopped]).max() > _FLOWING:
+        return
+    if not pauses(stats)[np.abs(stats.time - stop.time) < _BEFORE].any():
+        yield context.watched(facts.HOST_PAUSED, None, "Klipper kept sending without a pause.", stopped)
 
 
 def pause_before(context: RunContext, stop: Event, mcu: str, stopped: float) -> Observation | None:
@@ -81,6 +105,9 @@ def links_before(context: RunContext, stop: Event, stopped: float, after_pause: 
             fact = facts.SERIAL_HELD if mcu.off_bus else facts.LINK_HELD
             detail = "" if mcu.off_bus else f"{resent} had to be sent again within {_BEFORE:.0f} s."
             yield Observation(fact, context.who(mcu.name), start, resent, detail, earlier=_BEFORE)
+        elif mcu.off_bus and _was_clean(context, mcu, stop.time, after_pause):
+            yield context.watched(facts.SERIAL_HELD, mcu.name, "No message had to wait on it.", stopped)
+    yield context.watched(facts.HOST_GONE, None, "Klipper wrote the stop into its log.", stopped)
     nodes = [mcu for mcu in run.mcus.values() if not mcu.off_bus]
     if nodes and all(_was_clean(context, node, stop.time, after_pause) for node in nodes):
         yield context.watched(facts.LINK_HELD, None, "No message had to wait on it.", stopped)

@@ -5,13 +5,17 @@ from dataclasses import replace
 
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.log_detectors.command_errors import command_errors
 from klipsniff.diagnosis.log_detectors.connects import failed_connects
 from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.log_detectors.counters import rising_counters
 from klipsniff.diagnosis.log_detectors.host_pauses import host_pauses
+from klipsniff.diagnosis.log_detectors.losses import optional_boards
+from klipsniff.diagnosis.log_detectors.refusals import refused_starts
 from klipsniff.diagnosis.log_detectors.situations import situation_of
-from klipsniff.diagnosis.log_detectors.stops import homing_timeouts, stops
-from klipsniff.diagnosis.observations import TIMELESS, Observation, Source, Watched
+from klipsniff.diagnosis.log_detectors.stops import stops
+from klipsniff.diagnosis.log_detectors.tools import tool_output
+from klipsniff.diagnosis.observations import TIMELESS, Ends, Observation, Source, Watched
 from klipsniff.diagnosis.words import NO_CAN
 
 _HURT_BY_A_PAUSE = (facts.MISSED_TIMER, facts.TOO_MANY_STEPS, facts.HOMING_TIMEOUT)
@@ -33,7 +37,10 @@ DETECTORS: list[Callable[[RunContext], Observed]] = [
     rising_counters,
     host_pauses,
     failed_connects,
-    homing_timeouts,
+    refused_starts,
+    command_errors,
+    optional_boards,
+    tool_output,
     stops,
 ]
 
@@ -43,7 +50,12 @@ def examine(context: RunContext) -> tuple[list[Observation], list[Watched]]:
     observations = []
     for each in _with_pauses_rated([each for each in found if isinstance(each, Observation)]):
         situation = situation_of(context, each) if each.ends and each.situation is None else each.situation
-        observations.append(replace(each, source=Source.LOG, situation=situation))
+        overcome = each.ends in (Ends.START, Ends.CONNECT) and context.connected_later
+        observations.append(replace(each, source=Source.LOG, situation=situation, overcome=overcome))
+    if context.run.is_excerpt and not any(each.ends for each in observations):
+        observations.append(Observation(facts.EXCERPT, context.host, TIMELESS, suspected=True, source=Source.LOG))
+    else:
+        found.append(context.watched(facts.EXCERPT, None, ""))
     return sorted(observations, key=lambda each: each.start.line), [each for each in found if isinstance(each, Watched)]
 
 

@@ -8,14 +8,15 @@ import numpy as np
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.log_detectors.context import RunContext
-from klipsniff.diagnosis.observations import Observation
-from klipsniff.diagnosis.words import duration
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.words import duration, sentences
 from klipsniff.measurements.log_series import pauses
 from klipsniff.printer.host.state import LITTLE_MEMORY
 from klipsniff.printer.log.stats import HOST
 
 _HIGH_LOAD = 3.0  # for a four-core Pi
 _STATS_INTERVAL = 1.0
+_TELLING_SECONDS, _BUSY = 1.5, 0.9  # in less time, the work of printing would look the same
 
 
 def host_pauses(context: RunContext) -> Iterator[Observation]:
@@ -26,8 +27,11 @@ def host_pauses(context: RunContext) -> Iterator[Observation]:
     for row in np.flatnonzero(lengths).tolist():
         pause = paused(context, int(stats.line[row]), float(stats.time[row]), float(lengths[row]))
         yield replace(pause, what=f"for at least {duration(lengths[row])}", rated=Severity.INFO)
-    if context.after and context.run.ends_mid_print:
-        yield Observation(facts.LOG_BREAKS_OFF, context.host, context.at_stats(-1))
+    # A RESTART keeps the process, and somebody asked for it.
+    if context.after and context.after.software is not context.run.software and context.run.ends_mid_print:
+        rebooted = context.after.start < context.run.end
+        detail = "The next lines are from after a restart of the host." if rebooted else "Klipper then started again."
+        yield Observation(facts.LOG_BREAKS_OFF, context.host, context.at_stats(-1), "", detail, ends=Ends.SESSION)
 
 
 def paused(context: RunContext, line: int, end: float, seconds: float) -> Observation:
@@ -39,4 +43,16 @@ def paused(context: RunContext, line: int, end: float, seconds: float) -> Observ
     if free < LITTLE_MEMORY:
         details.append(f"Only {free:.0f} MB of memory were free.")
     start, what = context.at(line, end - seconds), f"for {duration(seconds)}"
-    return Observation(facts.HOST_PAUSED, context.host, start, what, " ".join(details), until=context.at(line, end))
+    pause = Observation(facts.HOST_PAUSED, context.host, start, what, " ".join(details), until=context.at(line, end))
+    return with_cpu_use(context, pause, end - seconds - _STATS_INTERVAL, end + _STATS_INTERVAL, seconds)
+
+
+def with_cpu_use(context: RunContext, pause: Observation, since: float, until: float, seconds: float) -> Observation:
+    """If klippy itself computed through the pause, no other program is to blame."""
+    stats = context.run.stats
+    used = stats.rises(HOST, "cputime")[(stats.time > since) & (stats.time <= until)].sum()
+    if seconds < _TELLING_SECONDS or used < _BUSY * seconds:
+        return pause
+    detail = sentences(pause.detail, "Klipper itself used a whole processor core in that time.")
+    fix = ("Find the macro, the plug-in or the shell command that ran at that moment. Try without it.",)
+    return replace(pause, detail=detail, also=(facts.KLIPPER_BUSY,), fix=fix)

@@ -3,14 +3,19 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, Observed, RunContext
+from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, NEXT_STATS, Observed, RunContext
 from klipsniff.diagnosis.log_detectors.counters import is_queue_full
+from klipsniff.diagnosis.log_detectors.host_pauses import with_cpu_use
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import listed
-from klipsniff.printer.log.runs import Event, Mcu, Said
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import Event, Mcu
 
 _TOGETHER_SECONDS = 3.0  # klippy looks once a second, and each MCU's five seconds start at its own last answer
+_NOT_ASKED = 4.5
 _SILENT_FOR = GIVEN_UP_SECONDS + 1
 _INTERFACE_GONE = re.compile(r"\((?:100|19|6)\)(.*)")
 
@@ -24,12 +29,22 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
     last_line = max([stop.line, *(each.line for each in timeouts)])
     recent = [each for each in events if _last_sign_of_life(context) < each.line <= last_line]
     device_gone = any(each.said is Said.SERIAL_GONE for each in recent)
+    if not device_gone and not any(each.said is Said.CAN_ERROR for each in recent):
+        yield from _host_silence(context, stop, lost)
+    lost = [mcu for mcu in lost if not mcu.is_the_hosts] or lost
     off_bus = [mcu for mcu in lost if mcu.off_bus or (device_gone and not mcu.interface and len(lost) == 1)]
     start, error = context.at(stop.line, stop.time), f"{LOST} '{name}'"
-    symptom = Observation(facts.SILENT, context.who(name), start, earlier=_SILENT_FOR, ends=Ends.SESSION, error=error)
+    symptom = Observation(
+        facts.SILENT, context.who(lost[0].name), start, earlier=_SILENT_FOR, ends=Ends.SESSION, error=error
+    )
     if off_bus and any(mcu.interface for mcu in lost):
         detail = "Some of them are on USB, and some on the CAN bus. A CAN fault cannot stop a board on USB."
         yield replace(symptom, fact=facts.ALL_BOARDS_LOST, who=context.host, what=_names(context, lost), detail=detail)
+    elif off_bus[1:]:
+        detail = f"{_names(context, off_bus[1:])} stopped at the same time."
+        yield replace(symptom, fact=facts.USB_BOARD_LOST, detail=detail, also=(facts.LOST_TOGETHER,))
+    elif off_bus and off_bus[0].is_the_hosts:
+        yield replace(symptom, fact=facts.USB_BOARD_LOST, detail="It is a program on the host.", also=(facts.HOST_MCU,))
     elif off_bus:
         detail = "Its USB or serial device disappeared." if device_gone else "It is not on the CAN bus."
         yield replace(symptom, fact=facts.USB_BOARD_LOST, who=context.who(off_bus[0].name), detail=detail)
@@ -41,6 +56,46 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
             details.append("The host could no longer send on the CAN wires.")
         yield replace(symptom, detail=" ".join(details))
         yield from _the_others(context, stop, lost, recent)
+
+
+def _host_silence(context: RunContext, stop: Event, lost: list[Mcu]) -> Observed:
+    """klippy asks each board for its clock every second. Here it did not, though all that it had sent was answered."""
+    stats = context.run.stats
+    rows = (stats.time > stop.time - _NOT_ASKED) & (stats.time <= stop.time)
+    counters = ("send_seq", "bytes_retransmit")
+    sent = [stats.get(mcu.name, name)[rows] for mcu in lost for name in counters]
+    if np.count_nonzero(rows) < _NOT_ASKED - 1 or not all(np.ptp(each) == 0 for each in sent):
+        return
+    start = context.at_stats(int(rows.argmax()))
+    detail = "All that it had sent before was answered, so the boards were working."
+    silence = Observation(facts.HOST_SILENT, context.host, start, "", detail, until=context.at(stop.line, stop.time))
+    seconds = float(np.ptp(stats.time[rows]))
+    silence = with_cpu_use(context, silence, float(stats.time[rows][0]), stop.time, seconds)
+    # A port that has vanished sends nothing either, but the host's own MCU has none.
+    if silence.also or (len(lost) > 1 and any(mcu.is_the_hosts for mcu in lost)):
+        yield silence
+
+
+def optional_boards(context: RunContext) -> Observed:
+    """Kalico goes on without a board that is marked is_non_critical."""
+    run, restart = context.run, context.run.first(Said.RESTART)
+    for event in run.all(Said.DISCONNECTED):
+        if all(event.line < end.line for end in (restart, context.stop) if end):
+            fact = facts.USB_BOARD_LOST if run.mcu(event.mcu).off_bus else facts.SILENT
+            start, detail = (
+                context.at(event.line, event.time),
+                "It is marked is_non_critical, so Kalico went on without it.",
+            )
+            yield Observation(
+                fact,
+                context.who(event.mcu),
+                start,
+                "",
+                detail,
+                earlier=_SILENT_FOR,
+                later=NEXT_STATS,
+                ends=Ends.COMMAND,
+            )
 
 
 def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[Event]) -> Observed:

@@ -1,7 +1,6 @@
 """What a log shows of the printer at a failure, and of the sensor that shut it down."""
 
 import math
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,10 +22,10 @@ from klipsniff.measurements.signals.situation import (
     Situation,
 )
 from klipsniff.printer.config import Section, short_name
-from klipsniff.printer.log.runs import Event, Run, Said
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import Event, Run
 from klipsniff.printer.log.stats import HOST, TEMPERATURE, number
 
-_SENSOR = re.compile(r"Sensor '(.*)' temperature (\S+) not in range")
 _SAME_LIMIT = 0.5  # degrees
 _FRESH_STATS = 2.5  # they come each second while the printer is active
 
@@ -40,7 +39,8 @@ def situation_of(context: RunContext, failure: Observation, broken: OutOfRange |
     fresh = row >= 0 and not (stop and stop.time - stats.time[row] > _FRESH_STATS)
     read = {name: float(stats.get(name, TEMPERATURE)[row]) for name in stats.owners(TEMPERATURE) if fresh}
     temperatures = {name: each for name, each in read.items() if each > 0 and not (broken and broken.name == name)}
-    if not stop or _was_homing(run, stop):
+    # A probe is also tested at the start, before any Stats.
+    if failure.ends is Ends.HOMING or (stop and row >= 0 and _was_homing(run, stop)):
         return Situation(HOMING, {}, temperatures)
     # That is where klippy wanted the toolhead, which it never reached if steps were late or a board was lost.
     said = run.first(Said.POSITION) if failure.type is MCU_SHUTDOWN and failure.fact is not facts.MISSED_TIMER else None
@@ -61,9 +61,9 @@ def _activity(run: Run, row: int) -> str | None:
 
 def sensor_out_of_range(run: Run, stop: Event, mcu: str) -> OutOfRange | None:
     """Newer versions of klippy name it. Of older ones, the Stats or the dump may show it."""
-    said = run.first(Said.SENSOR)
-    if match := said and _SENSOR.match(said.text):
-        return _judged(run, match[1], number(match[2]))
+    if said := run.first(Said.SENSOR):
+        section = next((name for name in _sensors_on(run, mcu) if short_name(name) == said.mcu), said.mcu)
+        return _judged(run, section, number(said.text))
     suspects = list(_beyond_limits(run, stop, mcu)) or list(_dumped_beyond_limits(run, mcu))
     return suspects[0] if len(suspects) == 1 else None
 

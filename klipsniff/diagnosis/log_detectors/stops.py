@@ -1,35 +1,42 @@
-"""The shutdown that ended a run, and homing moves that timed out."""
+"""The shutdown that ended a run."""
 
 import re
 from dataclasses import replace
 
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.log_detectors import delays
-from klipsniff.diagnosis.log_detectors.context import LOST, Observed, RunContext
+from klipsniff.diagnosis.log_detectors.context import LOST, NEXT_STATS, Observed, RunContext
+from klipsniff.diagnosis.log_detectors.crashes import origin_of, traceback_of
+from klipsniff.diagnosis.log_detectors.drivers import flags_in
+from klipsniff.diagnosis.log_detectors.heaters import course_of
 from klipsniff.diagnosis.log_detectors.losses import loss
 from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, situation_of
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.stop_reasons import board_stop, fact_of
+from klipsniff.diagnosis.words import sentences
 from klipsniff.measurements.suspicion import ORDERED, OUT_OF_RANGE
-from klipsniff.printer.log.runs import Event, Run, Said
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import Event, Run
 
 _LOST = re.compile(rf"{LOST} '(.*)'")
 _RESTARTED = re.compile(r"MCU '(.*)' spontaneous restart")
 _SHUTDOWN = re.compile(r"(Previous )?MCU '(.*?)' shutdown: ?(.*)")
-_NEXT_STATS = 1.5
-# By how klippy's own reason begins. Any other is a KLIPPER_ERROR.
+_SERVICE_STOPPED = "Force shutdown command"  # klipper-mcu.service says so whenever it is stopped, as at a reboot
+# By what klippy's own reason holds; the first that fits. Any other is a KLIPPER_ERROR.
 _REASONS = {
-    facts.EMERGENCY_STOP: ("Shutdown due to",),
-    facts.HEATER_ERROR: ("Heater ",),
-    facts.DRIVER_ERROR: ("TMC ", "Unable to read tmc", "Unable to write tmc"),
-    facts.NO_RESPONSE: ("Unable to obtain", "Timeout", "Communication", "mcu '"),
+    facts.EMERGENCY_STOP: r"^Shutdown due to",
+    facts.HEATER_ERROR: r"^Heater \S+ not heating",
+    facts.DRIVER_ERROR: r"^TMC '",
+    facts.DRIVER_UNREADABLE: r"Unable to (?:read|write) tmc",
+    facts.SENSOR_LIMIT: r"^COMBINED SENSOR|temperature \S+ (?:outside range|above max|below min)",
+    facts.NO_RESPONSE: r"Unable to obtain|Timeout on wait|Communication timeout|Serial connection closed",
 }
 
 
 def stops(context: RunContext) -> Observed:
     if not (stop := context.stop):
         return
-    words = _words(context.run, stop)
+    words = words_of(context.run, stop)
     start = context.at(stop.line, stop.time)
     if match := _LOST.match(words):
         yield from loss(context, stop, match[1])
@@ -40,24 +47,42 @@ def stops(context: RunContext) -> Observed:
         )
     elif match := _SHUTDOWN.match(words):
         # An MCU that is found shut down only repeats the failure before.
-        if not (match[1] and context.before and context.before.first(Said.STOP)):
+        repeated = match[1] and context.before and context.before.first(Said.STOP)
+        if not repeated and match[3] != _SERVICE_STOPPED:
             yield from _board_stop(context, stop, words, match[2], match[3], just_now=not match[1])
     elif words == "MCU shutdown":
         yield Observation(facts.STOP_UNEXPLAINED, context.host, start, ends=Ends.SESSION, error=words)
     else:
-        fact = next((fact for fact, starts in _REASONS.items() if words.startswith(starts)), facts.KLIPPER_ERROR)
-        yield Observation(fact, context.host, start, words, later=_NEXT_STATS, ends=Ends.SESSION, error=words)
-        yield from delays.links_before(context, stop, stop.time, after_pause=False)
+        yield from _klippy_stop(context, stop, words)
 
 
-def _words(run: Run, stop: Event) -> str:
+def _klippy_stop(context: RunContext, stop: Event, words: str) -> Observed:
+    run, traceback = context.run, traceback_of(context.run, stop)
+    if traceback and "GreenletExit" in traceback.kind:
+        return  # a restart ends whatever was still waiting
+    reason = f"{words} {traceback.exception}" if traceback else words
+    fact = next((fact for fact, pattern in _REASONS.items() if re.search(pattern, reason)), facts.KLIPPER_ERROR)
+    start = context.at(stop.line, stop.time)
+    symptom = Observation(fact, context.host, start, words, later=NEXT_STATS, ends=Ends.SESSION, error=words)
+    if traceback:
+        detail = sentences(f'The error was "{traceback.exception}" (line {traceback.line}).', origin_of(run, traceback))
+        fix = ("Update or repair the macro or the plug-in that the error names.",) if traceback.modules else ()
+        symptom = replace(symptom, detail=detail, also=(facts.TRACEBACK,), fix=fix)
+    elif fact in (facts.HEATER_ERROR, facts.DRIVER_ERROR):
+        clues, detail = course_of(run, words.split()[1]) if fact is facts.HEATER_ERROR else flags_in(words)
+        symptom = replace(symptom, detail=detail, also=clues)
+    yield symptom
+    yield from delays.links_before(context, stop, stop.time, after_pause=False)
+
+
+def words_of(run: Run, stop: Event) -> str:
     """Since v0.12 klippy first says "MCU shutdown", and only later which one and why."""
     if stop.text != "MCU shutdown":
         return stop.text
-    if explained := run.first(Said.MCU_STOP):
-        return explained.text
-    dumps = sorted((dump for dump in run.dumps if dump.reason), key=lambda dump: dump.reason == ORDERED)
-    return f"MCU '{dumps[0].mcu}' shutdown: {dumps[0].reason}" if dumps else stop.text
+    said = [each.text for each in run.all(Said.MCU_STOP)]
+    said += [f"MCU '{dump.mcu}' shutdown: {dump.reason}" for dump in run.dumps]
+    with_reason = [words for words in said if not words.rstrip().endswith(":")]
+    return min(with_reason, key=lambda words: words.endswith(ORDERED), default=stop.text)
 
 
 def _board_stop(context: RunContext, stop: Event, words: str, mcu: str, reason: str, just_now: bool) -> Observed:
@@ -68,21 +93,12 @@ def _board_stop(context: RunContext, stop: Event, words: str, mcu: str, reason: 
         board_stop(context.who(mcu), context.at(stop.line, stopped), reason, just_now, sensor), error=words
     )
     if not context.run.dump(mcu):
-        symptom = replace(symptom, later=_NEXT_STATS)
+        symptom = replace(symptom, later=NEXT_STATS)
     if timing:
         symptom = replace(symptom, detail=delays.fatal_command(context, stop, mcu, stopped))
         if pause := delays.pause_before(context, stop, mcu, stopped):
             yield pause
+        else:
+            yield from delays.host_on_time(context, stop, mcu, stopped)
         yield from delays.links_before(context, stop, stopped, after_pause=bool(pause))
     yield replace(symptom, situation=situation_of(context, symptom, sensor))
-
-
-def homing_timeouts(context: RunContext) -> Observed:
-    stop = context.stop
-    # One error is printed several times over as it is passed up, with no Stats line between.
-    for event in {each.time: each for each in reversed(context.run.all(Said.HOMING_TIMEOUT))}.values():
-        if not stop or event.line < stop.line:
-            start = context.at(event.line, event.time)
-            yield Observation(
-                facts.HOMING_TIMEOUT, context.host, start, later=_NEXT_STATS, ends=Ends.HOMING, error=event.text
-            )

@@ -30,8 +30,9 @@ def node_label(node: int | None, name: str | None) -> str:
 
 
 def node_heading(node: Record, among_buses: bool) -> str:
-    if node["node"] is None and not node["bus"]:
+    if node["link"] == "serial":
         return f"{node['name']} (not CAN)"
+    among_buses &= bool(node["bus"])
     heading = node["name"] or f"board {node['node']}"
     if node["name"] and node["node"] is not None:
         heading += f" (node {node['node']})"

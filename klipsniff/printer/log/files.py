@@ -1,6 +1,7 @@
 """Find a klippy.log in a file, by its content: plain, compressed, or in a zip."""
 
 import io
+import itertools
 import re
 import zipfile
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from klipsniff.sources.frames import Origin
 from klipsniff.sources.text import whole_lines
 
 _BYTES_TO_RECOGNISE = 1 << 18
+_CHUNKS_TO_FIND_EVIDENCE = 4
 _MOST_MEMBERS = 100
 _ROLLED = re.compile(r"\.\d{4}-\d\d-\d\d")
 
@@ -21,6 +23,17 @@ _ROLLED = re.compile(r"\.\d{4}-\d\d-\d\d")
 def holds_log(path: Path) -> bool:
     try:
         return _is_log(log_chunks(path, Origin(str(path)), _BYTES_TO_RECOGNISE))
+    except KlipsniffError:
+        return False
+
+
+def holds_excerpt(path: Path) -> bool:
+    """Whether any line in it is evidence, though it may not look like a log."""
+    from klipsniff.printer.log.reader import read_chunks
+
+    origin = Origin(str(path))
+    try:
+        return read_chunks(itertools.islice(log_chunks(path, origin), _CHUNKS_TO_FIND_EVIDENCE), origin).has_evidence
     except KlipsniffError:
         return False
 
@@ -62,6 +75,7 @@ def _from_zip(path: Path, origin: Origin) -> Iterator[bytes]:
 
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
         logs = [name for name in sorted(names, key=_rank)[-_MOST_MEMBERS:] if _is_log(lines(name, Origin(name)))]
+        logs = logs or [name for name in names if "klippy" in name.lower()][-1:]  # a vendor's has margins
         if not logs:
             raise KlipsniffError(f"{origin.name}: the zip holds no klippy.log")
         if len(logs) > 1:

@@ -1,128 +1,113 @@
-"""From the lines of a klippy.log to its runs. Macros and G-code are passed over."""
+"""From the lines of a klippy.log to its runs. grammar.py has the lines that it reads."""
 
 import math
 import re
+from collections import defaultdict, deque
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
-from klipsniff.errors import KlipsniffError
+from klipsniff.errors import MAX_CONFIG_BYTES, KlipsniffError
 from klipsniff.printer.config import Config, short_name
 from klipsniff.printer.log.dumps import Dump
 from klipsniff.printer.log.files import log_chunks
-from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Said, Software
+from klipsniff.printer.log.grammar import Said, recognise, without_margin
+from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Software
 from klipsniff.printer.log.stats import number
+from klipsniff.printer.log.tracebacks import Traceback
+from klipsniff.sources.chunks import Chunks
 from klipsniff.sources.frames import Origin
 
 _LONGEST_TEXT, _LONGEST_LINE = 300, 20_000
-_MOST_ALIKE, _MOST_MCUS = 200, 64  # in one run
+_MOST_ALIKE, _MOST_MCUS = 100, 64  # in one run; of events alike, so many first ones and so many last ones
+_LINES_TO_FIND_A_MARGIN = 5000
+_LAST_STATS = 90
+_OUTDATED = re.compile(rb"([\w.-]{1,80}): Current version ")
+_BEFORE_A_TRACEBACK = (Said.START_REFUSED, Said.CRASH)
 _STATS_AT_ONCE = 2000
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _DATE = re.compile(rf"({'|'.join(_MONTHS)}) +(\d\d?) (\d\d):(\d\d):(\d\d) (\d{{4}})")
 ENDS_CONFIG = (b"=======", b"Starting Klippy", b"Start printer at ", b"Stats ")
 DUMPED = (b"Sent ", b"Receive: ", b"queue_step ")
-_NAME = r"(?P<mcu>[^\n]{1,80}?)"
-_FROM = rf"(?:mcu '{_NAME}': )?"  # early versions of v0.10 leave the name out
-
-# Python 3 prints the C code's messages as b'...'.
-_EVENTS = {
-    Said.NO_ANSWER: rf"{_FROM}(?P<text>Timeout on connect|Failed to match canbus_uuid)",
-    Said.NO_PORT: rf"{_FROM}(?P<text>Unable to open (?:CAN |serial )?port: .*)",
-    Said.GAVE_UP: rf"(?:[\w.]*error: )?{_FROM}(?P<text>Unable to connect)$",
-    Said.SERIAL_GONE: r"(?:b')?(?P<text>Got EOF when reading from device|Got error -?\d+ in (?:read|write): [^']*)",
-    Said.CAN_ERROR: r"(?:b')?(?P<text>Got error -?\d+ in can (?:read|write): [^']*)",
-    Said.DISCARDING: rf"USB CANBUS bridge '{_NAME}' is discarding",
-    Said.TIMEOUT: rf"Timeout with MCU '{_NAME}' \(eventtime=(?P<time>[\d.]+)",
-    Said.STOP: r"Transition to shutdown state: (?P<text>.*)",
-    Said.MCU_STOP: rf"(?P<text>(?:Previous )?MCU '{_NAME}' shutdown:.*)",
-    Said.SENSOR: r"(?P<text>Sensor '.*' temperature \S+ not in range \S+)",
-    Said.POSITION: r"Requested toolhead position at shutdown time [\d.]+: [(\[](?P<text>[-+\d.e, ]+)",
-    Said.HOMING_TIMEOUT: r"(?P<text>(?:Error during [\w ]{1,60}: )?Communication timeout during homing[\w ]{0,40})",
-    Said.RESTART: r"Attempting (?:automated )?MCU '|Unable to issue reset|Restarting printer",
-    Said.START_REFUSED: r"(?P<text>Config error|Protocol error|MCU error during connect)$",
-}
-
-# Each is taken in by the reader's method of that name.
-_FACTS = {
-    "_new_process": r"Starting Klippy",
-    "_start": r"Start printer at (.*) \(([\d.]+) ([\d.]+)\)",
-    "_rollover": r"=+ Log rollover at (.*)",
-    "_begin_config": r"===== Config file",
-    "_version": r"Git version: u?'([^']{1,80})",
-    "_kernel": r"Linux: (?:Linux version )?(\d+\.\d+\S{0,60})",
-    "_kalico": r"App Name: (?:Kalico|Danger)",
-    "_connect": rf"{_FROM}Starting (?P<link>CAN |serial )?connect",
-    "_loaded": rf"Loaded MCU '{_NAME}' \d+ commands \((?P<version>.{{0,100}}?)(?: / |\)$)",
-    "_constants": rf"MCU '{_NAME}' config: (?P<constants>.*)",
-    "_begin_dump": r"clocksync state: (.*)",
-    "_dump_counters": r"Dumping serial stats: (.*)",
-    "_note_time": r"Dumping receive queue",
-    "_dump_steps": rf"Dumping stepper '.*' \({_NAME}\) \d+ queue_step",
-}
-_EVENT_PATTERNS = [(re.compile(pattern), said) for said, pattern in _EVENTS.items()]
-_FACT_PATTERNS = [(re.compile(pattern), method) for method, pattern in _FACTS.items()]
-_TELLING = re.compile(re.sub(r"\(\?P<\w+>", "(?:", "|".join([*_FACTS.values(), *_EVENTS.values()])).encode())
-
-
-def is_telling(line: bytes) -> bool:
-    return bool(_TELLING.match(line, 0, _LONGEST_LINE))
 
 
 def read_log(path: Path, name: str | None = None) -> KlippyLog:
     origin = Origin(name or str(path))
-    reader = _Reader()
-    for chunk in log_chunks(path, origin):
+    return read_chunks(log_chunks(path, origin), origin)
+
+
+def read_chunks(chunks: Chunks, origin: Origin) -> KlippyLog:
+    reader = Reader(origin.name)
+    for chunk in chunks:
         reader.feed(chunk)
     runs = reader.finish()
-    if not reader.recognised and not any(len(run.stats) for run in runs):
+    if not reader.recognised:
         raise KlipsniffError(f"{origin.name}: {origin.damage or 'this does not look like a klippy.log'}")
     return KlippyLog(origin, runs, reader.line)
 
 
-def _date(text: str) -> datetime | None:
+def _date(text: str | None) -> datetime | None:
     try:
-        match = _DATE.search(text)
+        match = _DATE.search(text or "")
         return match and datetime(int(match[6]), _MONTHS.index(match[1]) + 1, *map(int, match.group(2, 3, 4, 5)))  # type: ignore[arg-type]
     except ValueError:
         return None
 
 
-class _Reader:
-    def __init__(self) -> None:
+class Reader:
+    def __init__(self, name: str) -> None:
         self.line, self.recognised = 0, False
+        self._name = name
         self._software = Software()
         self._runs: list[Run] = []
         self._run = Run(1, self._software)
-        self._counts = dict.fromkeys(Said, 0)
-        self._config: list[bytes] | None = None
+        self._latest: defaultdict[Said, deque[Event]] = defaultdict(lambda: deque(maxlen=_MOST_ALIKE))
+        self._config: bytearray | None = None
         self._configs: dict[int, Config] = {}  # most runs repeat the one before
         self._stats: list[bytes] = []
         self._stats_lines: list[int] = []
+        self._earlier_stats: list[bytes] = []
         self._timed: bytes | None = None  # the last line with a time in it, not yet looked at
         self._dump: Dump | None = None
         self._connecting = ""
+        self._has_margins = False
+        self._heading_line = 0
+        self._traceback: Traceback | None = None
+        self._lists_outdated = False
+        self._readers: dict[Said, Callable[[re.Match[str]], None]] = {
+            Said.NEW_PROCESS: self._new_process,
+            Said.START: self._start,
+            Said.ROLLOVER: self._rollover,
+            Said.CONFIG: self._begin_config,
+            Said.VERSION: self._version,
+            Said.KERNEL: self._kernel,
+            Said.KALICO: self._kalico,
+            Said.PLUG_INS: self._plug_ins,
+            Said.CONNECTING: self._connect,
+            Said.LOADED: self._loaded,
+            Said.CONSTANTS: self._constants,
+            Said.DUMP_CLOCK: self._begin_dump,
+            Said.DUMP_COUNTERS: self._dump_counters,
+            Said.DUMP_RECEIVED: self._note_time,
+            Said.DUMP_STEPS: self._dump_steps,
+            Said.TRACEBACK: self._begin_traceback,
+            Said.OUTDATED: self._begin_outdated,
+        }
 
     def feed(self, chunk: bytes) -> None:
-        # What follows a power cut starts on the line of its NUL bytes.
         for self.line, line in enumerate(chunk.split(b"\n")[:-1], self.line + 1):  # noqa: B020
-            if 0 in line:
+            if 0 in line:  # what follows a power cut starts on the line of its NUL bytes
                 line, self._config = line.rpartition(b"\0")[2], None
-            if self._config is not None:
-                if not line.startswith(ENDS_CONFIG):
-                    self._config.append(line)
-                    continue
-                self._end_config()
-            if line.startswith(b"Stats ") and line[6:7].isdigit():
-                self._stats.append(line[:_LONGEST_LINE].rstrip())
-                self._stats_lines.append(self.line)
-                self._timed = line
-                if len(self._stats) >= _STATS_AT_ONCE:
-                    self._read_stats()
-            elif line.startswith(DUMPED):
-                if self._dump:
-                    self._dump.keep(self.line, line[:_LONGEST_LINE].rstrip())
-                    self._timed = self._timed if line.startswith(b"q") else line
-            elif is_telling(line):
-                self._take(line[:_LONGEST_LINE].decode(errors="replace").rstrip())
+            if self._config is not None and self._is_config(line, self._config):
+                continue
+            if self._traceback and not self._traceback.read(self.line, without_margin(line)):
+                self._traceback = None
+            if self._take(line):
+                continue
+            # A whole log has no margins, and is spared the search for them.
+            if self._has_margins or self.line < _LINES_TO_FIND_A_MARGIN:
+                bare = without_margin(line[:_LONGEST_LINE])
+                self._has_margins |= bare != line and self._take(bare)
 
     def finish(self) -> list[Run]:
         if self._config is not None:
@@ -131,24 +116,69 @@ class _Reader:
         self._end_run()
         return self._runs or [last]
 
-    def _take(self, line: str) -> None:
-        self.recognised = True
+    def _is_config(self, line: bytes, config: bytearray) -> bool:
+        bare = without_margin(line) if self._has_margins else line
+        if bare.startswith(ENDS_CONFIG):
+            self._end_config()
+            return False
+        config += line.lstrip(b">") if self._has_margins else line
+        config += b"\n"
+        if len(config) > MAX_CONFIG_BYTES:
+            raise KlipsniffError(
+                f"{self._name}: the config in it is larger than {MAX_CONFIG_BYTES >> 20} MB, which is the limit"
+            )
+        return True
+
+    def _take(self, line: bytes) -> bool:
+        """Returns whether it is a line that is known."""
+        if line.startswith(b"Stats ") and line[6:7].isdigit():
+            self._stats.append(line[:_LONGEST_LINE].rstrip())
+            self._stats_lines.append(self.line)
+            self._timed, self._traceback = line, None
+            if len(self._stats) >= _STATS_AT_ONCE:
+                self._read_stats()
+        elif line.startswith(DUMPED):
+            if self._dump:
+                self._dump.keep(self.line, line[:_LONGEST_LINE].rstrip())
+                self._timed = self._timed if line.startswith(b"q") else line
+        elif self._lists_outdated and (outdated := _OUTDATED.match(line)):
+            self._run.outdated = [*self._run.outdated, outdated[1].decode()][:_MOST_MCUS]
+        elif known := recognise(line[:_LONGEST_LINE].rstrip()):
+            self._said(*known)
+        else:
+            self._lists_outdated &= not line.strip().endswith(b":")
+            return False
+        return True
+
+    def _said(self, said: Said, match: re.Match[str]) -> None:
+        self.recognised |= said is not Said.TRACEBACK
         self._note_time()
-        for pattern, said in _EVENT_PATTERNS:
-            if match := pattern.match(line):
-                found = match.groupdict()
-                self._advance(number(found.get("time") or "nan"))
-                self._event(said, found.get("mcu") or (self._connecting if "mcu" in found else ""), found.get("text"))
-                return
-        for pattern, method in _FACT_PATTERNS:
-            if match := pattern.match(line):
-                getattr(self, method)(match)
-                return
+        if said in self._readers:
+            self._readers[said](match)
+            return
+        found = match.groupdict()
+        self._advance(number(found.get("time") or "nan"))
+        unnamed = self._connecting if said in (Said.NO_ANSWER, Said.NO_PORT, Said.GAVE_UP) else ""
+        self._event(said, found.get("mcu") or unnamed, found.get("text"))
+        if said in _BEFORE_A_TRACEBACK:
+            self._heading_line = self.line
+        if "not heating" in match[0] and not self._run.last_stats:
+            self._run.last_stats = (self._earlier_stats + self._stats)[-_LAST_STATS:]
 
     def _event(self, said: Said, mcu: str, text: str | None = None) -> None:
-        self._counts[said] += 1
-        if self._counts[said] <= _MOST_ALIKE:
-            self._run.events.append(Event(said, self.line, self._run.end, mcu, (text or "")[:_LONGEST_TEXT].rstrip()))
+        run = self._run
+        run.counts[said] += 1
+        kept = run.events if run.counts[said] <= _MOST_ALIKE else self._latest[said]
+        kept.append(Event(said, self.line, run.end, mcu, (text or "")[:_LONGEST_TEXT].rstrip()))
+
+    def _begin_traceback(self, _: re.Match[str]) -> None:
+        """Only those of a refused start or a crash. A log has many others, which are harmless."""
+        if self._heading_line == self.line - 1 > 0 and len(self._run.tracebacks) < _MOST_ALIKE:
+            self._traceback = Traceback(self._heading_line)
+            self._run.tracebacks.append(self._traceback)
+
+    def _begin_outdated(self, _: re.Match[str]) -> None:
+        self._run.outdated, self._lists_outdated = [], True
 
     def _note_time(self, _: object = None) -> None:
         line, self._timed = self._timed, None
@@ -165,6 +195,8 @@ class _Reader:
 
     def _read_stats(self) -> None:
         self._run.stats.add(self._stats_lines, self._stats)
+        self.recognised |= bool(self._stats)
+        self._earlier_stats = self._stats[-_LAST_STATS:]
         self._stats, self._stats_lines = [], []
 
     def _end_run(self) -> None:
@@ -174,12 +206,15 @@ class _Reader:
         run.stats.close()
         for dump in run.dumps:
             dump.close()
+        run.events = sorted(
+            [*run.events, *(each for own in self._latest.values() for each in own)], key=lambda each: each.line
+        )
         for name in run.stats.mcus:
             self._mcu(name)
+        for name in run.stats.owners("bus_state"):
+            self._mcu(name).interface = self._mcu(name).interface or "can0"
         for mcu in run.mcus.values():
-            if not mcu.interface and not mcu.off_bus and any(name.startswith("CANBUS_") for name in mcu.constants):
-                mcu.interface = "can0"
-            mcu.off_bus |= bool(run.config.sections) and not run.config.uuids() and not mcu.interface
+            _settle_link(mcu, run.config)
         if math.isnan(run.start):
             times = [*run.stats.time[:1].tolist(), *(event.time for event in run.events), run.end]
             run.start = min((time for time in times if not math.isnan(time)), default=0.0)
@@ -189,36 +224,41 @@ class _Reader:
         if run.epoch is not None or run.mcus or run.events or len(run.stats):
             self._runs.append(run)
         self._run, self._dump = Run(self.line, self._software), None
-        self._counts = dict.fromkeys(Said, 0)
+        self._latest.clear()
+        self._earlier_stats, self._traceback, self._lists_outdated = [], None, False
 
     def _new_process(self, _: re.Match[str]) -> None:
         self._software = Software()
         self._end_run()
 
     def _version(self, match: re.Match[str]) -> None:
-        self._software.version, self._software.lines["version"] = match[1], self.line
+        self._software.version, self._software.lines["version"] = match["text"], self.line
 
     def _kernel(self, match: re.Match[str]) -> None:
-        self._software.kernel, self._software.lines["kernel"] = match[1], self.line
+        self._software.kernel, self._software.lines["kernel"] = match["text"], self.line
 
     def _kalico(self, _: re.Match[str]) -> None:
         self._software.kalico, self._software.lines["kalico"] = True, self.line
 
+    def _plug_ins(self, match: re.Match[str]) -> None:
+        self._software.plug_ins = re.findall(r"(?:extras|plugins)/[\w-]+", match["text"])
+        self._software.lines["plug-ins"] = self.line
+
     def _start(self, match: re.Match[str]) -> None:
         self._end_run()
-        run, start, epoch = self._run, number(match[3]), number(match[2])
+        run, start, epoch = self._run, number(match["start"]), number(match["epoch"])
         if start < 1e10 and epoch < 1e11:
-            run.start, run.end, run.epoch, run.date = start, start, epoch, _date(match[1])
+            run.start, run.end, run.epoch, run.date = start, start, epoch, _date(match["date"])
 
     def _rollover(self, match: re.Match[str]) -> None:
         run = self._run
-        run.date = run.date or _date(match[1])
+        run.date = run.date or _date(match["date"])
 
     def _begin_config(self, _: re.Match[str]) -> None:
-        self._config = []
+        self._config = bytearray()
 
     def _end_config(self) -> None:
-        text, self._config = b"\n".join(self._config or ()), None
+        text, self._config = bytes(self._config or b""), None
         if (digest := hash(text)) not in self._configs:
             self._configs[digest] = Config.parse(text.decode(errors="replace").split("\n"))
         config = self._run.config = self._configs[digest]
@@ -244,11 +284,11 @@ class _Reader:
         mcu.off_bus = not mcu.interface
 
     def _loaded(self, match: re.Match[str]) -> None:
-        self._mcu(match["mcu"]).version = match["version"]
+        self._mcu(match["mcu"]).version = match["text"]
         self._event(Said.LOADED, match["mcu"])
 
     def _constants(self, match: re.Match[str]) -> None:
-        pairs = re.findall(r"\b(CANBUS_\w+|CLOCK_FREQ|MCU|ADC_MAX)=(\S{1,40})", match["constants"])
+        pairs = re.findall(r"\b(CANBUS_\w+|CLOCK_FREQ|MCU|ADC_MAX)=(\S{1,40})", match["fields"])
         self._mcu(match["mcu"]).constants = dict(pairs)
 
     def _begin_dump(self, match: re.Match[str]) -> None:
@@ -257,16 +297,27 @@ class _Reader:
         if events and events[-1].said is Said.MCU_STOP and len(self._run.dumps) < _MOST_MCUS:
             heading = events.pop()
             self._dump = Dump(heading.mcu, heading.line, heading.text.partition("' shutdown:")[2].strip())
-            self._dump.read_estimate(match[1])
+            self._dump.read_estimate(match["fields"])
             self._run.dumps.append(self._dump)
             self._mcu(heading.mcu)
 
     def _dump_counters(self, match: re.Match[str]) -> None:
         if self._dump:
-            self._dump.read_counters(match[1])
+            self._dump.read_counters(match["fields"])
 
     def _dump_steps(self, match: re.Match[str]) -> None:
         self._dump = self._run.dump(match["mcu"])
+
+
+def _settle_link(mcu: Mcu, config: Config) -> None:
+    """Where nothing shows it, the link stays unknown."""
+    if mcu.interface or mcu.off_bus:
+        return
+    if any(name.startswith("CANBUS_") for name in mcu.constants):
+        mcu.interface = "can0"
+    else:
+        has_port = any(short_name(name) == mcu.name and "serial" in own for name, own in config.sections.items())
+        mcu.off_bus = has_port or mcu.is_the_hosts or (bool(config.sections) and not config.uuids())
 
 
 def _offset(run: Run, before: Run | None) -> float:

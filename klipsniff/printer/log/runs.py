@@ -1,42 +1,24 @@
 """What a klippy.log holds. Times are klippy's own, from the host's monotonic clock."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from enum import Enum, auto
 from typing import NamedTuple
 
 from klipsniff.printer.config import Config
 from klipsniff.printer.log.dumps import Dump
+from klipsniff.printer.log.grammar import Said
 from klipsniff.printer.log.stats import HOST, Stats
+from klipsniff.printer.log.tracebacks import Traceback
 from klipsniff.sources.frames import Origin
-
-
-class Said(Enum):
-    """The lines that bear on the link."""
-
-    LOADED = auto()  # an MCU's dictionary, so it has answered
-    NO_ANSWER = auto()
-    NO_PORT = auto()
-    GAVE_UP = auto()
-    SERIAL_GONE = auto()
-    CAN_ERROR = auto()
-    DISCARDING = auto()
-    TIMEOUT = auto()
-    STOP = auto()
-    MCU_STOP = auto()
-    SENSOR = auto()
-    POSITION = auto()
-    HOMING_TIMEOUT = auto()
-    RESTART = auto()
-    START_REFUSED = auto()  # over the config, or the firmware's version or state
 
 
 class Event(NamedTuple):
     said: Said
     line: int
     time: float  # its own, or else the last that the log gave before it; or else the run's start
-    mcu: str
+    mcu: str  # or the sensor or the interface that the line names
     text: str
 
 
@@ -54,6 +36,11 @@ class Mcu:
     def is_bridge(self) -> bool:
         return self.constants.get("CANBUS_BRIDGE") == "1"
 
+    @property
+    def is_the_hosts(self) -> bool:
+        """The host's own MCU, which is a program and has no cable."""
+        return self.constants.get("MCU") == "linux" and not self.interface
+
     def number(self, name: str) -> int | None:
         text = self.constants.get(name, "")
         return int(text) or None if text.isascii() and text.isdigit() and len(text) < 12 else None
@@ -64,6 +51,7 @@ class Software:
     version: str | None = None
     kernel: str | None = None
     kalico: bool = False
+    plug_ins: list[str] = field(default_factory=list)  # as extras/name
     lines: dict[str, int] = field(default_factory=dict)  # where the log says each of these
 
 
@@ -81,6 +69,10 @@ class Run:
     config: Config = field(default_factory=Config)
     mcus: dict[str, Mcu] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
+    counts: Counter[Said] = field(default_factory=Counter)  # of many events alike, only the first and last are kept
+    tracebacks: list[Traceback] = field(default_factory=list)
+    outdated: list[str] = field(default_factory=list)  # the MCUs that klippy says need new firmware
+    last_stats: list[bytes] = field(default_factory=list)  # the whole lines before a heater's fault
     dumps: list[Dump] = field(default_factory=list)
     stats: Stats = field(default_factory=Stats)
 
@@ -101,12 +93,28 @@ class Run:
 
     @property
     def may_use_can(self) -> bool:
-        return not self.config.sections or not all(mcu.off_bus for mcu in self.mcus.values())
+        all_known = self.config.sections or self.stats.mcus
+        return not all_known or not all(mcu.off_bus for mcu in self.mcus.values())
+
+    @property
+    def is_excerpt(self) -> bool:
+        """A whole run has its start, or after a rollover its config."""
+        return self.epoch is None and not self.config.sections
+
+    @property
+    def connected(self) -> bool:
+        refused = self.first(Said.START_REFUSED, Said.GAVE_UP)
+        return not refused and bool(len(self.stats) or (self.mcus and all(mcu.version for mcu in self.mcus.values())))
+
+    def traceback_under(self, heading: Event) -> Traceback | None:
+        return next((each for each in self.tracebacks if each.heading_line == heading.line and each.line), None)
 
     @property
     def ends_mid_print(self) -> bool:
         last = [self.stats.get(HOST, name)[-1:].sum() for name in ("buffer_time", "sd_pos")]
-        return all(value > 0 for value in last) and not self.first(Said.STOP, Said.RESTART)
+        return all(value > 0 for value in last) and not self.first(
+            Said.STOP, Said.MCU_STOP, Said.STOP_REASON, Said.RESTART
+        )
 
     def date_at(self, time: float) -> datetime | None:
         try:
@@ -120,3 +128,7 @@ class KlippyLog:
     origin: Origin
     runs: list[Run]
     lines: int
+
+    @property
+    def has_evidence(self) -> bool:
+        return any(run.epoch or len(run.stats) or run.dumps or run.events for run in self.runs)

@@ -1,0 +1,83 @@
+"""The output of `ip link`, of Klipper's canbus_query.py and of Katapult's flashtool, as people paste it."""
+
+import re
+from dataclasses import replace
+
+from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.findings import Severity
+from klipsniff.diagnosis.log_detectors.connects import socket_fact
+from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED
+from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.runs import Event
+
+_WANTED_QUEUE = 128
+_FLASH_CLUES = {
+    "does not match MCU": facts.FLASH_GIVEN_UP,
+    "UUID mismatch": facts.WRONG_UUID,
+    "Checksum mismatch": facts.FLASH_READ_BACK_WRONG,
+    "Invalid firmware path": facts.FLASH_NO_FILE,
+}
+
+
+def tool_output(context: RunContext) -> Observed:
+    run = context.run
+    if not run.is_excerpt:
+        return
+    name = None
+    for event in run.all(Said.INTERFACE, Said.CAN_STATE, Said.NO_INTERFACE):
+        name = event.mcu or name or "can0"
+        yield from _interface(
+            event, Observation(facts.INTERFACE_MISSING, context.boards.bus(name), context.at(event.line, event.time))
+        )
+    bus = context.boards.bus(name or "can0")
+    if error := run.first(Said.TOOL_ERROR):
+        start, fact = context.at(error.line, error.time), socket_fact(error.text)
+        detail = f'The tool said "{error.text}".' if fact else NOBODY_ACKNOWLEDGED
+        yield Observation(fact or facts.NOT_RECEIVED, bus, start, "", detail, ends=Ends.CONNECT)
+    elif (error := run.first(Said.FLASH_ERROR)) and not run.first(Said.FLASH_DONE):
+        clues = tuple(fact for words, fact in _FLASH_CLUES.items() if words in error.text)
+        detail = (
+            "Katapult had answered, so the uuid and the bit rate are right." if run.first(Said.FLASH_CONNECTED) else ""
+        )
+        start = context.at(error.line, error.time)
+        yield Observation(
+            facts.FLASH_FAILED,
+            bus,
+            start,
+            "the board",
+            f'flashtool said "{error.text}". {detail}'.strip(),
+            also=clues,
+            ends=Ends.FLASH,
+        )
+    elif (done := run.first(Said.QUERY_DONE)) and not run.first(Said.UUID_FOUND):
+        detail = "A board that Klipper has used since it was switched on does not answer. That is normal."
+        yield Observation(
+            facts.QUERY_EMPTY,
+            bus,
+            context.at(done.line, done.time),
+            "",
+            detail,
+            also=(facts.MAY_HAVE_IDS,),
+            suspected=True,
+        )
+
+
+def _interface(event: Event, missing: Observation) -> Observed:
+    queue = re.search(r"qlen (\d{1,9})", event.text)
+    if event.said is Said.NO_INTERFACE:
+        yield missing
+    elif event.said is Said.INTERFACE and not re.search(r"[<,]UP[,>]", event.text):
+        yield replace(missing, fact=facts.INTERFACE_NOT_UP)
+    elif queue and int(queue[1]) < _WANTED_QUEUE:
+        yield replace(
+            missing, fact=facts.WRONG_QUEUE, what=queue[1], detail=f"Klipper's manual asks for {_WANTED_QUEUE}."
+        )
+    elif "LISTEN-ONLY" in event.text:
+        yield replace(missing, fact=facts.LISTEN_ONLY)
+    elif event.text.endswith("BUS-OFF"):
+        detail = "The adapter has left the bus (bus-off)."
+        yield replace(missing, fact=facts.WIRE_ERRORS, what="too many CAN errors", detail=detail, rated=Severity.ERROR)
+    elif event.text.endswith(("ERROR-PASSIVE", "ERROR-WARNING")):
+        yield replace(missing, fact=facts.NOT_RECEIVED, detail=f"Its state is {event.text.split()[-1]}.")

@@ -1,0 +1,41 @@
+"""Python's tracebacks in a log: the exception, and the modules that it came through."""
+
+import re
+from dataclasses import dataclass, field
+
+_FRAME = re.compile(r'File "[^"]*/(?P<module>(?:extras|plugins)/[\w/-]{1,80}\.py)", line')
+_EXCEPTION = re.compile(
+    r"(?P<kind>(?:\w+\.)*\w*(?:[eE]rror|Exception|Exit|Interrupt|Iteration|Timeout))(?:: ?(?P<words>.*))?$"
+)
+_CHAINED = (b"During handling of the above", b"The above exception was")
+_MOST_LINES, _MOST_MODULES, _LONGEST_TEXT = 2000, 20, 300
+
+
+@dataclass(eq=False)
+class Traceback:
+    heading_line: int  # of the line before it
+    line: int = 0  # of the exception; 0 until that is read
+    kind: str = ""
+    words: str = ""
+    modules: dict[str, int] = field(default_factory=dict)  # those in extras/ and plugins/, innermost last, with a line
+    chained: bool = False  # another exception was raised while this one was handled
+
+    @property
+    def exception(self) -> str:
+        """Klipper's own errors are written for people, and need no kind."""
+        own = self.kind.lower().endswith((".error", "commanderror")) or self.kind in ("error", "Error")
+        return self.words if own and self.words else ": ".join(filter(None, (self.kind, self.words)))
+
+    def read(self, number: int, line: bytes) -> bool:
+        """Returns whether more of it may follow."""
+        if self.line and not self.chained:
+            self.chained = line.startswith(_CHAINED)
+            return self.chained or (not line and number == self.line + 1)
+        text = line[:1000].decode(errors="replace")
+        if (frame := _FRAME.match(text)) and len(self.modules) < _MOST_MODULES:
+            self.modules.pop(frame["module"], None)
+            self.modules[frame["module"]] = number
+        elif exception := _EXCEPTION.match(text):
+            self.line, self.chained = number, False
+            self.kind, self.words = exception["kind"], (exception["words"] or "")[:_LONGEST_TEXT]
+        return number < self.heading_line + _MOST_LINES

@@ -1,0 +1,166 @@
+"""Every way in which a klippy.log can show a stop: refused starts, crashes, ended prints, heaters and drivers."""
+
+import pytest
+from logs import LOST, printing, read, start, stats, traceback
+from support import klipsniff, node, told
+
+STOP = "Transition to shutdown state: {}\n"
+NEW_PROCESS = "Starting Klippy...\n"
+PRINT = "Starting SD card print (position 0)\n"
+LEFT = "Exiting SD card print (position 812)\n"
+
+
+def refusal(heading, exception, module="klippy.py", day=1):
+    return start(day, connected=False) + f"{heading}\n{traceback(exception, module)}"
+
+
+REFUSALS = {
+    "config": (
+        "Config error",
+        "configparser.Error: Option 'pin' in section 'fan' must be specified",
+        "Add that option",
+    ),
+    "include": ("Config error", "configparser.Error: Include file 'a.cfg' does not exist", "[include]"),
+    "python-can": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'can'", "pip install"),
+    "plug-in": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'scipy'", "lacks scipy"),
+    "crash": ("Unhandled exception during connect", "KeyError: 'x'", "plug-in"),
+    "uuid": ("MCU error during connect", "serialhdl.error: mcu 'head': Invalid CAN uuid", "uuid"),
+    "still stopped": (
+        "MCU error during connect",
+        "mcu.error: Can not update MCU 'head' config as it is shutdown",
+        "FIRMWARE_RESTART",
+    ),
+    "no reset": ("MCU error during connect", "mcu.error: Failed automated reset of MCU 'head'", "off"),
+    "firmware": ("Protocol error", "msgproto.error: mcu 'head': Unknown command: x", 'for the board "head"'),
+}
+
+
+@pytest.mark.parametrize("case", REFUSALS)
+def test_a_refused_start_is_a_failure_with_its_real_reason(tmp_path, case):
+    heading, exception, words = REFUSALS[case]
+    result = read(tmp_path, refusal(heading, exception))
+    assert result["verdict"]["cause"] == "start_refused" and result["verdict"]["bus_at_fault"] is not True
+    assert [exception.partition(": ")[2] in each["error"] for each in result["failures"]] == [True]
+    assert words in told(result)
+
+
+def test_a_refusal_that_repeats_is_shown_once_with_its_count(tmp_path):
+    result = read(tmp_path, "".join(refusal(*REFUSALS["config"][:2], day=day) for day in range(1, 8)))
+    text = " ".join(klipsniff("analyze", tmp_path / "some.txt").out.split())
+    assert len(result["failures"]) == 7 and "7 times" in text
+    assert text.count("must be specified") <= 3
+
+
+def test_a_refusal_that_was_repaired_gives_way_to_an_older_failure(tmp_path):
+    text = printing(1) + LOST.format("head") + refusal(*REFUSALS["config"][:2], day=2)
+    assert read(tmp_path, text)["verdict"]["cause"] == "start_refused"
+    verdict = read(tmp_path, text + printing(3))["verdict"]
+    assert verdict["cause"] == "node_silent" and "Since the last failure" in verdict["summary"]
+
+
+def test_a_crash_names_its_exception_and_the_plug_in(tmp_path):
+    crash = 'Internal error on command:"SCAN"'
+    text = "Untracked files: klippy/extras/scanner.py\n" + printing()
+    text += f"{crash}\n{traceback('ZeroDivisionError: division by zero', 'extras/scanner.py')}{STOP.format(crash)}"
+    result = read(tmp_path, text)
+    assert result["verdict"]["bus_at_fault"] is False
+    assert "ZeroDivisionError: division by zero" in told(result) and "plug-in scanner.py" in told(result)
+
+
+def in_a_print(day=1):
+    return printing(day).replace("print_stall=0", "print_stall=0 sd_pos=812")
+
+
+HARMLESS = {
+    "a restart ends a greenlet": printing()
+    + f"Unhandled exception during run\n{traceback('greenlet.GreenletExit')}"
+    + STOP.format("Unhandled exception during run"),
+    "the host's MCU service stops": printing() + STOP.format("MCU 'rpi' shutdown: Force shutdown command"),
+    "a print is paused": printing() + PRINT + LEFT,
+    "a typo during a pause": printing() + PRINT + "Move out of range: 1 2 3\n" + LEFT + PRINT.replace("0", "812"),
+    "a RESTART during a print": in_a_print() + printing(2),
+}
+
+
+@pytest.mark.parametrize("case", HARMLESS)
+def test_what_is_no_failure(tmp_path, case):
+    assert read(tmp_path, HARMLESS[case])["failures"] == []
+
+
+NO_BUFFER = "b'Got error -1 in can write: (105)No buffer space available'\n"
+WITHOUT_SHUTDOWN = {
+    "print": (printing() + PRINT + "Move out of range: 1 2 3 [0]\n" + LEFT, "print_aborted", False),
+    "driver": (printing() + "Unable to read tmc uart 'extruder' register IFCNT\n", "driver_unreadable", False),
+    "no reply": (printing() + "mcu 'head': Unable to obtain 'trsync_state' response\n", "node_frames_lost", None),
+    "optional board": (printing() + "mcu: 'head' disconnected!\n", "node_silent", None),
+    "no buffer space": (printing() + NO_BUFFER * 500, "node_silent", None),
+    "breaks off": (in_a_print() + NEW_PROCESS + printing(2), "host_stalled", False),
+}
+
+
+@pytest.mark.parametrize("case", WITHOUT_SHUTDOWN)
+def test_a_stop_with_no_shutdown_is_a_failure(tmp_path, case):
+    text, cause, bus_at_fault = WITHOUT_SHUTDOWN[case]
+    [failure] = read(tmp_path, text)["failures"]
+    assert failure["cause"] == cause and failure["bus_at_fault"] in (bus_at_fault, bus_at_fault is None)
+    assert "homing" not in told(failure)
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        ("[Errno 13] could not open port /dev/ttyACM0: Permission denied", "dialout"),
+        ("[Errno 11] Could not exclusively lock port /dev/ttyACM0", "something else uses"),
+        ("[Errno 2] could not open port /dev/serial/by-id/<your-mcu-id>: No such file or directory", "example"),
+        ("[Errno 2] could not open port /dev/serial/by-id/usb-Klipper-if00: No such file or directory", "by-id"),
+    ],
+    ids=["permission", "lock", "placeholder", "missing"],
+)
+def test_the_errno_of_a_port_says_why(tmp_path, error, words):
+    text = start().partition("Loaded")[0] + f"mcu 'mcu': Unable to open serial port: {error}\n" * 3
+    result = read(tmp_path, text + "mcu 'mcu': Unable to connect\n")
+    assert result["verdict"]["bus_at_fault"] is False and words in told(result).lower()
+
+
+@pytest.mark.parametrize(
+    ("course", "words"),
+    [
+        (lambda second: 22.0, "gets no power"),
+        (lambda second: 240.0 - second, "from 240 to 211"),
+        (lambda second: 200.0 + 30 * (second % 2), "jumped"),
+        (lambda second: 150.0 + second / 5, "from 150 to 156"),
+    ],
+    ids=["cold", "cools", "jumps", "slow"],
+)
+def test_a_heater_fault_says_what_the_temperature_did(tmp_path, course, words):
+    heating = (stats(101 + n).rstrip() + f" extruder: target=250 temp={course(n):.1f} pwm=1.000\n" for n in range(30))
+    text = start() + "".join(heating) + STOP.format("Heater extruder not heating at expected rate")
+    assert words in told(read(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("DRV_STATUS: 001f0103 otpw=1(OvertempWarning!) ot=1(OvertempError!)", "overheated"),
+        ("DRV_STATUS: 00000010 s2vsa=1(ShortToSupply_A!)", "short circuit"),
+        ("GSTAT:      00000005 reset=1(Reset) uv_cp=1(Undervoltage!)", "voltage was too low"),
+        ("GSTAT:      ffffffff reset=1(Reset) drv_err=1(ErrorShutdown!) uv_cp=1(Undervoltage!)", "not a real answer"),
+    ],
+    ids=["hot", "short", "undervoltage", "garbled"],
+)
+def test_the_flags_of_a_driver_are_put_in_words(tmp_path, flags, words):
+    result = read(tmp_path, printing() + STOP.format(f"TMC 'extruder' reports error: {flags}"))
+    assert result["verdict"]["bus_at_fault"] is False and words in told(result)
+
+
+def test_a_link_is_known_only_where_the_log_shows_it(tmp_path):
+    def links(text):
+        return {each["name"]: each["link"] for each in read(tmp_path, text)["nodes"]}
+
+    assert links(printing()) == {"mcu": "serial", "head": "can"}
+    assert links(stats(101) + stats(102)) == {"mcu": None, "head": "can"}
+
+
+def test_a_few_small_rises_of_bytes_invalid_get_no_all_clear(tmp_path):
+    result = read(tmp_path, printing(each=lambda n: {"bytes_invalid": n // 12}))
+    assert result["verdict"]["title"] != "No fault found" and node(result, 4)["bytes_invalid"] == 2

@@ -31,6 +31,7 @@ class Settings:
     cache: bool = True
     infer: bool = True
     bitrate: int | None = None
+    for_sharing: bool = False  # leave out whatever could be private
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,18 @@ def known_beforehand(settings: Settings, warn: Warn) -> Inputs:
     return _inputs(_Found(), settings, warn)
 
 
+def of_a_host(folder: Path, host: HostState, order_in_doubt: bool) -> Inputs:
+    """From a folder that is laid out like the file of `doctor`."""
+    found = replace(_in_folder(folder, None), host=host, order_in_doubt=order_in_doubt)
+    return _inputs(found, Settings(), lambda _: None)
+
+
 def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
     printer, log = Printer(), settings.klippy_log or found.log
+    if settings.for_sharing:
+        from klipsniff.printer.redaction.words import Redactor
+
+        printer.redactor = Redactor.for_this_machine()
     if log:
         printer.read_log(log, None if settings.klippy_log else found.log_name)
     if settings.config:

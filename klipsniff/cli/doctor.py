@@ -52,6 +52,6 @@ def run(options: argparse.Namespace) -> int:
         status = show_verdict(replace(summary, notes=notes), options)
         if options.output:
             with replacing(options.output) as temporary, temporary.open("wb") as file:
-                save_bundle(file, inputs, install.log if install else None, summary)
+                save_bundle(file, inputs, install.log if install else None)
             announce(options.output)
     return status

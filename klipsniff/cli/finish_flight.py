@@ -12,16 +12,20 @@ from klipsniff.cli.shared.options import Parser, add_capture, add_knowledge
 from klipsniff.cli.shared.setup import opened
 from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.diagnosis.summary import Summary
+from klipsniff.doctor.shared_frames import shareable
 from klipsniff.errors import KlipsniffError
 from klipsniff.files import replacing
 from klipsniff.live import flight_folder as flight
+from klipsniff.printer.log.files import log_chunks
 from klipsniff.printer.log.runs import KlippyLog
-from klipsniff.printer.redaction import Redactor
+from klipsniff.printer.redaction.log import shared_log
+from klipsniff.printer.redaction.words import Redactor
+from klipsniff.sources.frames import Origin
 
 _MARGIN_SECONDS = 120.0  # of Stats, on either side of the capture
 
 
-def _piece(path: Path, log: KlippyLog, summary: Summary) -> str:
+def _piece(path: Path, log: KlippyLog, summary: Summary) -> bytes:
     """The runs that the capture belongs to, or else the last for its names. Each line keeps its number."""
     offsets = {tie["line"]: tie["offset"] for tie in (summary.log or {}).get("ties", ())}
     ends = [*(run.line for run in log.runs[1:]), log.lines + 1]
@@ -35,12 +39,22 @@ def _piece(path: Path, log: KlippyLog, summary: Summary) -> str:
     def wanted(number: int, is_stats: bool) -> bool:
         return number in stats if is_stats else any(number in each for each in lines)
 
-    return "\n".join(Redactor.for_this_machine().log(path, wanted)).rstrip("\n") + "\n"
+    return b"".join(shared_log(log_chunks(path, Origin(str(path))), str(path), Redactor.for_this_machine(), wanted))
 
 
 def _summary(options: argparse.Namespace) -> tuple[Summary, KlippyLog | None]:
     with opened(options) as setup:
         return Analysis(setup.inputs).run(), setup.inputs.log
+
+
+def _make_frames_shareable(options: argparse.Namespace) -> None:
+    with opened(options) as setup:
+        files = shareable(setup.pipeline)
+    for name, content in files.items():
+        path = Path(options.capture, name)
+        if path.is_file() and path.read_bytes() != content:
+            with replacing(path) as temporary:
+                temporary.write_bytes(content)
 
 
 def finish(arguments: list[str]) -> int:
@@ -54,8 +68,9 @@ def finish(arguments: list[str]) -> int:
         summary, log = _summary(options)
         if log and options.klippy_log:
             with replacing(folder / flight.LOG) as temporary:
-                temporary.write_bytes(_piece(options.klippy_log, log, summary).encode())
+                temporary.write_bytes(_piece(options.klippy_log, log, summary))
     options.klippy_log = None
+    _make_frames_shareable(options)
     print((summary or _summary(options)[0]).verdict.cause or "", flush=True)
     rest = [each for each in arguments if not each.startswith("--klippy-log=")]
     return main(["report", *rest, "--no-cache", "-o", str(folder / flight.REPORT)])

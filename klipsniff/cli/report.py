@@ -22,6 +22,7 @@ def add_command(commands: Commands) -> None:
     )
     parser.add_argument("--format", choices=("html", "markdown"), help="default: markdown for a .md file, else html")
     add_knowledge(parser)
+    parser.set_defaults(for_sharing=True)
 
 
 def run(options: argparse.Namespace) -> None:

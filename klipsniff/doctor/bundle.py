@@ -1,34 +1,52 @@
 """Write the file of `doctor -o`. bundle_format.py describes it, and reads it."""
 
 import dataclasses
-import io
 import json
+import tempfile
 import zipfile
 from pathlib import Path
 from typing import IO
 
+from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.diagnosis.summary import Summary
 from klipsniff.doctor.bundle_format import FORMAT_VERSION, INDEX
 from klipsniff.doctor.shared_frames import shareable
+from klipsniff.inputs import of_a_host
 from klipsniff.live import flight_folder as flight
-from klipsniff.printer.redaction import Redactor
+from klipsniff.printer.host.state import HostState
+from klipsniff.printer.log.files import log_chunks
+from klipsniff.printer.redaction.config import shared_config
+from klipsniff.printer.redaction.log import shared_log
+from klipsniff.printer.redaction.words import Redactor
+from klipsniff.sources.frames import Origin
 
 
-def save_bundle(file: IO[bytes], inputs: Inputs, log: Path | None, summary: Summary) -> None:
-    redactor, printer, host = Redactor.for_this_machine(), inputs.knowledge.printer, inputs.host
-    assert host
-    lacking = {part: redactor.text(why) for part, why in host.lacking.items()}
-    state = dataclasses.replace(host, flight=host.flight and Path(host.flight).name, lacking=lacking)
-    checks = [each | {key: redactor.text(each[key]) for key in ("summary", "advice")} for each in summary.checks or ()]
-    index = {"format": FORMAT_VERSION, "host": dataclasses.asdict(state), "checks": checks}
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(INDEX, json.dumps(index | {"order_in_doubt": printer.config.in_doubt}, indent=2))
-        if "config" not in state.lacking:
-            archive.writestr(flight.CONFIG, "\n".join(redactor.config(printer.config)) + "\n")
-        if log and printer.log:
-            with io.TextIOWrapper(archive.open(flight.LOG, "w"), "utf-8", newline="") as member:
-                member.writelines(f"{line}\n" for line in redactor.log(log))
+def save_bundle(file: IO[bytes], inputs: Inputs, log: Path | None) -> None:
+    assert inputs.host
+    redactor, config = Redactor.for_this_machine(), inputs.knowledge.printer.config
+    with tempfile.TemporaryDirectory(prefix="klipsniff-") as name:
+        folder = Path(name)
+        if "config" not in inputs.host.lacking:
+            (folder / flight.CONFIG).write_bytes("\n".join([*shared_config(config, redactor), ""]).encode())
+        if log and inputs.log:
+            with (folder / flight.LOG).open("wb") as shared:
+                shared.writelines(shared_log(log_chunks(log, Origin(log.name)), log.name, redactor))
         if inputs.pipeline:
-            for name, content in shareable(inputs.knowledge.again(inputs.pipeline)).items():
-                archive.writestr(name, content)
+            for member, content in shareable(inputs.knowledge.again(inputs.pipeline)).items():
+                (folder / member).write_bytes(content)
+        host = _shared_state(inputs.host, redactor)
+        # The checks quote the log, so they are made again from what is shared.
+        checks = Analysis(of_a_host(folder, host, config.in_doubt)).run().checks
+        index = {"format": FORMAT_VERSION, "host": dataclasses.asdict(host), "checks": checks}
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr(INDEX, json.dumps(index | {"order_in_doubt": config.in_doubt}, indent=2))
+            for path in sorted(folder.iterdir()):
+                archive.write(path, path.name)
+
+
+def _shared_state(host: HostState, redactor: Redactor) -> HostState:
+    return dataclasses.replace(
+        host,
+        flight=host.flight and Path(host.flight).name,
+        lacking={part: redactor.error(why.partition("; it starts")[0]) for part, why in host.lacking.items()},
+    )

@@ -10,42 +10,49 @@ import json
 import re
 import types
 import typing
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 from klipsniff.errors import KlipsniffError, cause_of
 from klipsniff.live import flight_folder as flight
 from klipsniff.printer.host.state import HostState
+from klipsniff.sources.archives import open_zip
 
 FORMAT_VERSION = 1
 INDEX = "doctor.json"
 
 _UNPACKED = re.compile(rf"{flight.CAPTURE}|{flight.CONFIG}|{flight.LOG}|node-\d{{1,3}}\.dict")
-_LARGEST_MEMBER = 1 << 30
+_LARGEST_MEMBER, _LARGEST_INDEX = 1 << 30, 1 << 20
 
 
 def is_bundle(path: Path) -> bool:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with open_zip(path, str(path)) as archive:
             return INDEX in archive.namelist()
-    except (OSError, ValueError, zipfile.BadZipFile):
+    except (OSError, KlipsniffError):
         return False
 
 
 def unpack(path: Path, name: str, folder: Path) -> tuple[HostState, bool]:
     """The files go into `folder`, as in a flight. Returns the host, and whether the config's order is in doubt."""
+    with open_zip(path, name) as archive:
+        for member in archive.infolist():
+            limit = _LARGEST_INDEX if member.filename == INDEX else _LARGEST_MEMBER
+            if member.file_size > limit:
+                raise KlipsniffError(f"{name}: it is damaged, for its {member.filename} is over {limit >> 20:,} MB")
+        with archive.open(INDEX) as file:
+            found = _read_index(file.read(_LARGEST_INDEX), name)
+        archive.extractall(folder, [each for each in archive.namelist() if _UNPACKED.fullmatch(each)])
+        return found
+
+
+def _read_index(text: bytes, name: str) -> tuple[HostState, bool]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            if any(member.file_size > _LARGEST_MEMBER for member in archive.infolist()):
-                raise ValueError("a part of it unpacks to over 1 GiB")
-            index = json.loads(archive.read(INDEX))
-            if index["format"] > FORMAT_VERSION:
-                raise KlipsniffError(f"{name}: a later klipsniff saved this (format {index['format']}); upgrade")
-            archive.extractall(folder, [each for each in archive.namelist() if _UNPACKED.fullmatch(each)])
-            return _restored(HostState, index["host"]), bool(index.get("order_in_doubt"))
-    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError, LookupError, TypeError) as error:
+        index = json.loads(text)
+        if index["format"] > FORMAT_VERSION:
+            raise KlipsniffError(f"{name}: a later klipsniff saved this (format {index['format']}); upgrade")
+        return _restored(HostState, index["host"]), bool(index.get("order_in_doubt"))
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise KlipsniffError(f"{name}: this file of `doctor` is damaged ({cause_of(error)})") from None
 
 

@@ -1,6 +1,7 @@
 """Gather the evidence on this host. It transmits nothing and changes nothing, and no part that fails stops the rest."""
 
 import contextlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from klipsniff.printer.config import Config
 from klipsniff.printer.host import health, machine, network
 from klipsniff.printer.host.installs import Install
 from klipsniff.printer.host.state import HostState
+from klipsniff.printer.options import INTERFACE_NAME
 from klipsniff.printer.printer import Printer
 from klipsniff.sources.capture import FileSource
 from klipsniff.sources.frames import Frames
@@ -28,7 +30,8 @@ def flights_folder(install: Install | None) -> Path:
 
 
 def interfaces_named(config: Config) -> list[str]:
-    return list(dict.fromkeys(config.sections[name].get("canbus_interface", "can0") for name in config.uuids()))
+    names = (config.sections[name].get("canbus_interface", "can0") for name in config.uuids())
+    return list(dict.fromkeys(name for name in names if re.fullmatch(INTERFACE_NAME, name)))
 
 
 def gather(

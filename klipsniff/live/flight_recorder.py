@@ -25,7 +25,8 @@ from klipsniff.errors import KlipsniffError, Warn, cause_of
 from klipsniff.live import flight_folder as flight
 from klipsniff.live.recording import with_outages
 from klipsniff.measurements.timeline import when
-from klipsniff.printer.redaction import Redactor
+from klipsniff.printer.redaction.config import shared_config
+from klipsniff.printer.redaction.words import Redactor, own_sentence
 from klipsniff.protocol.packets import NO_NODE, Moment, NodeKey
 from klipsniff.sources.frames import Frames
 
@@ -57,6 +58,7 @@ class FlightRecorder:
             raise KlipsniffError(f"{settings.folder}: cannot save there ({cause_of(error)})") from None
         self._settings, self._context, self._warn = settings, analyzer.context, warn
         self._objects = objects
+        self._redactor = Redactor.for_this_machine()
         self._ring: deque[Frames] = deque()
         self._frames = 0
         self._incidents: list[Observation] = []
@@ -105,7 +107,7 @@ class FlightRecorder:
             if commands and not self._context.connects[key].touch_times(start, math.inf):
                 files[flight.node_file(key.node, flight.OBJECTS)] = dumped(commands)
         if (config := self._context.meters.identities.printer.config).files and not config.in_doubt:
-            files[flight.CONFIG] = "".join(f"{line}\n" for line in Redactor.for_this_machine().config(config)).encode()
+            files[flight.CONFIG] = "".join(f"{line}\n" for line in shared_config(config, self._redactor)).encode()
         files[flight.FINDINGS] = self._findings(incidents)
         self._worker.submit(self._write, incidents[0].type.code, recent, files)
 
@@ -119,7 +121,7 @@ class FlightRecorder:
                 "timestamp": None
                 if math.isnan(incident.start.time)
                 else round((origin.start or 0) + incident.start.time, 6),
-                "summary": incident.text,
+                "summary": self._redactor.anonymous(own_sentence(incident.text)),
             }
             for incident in incidents
         ]

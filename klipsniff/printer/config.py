@@ -25,10 +25,6 @@ _COMMENT = re.compile(r"#.*|(?:^|\s);.*")
 _SAVED = "#*# "  # before each line that SAVE_CONFIG wrote
 _REFERENCE = re.compile(r"\$\{(?:([^.:{}$]+)[.:])?([^{}$]+)\}")
 _UUID = re.compile(r"(?:0x)?([0-9a-f]{1,12})", re.I)
-_USED_OPTION = re.compile(
-    r"canbus_\w+|\w*pins?|aliases\w*|mcu|sensor_(?:type|mcu)|\w+_resistor|m(?:in|ax)_temp|temperature\d|resistance\d|beta"
-    r"|(?:rotation|step)_distance|microsteps|full_steps_per_rotation|gear_ratio|position_endstop|kinematics"
-)
 _DEEPEST_REFERENCE, _LONGEST_VALUE = 10, 20_000
 _TEMPLATES = ("gcode_macro", "delayed_gcode", "gcode_shell_command", "display_", "menu", "bed_mesh ")
 
@@ -113,11 +109,6 @@ class Config:
             short_name(name): self.sections[name]
             for name in sorted(own, key=lambda name: (not is_mcu(name), name != "mcu"))
         }
-
-
-def used_options(section: Section) -> Section:
-    """Those that klipsniff reads."""
-    return {option: value for option, value in section.items() if _USED_OPTION.fullmatch(option)}
 
 
 def is_mcu(section: str) -> bool:

@@ -1,12 +1,18 @@
 """What klippy.log and printer.cfg say about the nodes: their names, and the versions in use."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from klipsniff.errors import KlipsniffError, Warn
-from klipsniff.printer.config import Config, short_name, used_options
+from klipsniff.printer.config import Config, short_name
 from klipsniff.printer.log.runs import KlippyLog
+from klipsniff.printer.options import used_options
+from klipsniff.sources.frames import Origin
+
+if TYPE_CHECKING:
+    from klipsniff.printer.redaction.words import Redactor
 
 _TOOLS_NODES = (64, 129)  # given by console.py and by Katapult's flashtool
 
@@ -33,11 +39,20 @@ class Printer:
     config: Config = field(default_factory=Config)
     settings: Config = field(default_factory=Config)  # what of it is sure to hold for a capture
     log: KlippyLog | None = None
+    redactor: "Redactor | None" = None  # with one, only what may be shared is read
 
     def read_log(self, path: Path, name: str | None = None) -> None:
-        from klipsniff.printer.log.reader import read_log  # its patterns take long to compile
+        # Their patterns take long to compile.
+        from klipsniff.printer.log.files import log_chunks
+        from klipsniff.printer.log.reader import read_chunks
 
-        self.use_log(read_log(path, name))
+        origin = Origin(name or str(path))
+        chunks = log_chunks(path, origin)
+        if self.redactor:
+            from klipsniff.printer.redaction.log import shared_log
+
+            chunks = shared_log(chunks, origin.name, self.redactor)
+        self.use_log(read_chunks(chunks, origin))
 
     def uuid(self, node: int, seen: int) -> int:
         """`seen`, the uuid from the capture, or if that is negative the one that the config implies."""
@@ -82,6 +97,10 @@ class Printer:
     def read_config(self, path: Path, warn: Warn, in_doubt: bool = False) -> None:
         config = Config.read(path, warn, self.log.runs[-1].software.kalico if self.log else None)
         config.in_doubt |= in_doubt
+        if self.redactor:
+            from klipsniff.printer.redaction.config import shared_config
+
+            config = replace(config, sections=Config.parse(shared_config(config, self.redactor)).sections)
         self.use_config(config)
 
     def use_config(self, config: Config) -> None:

@@ -9,10 +9,11 @@ import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from klipsniff.errors import MAX_ARCHIVE_DEPTH, KlipsniffError, cause_of
+from klipsniff.errors import MAX_ARCHIVE_DEPTH, KlipsniffError
+from klipsniff.sources.archives import files_in, member_chunks, open_zip
 from klipsniff.sources.asc import AscGrammar, has_asc_header
 from klipsniff.sources.candump import CandumpGrammar
-from klipsniff.sources.chunks import Chunks, decompress, peek, salvage
+from klipsniff.sources.chunks import Chunks, decompress, peek
 from klipsniff.sources.frames import Frames, Origin
 from klipsniff.sources.pcap import PCAP_MAGICS, PCAPNG_MAGIC, read_pcap
 from klipsniff.sources.shapes import Grammar, Layout, ShapeReader, shape_of
@@ -86,25 +87,18 @@ def on_disk(chunks: Chunks, path: Path | None) -> Iterator[Path]:
 
 
 def _read_zip(path: Path, origin: Origin, depth: int) -> Iterator[Frames]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
-            if len(names) != 1:
-                names = [name for name in names[:100] if _is_capture(archive, name, depth)]
-            if len(names) != 1:
-                found = f"{len(names)} captures ({', '.join(names[:5])}); unpack the one you want"
-                raise KlipsniffError(
-                    f"{origin.name}: the zip holds {found if names else 'no capture and no klippy.log'}"
-                )
-            yield from _read_member(archive, names[0], origin, depth)
-    except (zipfile.BadZipFile, RuntimeError, ValueError, EOFError) as error:
-        raise KlipsniffError(f"{origin.name}: cannot open the zip ({cause_of(error)})") from None
+    with open_zip(path, origin.name) as archive:
+        names = files_in(archive)
+        if len(names) != 1:
+            names = [name for name in names[:100] if _is_capture(archive, name, depth)]
+        if len(names) != 1:
+            found = f"{len(names)} captures ({', '.join(names[:5])}); unpack the one you want"
+            raise KlipsniffError(f"{origin.name}: the zip holds {found if names else 'no capture and no klippy.log'}")
+        yield from _read_member(archive, names[0], origin, depth)
 
 
 def _read_member(archive: zipfile.ZipFile, name: str, origin: Origin, depth: int) -> Iterator[Frames]:
-    with archive.open(name) as member:
-        assert isinstance(member, io.BufferedIOBase)
-        yield from read_frames(salvage(member, origin), origin, None, depth)
+    return read_frames(member_chunks(archive, name, origin), origin, None, depth)
 
 
 def _is_capture(archive: zipfile.ZipFile, name: str, depth: int) -> bool:

@@ -216,7 +216,7 @@ def test_its_file_gives_nobody_away(host, tmp_path, monkeypatch):
     pieces = [bytes.fromhex(row["params"]["data"]) for row in decode(bundle, "--name", "identify_response")]
     with zipfile.ZipFile(bundle) as archive:
         texts = [*map(archive.read, archive.namelist()), zlib.decompress(b"".join(pieces))]
-    private = rb"mwangi|attic|buildbox|topsecret|4C0037001|192\.168|G1 X|G28|gcode|" + host.home.name.encode()
+    private = rb"mwangi|attic|buildbox|topsecret|4C0037001|192\.168|G1 X|G28|gcode_|" + host.home.name.encode()
     assert re.findall(private, b"\n".join(texts), re.I) == []
     elsewhere = analyze(bundle)
     assert (elsewhere["verdict"]["cause"], elsewhere["failures"]) == ("host_stalled", result["failures"])

@@ -30,6 +30,7 @@ def settings_of(options: argparse.Namespace) -> Settings:
         not options.no_cache,
         not options.no_infer,
         options.bitrate,
+        vars(options).get("for_sharing", False),
     )
 
 

@@ -18,6 +18,7 @@ from klipsniff.output import cells
 from klipsniff.output.text.dump_lines import dump_text
 from klipsniff.output.text.row_lines import comments, in_words
 from klipsniff.output.text.summary_words import party_words
+from klipsniff.printer.redaction.payloads import shared_row
 from klipsniff.protocol.packets import Moment, Packets
 from klipsniff.protocol.reassembly import Role
 from klipsniff.sources.frames import Frames
@@ -55,7 +56,7 @@ def listed(rows: Rows, order: Array) -> list[Listed]:
     texts = cells.strings(cells.side_by_side([*in_words(rows), *comments(rows)], len(rows)))
     columns = (packets.line[rows.packet], order, packets.time[rows.packet], rows.party)
     return [
-        Listed(line, place, "" if math.isnan(time) else f"{time:.6f}", words[party], clipped(text))
+        Listed(line, place, "" if math.isnan(time) else f"{time:.6f}", words[party], clipped(shared_row(text)))
         for line, place, time, party, text in zip(*(column.tolist() for column in columns), texts, strict=True)
     ]
 

@@ -25,6 +25,7 @@ from klipsniff.output.plots.galleries import gallery_of
 from klipsniff.output.report.search_table import DumpListing, Listing
 from klipsniff.output.safe import printable
 from klipsniff.output.text import summary_words as wording
+from klipsniff.printer.redaction.words import own_sentence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +63,7 @@ def _image(figure: "Figure") -> str:
 
 def _tidy(value: object) -> object:
     """Applied to all that the template prints, before it is escaped."""
-    return clipped(printable(value), _LONGEST_TEXT) if type(value) is str else value
+    return clipped(printable(own_sentence(value)), _LONGEST_TEXT) if type(value) is str else value
 
 
 def _details(summary: Summary, gallery: "Gallery | None") -> list[_Detail]:
@@ -155,7 +156,7 @@ def _page(summary: Summary, gallery: "Gallery | None", listing: Listing | DumpLi
 
 
 def _plain(text: str) -> str:
-    return _MARKUP.sub(lambda match: "\\" + match[0], clipped(printable(text), _LONGEST_TEXT))
+    return _MARKUP.sub(lambda match: "\\" + match[0], clipped(printable(own_sentence(text)), _LONGEST_TEXT))
 
 
 def _table(rows: list[list[str]]) -> str:

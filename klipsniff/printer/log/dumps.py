@@ -17,7 +17,7 @@ _MESSAGE = re.compile(rf"([#\w]+)((?:=b?(?:{_QUOTED})|[^,]|,(?! ))*+)")
 # A label may hold spaces, so it runs to the next parameter.
 _PARAM = re.compile(rf" (\w+)=(?:(-?\d{{1,10}})(?= \w+=|$)|b?({_QUOTED})|(.*?)(?= \w+=|$))")
 _ESTIMATE = re.compile(r"clock_est=\((\S+) (\S+) (\S+)\)")
-_STEP = re.compile(r"queue_step \d+: t=(\d{1,19}) p=\S+ i=(\d{1,10}) c=-?(\d{1,10}) a=(-?\d{1,10})")
+_STEP = re.compile(r"queue_step \d+: t=(\d{1,19}) p=-?\d+ i=(\d{1,10}) c=-?(\d{1,10}) a=(-?\d{1,10})")
 _MOST_LINES = 20_000
 
 Value = int | str | bytes
@@ -43,6 +43,17 @@ class Block(NamedTuple):
             Message(name, {match[1]: _value(match) for match in _PARAM.finditer(rest)})
             for name, rest in _MESSAGE.findall(self.text)
         ]
+
+
+def block_in(line: int, text: str) -> Block | None:
+    if not (match := _BLOCK.match(text)):
+        return None
+    sent = match[1] == "Sent"
+    return Block(line, float(match[3 if sent else 2]), not sent, int(match[4]), int(match[5], 16), match[6])
+
+
+def step_in(text: str) -> re.Match[str] | None:
+    return _STEP.match(text)
 
 
 def _value(match: re.Match[str]) -> Value:
@@ -89,18 +100,13 @@ class Dump:
 
     def blocks(self) -> list[Block]:
         """In order of time. Of those sent, klippy lists only the ones that were acknowledged."""
-        blocks = [
-            Block(line, float(match[3 if sent else 2]), not sent, int(match[4]), int(match[5], 16), match[6])
-            for line, text in self.lines()
-            if (match := _BLOCK.match(text))
-            for sent in [match[1] == "Sent"]
-        ]
+        blocks = filter(None, (block_in(line, text) for line, text in self.lines()))
         return sorted(blocks, key=lambda block: block.time)
 
     def step_clocks(self) -> dict[tuple[int, int, int], int | None]:
         """When each `queue_step` was due, by its interval, count and add; None where several are alike."""
         found: dict[tuple[int, int, int], int | None] = {}
-        for match in filter(None, (_STEP.match(text) for _, text in self.lines())):
+        for match in filter(None, (step_in(text) for _, text in self.lines())):
             step = int(match[2]), int(match[3]), int(match[4])
             found[step] = None if step in found else int(match[1])
         return found

@@ -1,15 +1,14 @@
 """Find a klippy.log in a file, by its content: plain, compressed, or in a zip."""
 
-import io
 import itertools
 import re
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from klipsniff.errors import MAX_ARCHIVE_DEPTH, KlipsniffError, cause_of
 from klipsniff.printer.config import LONGEST_LINE
-from klipsniff.sources.chunks import Chunks, decompress, peek, read_file, salvage
+from klipsniff.sources.archives import files_in, member_chunks, open_zip
+from klipsniff.sources.chunks import Chunks, decompress, peek, read_file
 from klipsniff.sources.formats import KLIPPY_LOG
 from klipsniff.sources.frames import Origin
 from klipsniff.sources.text import whole_lines
@@ -49,8 +48,6 @@ def log_chunks(path: Path, origin: Origin, size: int = 1 << 20) -> Chunks:
         raise KlipsniffError(f"{origin.name}: no such file") from None
     except OSError as error:
         raise KlipsniffError(f"{origin.name}: cannot read it ({cause_of(error)})") from None
-    except (zipfile.BadZipFile, RuntimeError, EOFError) as error:
-        raise KlipsniffError(f"{origin.name}: cannot open the zip ({cause_of(error)})") from None
 
 
 def _lines(chunks: Chunks, origin: Origin) -> Chunks:
@@ -66,14 +63,12 @@ def _is_log(chunks: Chunks) -> bool:
 
 
 def _from_zip(path: Path, origin: Origin) -> Iterator[bytes]:
-    with zipfile.ZipFile(path) as archive:
+    with open_zip(path, origin.name) as archive:
 
         def lines(name: str, origin: Origin) -> Chunks:
-            with archive.open(name) as member:
-                assert isinstance(member, io.BufferedIOBase)
-                yield from _lines(salvage(member, origin), origin)
+            return _lines(member_chunks(archive, name, origin), origin)
 
-        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
+        names = files_in(archive)
         logs = [name for name in sorted(names, key=_rank)[-_MOST_MEMBERS:] if _is_log(lines(name, Origin(name)))]
         logs = logs or [name for name in names if "klippy" in name.lower()][-1:]  # a vendor's has margins
         if not logs:

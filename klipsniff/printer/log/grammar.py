@@ -81,7 +81,11 @@ def _text(*beginnings: str) -> str:
 
 LINES: list[tuple[Said, str]] = [
     (Said.NEW_PROCESS, r"Starting Klippy"),
-    (Said.START, rf"Start printer at (?:(?P<date>{_DATE})|\S.{{0,40}}) \((?P<epoch>[\d.]+) (?P<start>[\d.]+)\)"),
+    (
+        Said.START,
+        rf"Start printer at (?:(?P<date>{_DATE})|(?P<foreign_date>\S.{{0,40}}))"
+        r" \((?P<epoch>[\d.]+) (?P<start>[\d.]+)\)",
+    ),
     (Said.ROLLOVER, rf"=+ Log rollover at(?: (?P<date>{_DATE}))?"),
     (Said.CONFIG, r"===== Config file"),
     (Said.VERSION, r"Git version: u?'(?P<text>[^']{1,80})"),
@@ -94,7 +98,7 @@ LINES: list[tuple[Said, str]] = [
     (Said.DUMP_CLOCK, r"clocksync state: (?P<fields>.*)"),
     (Said.DUMP_COUNTERS, r"Dumping serial stats: (?P<fields>.*)"),
     (Said.DUMP_RECEIVED, r"Dumping receive queue"),
-    (Said.DUMP_STEPS, rf"Dumping stepper '[\w ]{{1,80}}' \({_NAME}\) \d+ queue_step"),
+    (Said.DUMP_STEPS, rf"Dumping stepper '(?P<stepper>[\w ]{{1,80}})' \({_NAME}\) \d+ queue_step"),
     (Said.TRACEBACK, r"Traceback \(most recent call last\)"),
     # Starting.
     (Said.NO_ANSWER, rf"{_FROM}(?P<text>Timeout on connect|Failed to match canbus_uuid)"),
@@ -209,7 +213,7 @@ LINES: list[tuple[Said, str]] = [
     (Said.PRINT_FINISHED, r"Finished SD card print"),
     (Said.PRINT_LEFT, r"Exiting SD card print"),
     # `ip link`, Klipper's canbus_query.py and Katapult's flashtool.
-    (Said.INTERFACE, r"(?:\d+: )?(?P<mcu>[\w.-]*can[\w.-]*): (?P<text><[A-Z_,-]*> mtu (?:16|72)\b.*)"),
+    (Said.INTERFACE, r"(?:\d+: )?(?P<mcu>[\w.-]*can[\w.-]*): (?P<text><[A-Z_,-]*> mtu (?:16|72)(?: +[a-z]+ \w+)*)"),
     (Said.CAN_STATE, r"(?P<text>can (?:<[A-Z,-]*> )?state [A-Z-]+)"),
     (Said.NO_INTERFACE, r'(?:Device|Cannot find device) "(?P<mcu>[\w.-]*can[\w.-]*)"'),
     (

@@ -5,12 +5,10 @@ import re
 from collections import defaultdict, deque
 from collections.abc import Callable
 from datetime import datetime
-from pathlib import Path
 
 from klipsniff.errors import MAX_CONFIG_BYTES, KlipsniffError
 from klipsniff.printer.config import Config, short_name
 from klipsniff.printer.log.dumps import Dump
-from klipsniff.printer.log.files import log_chunks
 from klipsniff.printer.log.grammar import Said, recognise, without_margin
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Software
 from klipsniff.printer.log.stats import number
@@ -27,13 +25,8 @@ _BEFORE_A_TRACEBACK = (Said.START_REFUSED, Said.CRASH)
 _STATS_AT_ONCE = 2000
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _DATE = re.compile(rf"({'|'.join(_MONTHS)}) +(\d\d?) (\d\d):(\d\d):(\d\d) (\d{{4}})")
-ENDS_CONFIG = (b"=======", b"Starting Klippy", b"Start printer at ", b"Stats ")
-DUMPED = (b"Sent ", b"Receive: ", b"queue_step ")
-
-
-def read_log(path: Path, name: str | None = None) -> KlippyLog:
-    origin = Origin(name or str(path))
-    return read_chunks(log_chunks(path, origin), origin)
+_ENDS_CONFIG = (b"=======", b"Starting Klippy", b"Start printer at ", b"Stats ")
+_DUMPED = (b"Sent ", b"Receive: ", b"queue_step ")
 
 
 def read_chunks(chunks: Chunks, origin: Origin) -> KlippyLog:
@@ -55,6 +48,8 @@ def _date(text: str | None) -> datetime | None:
 
 
 class Reader:
+    """redaction/log.py overrides the methods that take a line, to write out what was understood."""
+
     def __init__(self, name: str) -> None:
         self.line, self.recognised = 0, False
         self._name = name
@@ -63,6 +58,7 @@ class Reader:
         self._run = Run(1, self._software)
         self._latest: defaultdict[Said, deque[Event]] = defaultdict(lambda: deque(maxlen=_MOST_ALIKE))
         self._config: bytearray | None = None
+        self._config_line = 0
         self._configs: dict[int, Config] = {}  # most runs repeat the one before
         self._stats: list[bytes] = []
         self._stats_lines: list[int] = []
@@ -100,8 +96,8 @@ class Reader:
                 line, self._config = line.rpartition(b"\0")[2], None
             if self._config is not None and self._is_config(line, self._config):
                 continue
-            if self._traceback and not self._traceback.read(self.line, without_margin(line)):
-                self._traceback = None
+            if self._traceback:
+                self._read_traceback(self._traceback, without_margin(line))
             if self._take(line):
                 continue
             # A whole log has no margins, and is spared the search for them.
@@ -118,7 +114,7 @@ class Reader:
 
     def _is_config(self, line: bytes, config: bytearray) -> bool:
         bare = without_margin(line) if self._has_margins else line
-        if bare.startswith(ENDS_CONFIG):
+        if bare.startswith(_ENDS_CONFIG):
             self._end_config()
             return False
         config += line.lstrip(b">") if self._has_margins else line
@@ -132,23 +128,37 @@ class Reader:
     def _take(self, line: bytes) -> bool:
         """Returns whether it is a line that is known."""
         if line.startswith(b"Stats ") and line[6:7].isdigit():
-            self._stats.append(line[:_LONGEST_LINE].rstrip())
-            self._stats_lines.append(self.line)
-            self._timed, self._traceback = line, None
-            if len(self._stats) >= _STATS_AT_ONCE:
-                self._read_stats()
-        elif line.startswith(DUMPED):
-            if self._dump:
-                self._dump.keep(self.line, line[:_LONGEST_LINE].rstrip())
-                self._timed = self._timed if line.startswith(b"q") else line
+            self._take_stats(line[:_LONGEST_LINE].rstrip())
+        elif line.startswith(_DUMPED):
+            self._take_dumped(line[:_LONGEST_LINE].rstrip())
         elif self._lists_outdated and (outdated := _OUTDATED.match(line)):
-            self._run.outdated = [*self._run.outdated, outdated[1].decode()][:_MOST_MCUS]
+            self._take_outdated(outdated[1].decode())
         elif known := recognise(line[:_LONGEST_LINE].rstrip()):
             self._said(*known)
         else:
             self._lists_outdated &= not line.strip().endswith(b":")
             return False
         return True
+
+    def _take_stats(self, line: bytes) -> None:
+        self._stats.append(line)
+        self._stats_lines.append(self.line)
+        self._timed, self._traceback = line, None
+        if len(self._stats) >= _STATS_AT_ONCE:
+            self._read_stats()
+
+    def _take_dumped(self, line: bytes) -> None:
+        if self._dump:
+            self._dump.keep(self.line, line)
+            if not line.startswith(b"queue_step"):
+                self._timed = line
+
+    def _take_outdated(self, name: str) -> None:
+        self._run.outdated = [*self._run.outdated, name][:_MOST_MCUS]
+
+    def _read_traceback(self, traceback: Traceback, line: bytes) -> None:
+        if not traceback.read(self.line, line):
+            self._traceback = None
 
     def _said(self, said: Said, match: re.Match[str]) -> None:
         self.recognised |= said is not Said.TRACEBACK
@@ -255,13 +265,16 @@ class Reader:
         run.date = run.date or _date(match["date"])
 
     def _begin_config(self, _: re.Match[str]) -> None:
-        self._config = bytearray()
+        self._config, self._config_line = bytearray(), self.line + 1
 
     def _end_config(self) -> None:
         text, self._config = bytes(self._config or b""), None
         if (digest := hash(text)) not in self._configs:
             self._configs[digest] = Config.parse(text.decode(errors="replace").split("\n"))
-        config = self._run.config = self._configs[digest]
+        self._take_config(self._configs[digest], self._config_line)
+
+    def _take_config(self, config: Config, first_line: int) -> None:
+        self._run.config = config
         uuids = {short_name(section): uuid for section, uuid in config.uuids().items()}
         nodes = {uuid: node for node, uuid in config.numbered().items()}
         for name, section in config.mcus().items():

@@ -1,0 +1,35 @@
+"""The options of printer.cfg that klipsniff reads, each with the shape of a value. No others go into a shared file."""
+
+import re
+
+PIN_NAME = (
+    r"P[A-Z]\d{1,2}|P\d\.\d{1,2}|(?:gpiochip\d/)?(?:gpio|GPIO)\d{1,3}|(?:ar|analog)\d{1,2}|ADC_TEMPERATURE"
+    r"|(?:z_)?virtual_endstop"
+)
+INTERFACE_NAME = r"(?=.{1,15}$)(?:[a-z]|CAN)[\w-]*(?:\.\d+)?"  # Linux allows 15 characters
+PINS = "pins"  # in place of a shape: they may be the config's own aliases
+
+_NUMBER = r"[-+]?\d{0,9}\.?\d{1,17}(?:[eE][-+]?\d{1,2})?"
+_WORD = r"[a-z]{1,12}(?:_[a-z]{1,12}){0,2}"
+_SENSOR = (
+    r"(?:ATC Semitec|EPCOS|Generic|SliceEngineering|TDK|Honeywell|NTC)(?: (?:[\w-]*\d[\w-]*|beta)){1,3}"
+    r"|PT1000|PT100 INA826|(?:AD|MAX|LM|BME|AHT|SHT|SI|HTU|DS)\d[\dA-Z]{1,5}|temperature_(?:mcu|host|combined)"
+    r"|ldc1612|hx71[17]|ads1220"
+)
+
+# By the option's name.
+SHAPES = {
+    r"canbus_uuid": r"(?:0x)?[0-9a-fA-F]{1,14}",
+    r"canbus_interface": INTERFACE_NAME,
+    r"(?:\w+_)?pins?": PINS,
+    r"sensor_type": _SENSOR,
+    r"kinematics": _WORD,
+    r"gear_ratio": rf"{_NUMBER} ?: ?{_NUMBER}(?:, ?{_NUMBER} ?: ?{_NUMBER})*",
+    r"(?:pullup|inline)_resistor|m(?:in|ax)_temp|temperature\d|resistance\d|beta": _NUMBER,
+    r"(?:rotation|step)_distance|microsteps|full_steps_per_rotation|position_endstop": _NUMBER,
+}
+_USED = re.compile("|".join([*SHAPES, r"aliases\w*|mcu|sensor_mcu"]))
+
+
+def used_options(section: dict[str, str]) -> dict[str, str]:
+    return {option: value for option, value in section.items() if _USED.fullmatch(option)}

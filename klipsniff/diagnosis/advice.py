@@ -20,6 +20,7 @@ class Step(NamedTuple):
 class Test(NamedTuple):
     text: str
     gives: Source | None = None  # it is not advised where that source was read already
+    about: Fact | None = None  # nor where the host is free of this
 
 
 MEASURE = "Switch the printer off. Measure between CANH and CANL. It should be about 60 ohms."
@@ -28,6 +29,8 @@ CHECK_POWER = "Check the power wires and the power connector of {board}."
 CHECK_FIRMWARE = "Check that the firmware of {board} was built for CAN, with the right pins and the bit rate of {bus}."
 CHECK_SWAPPED = "Check that CANH and CANL are not swapped."
 PLUG_DIRECTLY = "Plug the adapter directly into the host, with a short USB cable and no hub."
+STOP_OTHER_PROGRAMS = "Stop other programs on the host while you print, such as a webcam stream."
+USE_USB_ADAPTER = "An MCP2515 hat holds only two frames. Klipper's manual recommends a USB adapter."
 PATTERN = Step("", facts.FAULT_PATTERN)
 LOOK_FOR_USB = Step("Run `dmesg` on the host. Look for a USB error at that time.", facts.USB_TROUBLE)
 UPDATE_LINUX = Step("Update Linux on the host to version 6.6 or later.", facts.OLD_KERNEL)
@@ -46,7 +49,7 @@ HOST_LOAD = (
     Step("", facts.LOW_MEMORY),
     Step("", facts.THROTTLED),
     Step("", facts.UNDER_VOLTAGE),
-    "Stop other programs on the host while you print, such as a webcam stream.",
+    STOP_OTHER_PROGRAMS,
     Step("Run `klipsniff doctor` on the host. It checks the power and the memory.", facts.LOW_MEMORY),
     "If it happens again, try a new SD card.",
 )
@@ -72,7 +75,9 @@ WHOLE_LOG = Test(
     "Give klipsniff the whole klippy.log: `klipsniff analyze klippy.log`. Beside a capture, add `--klippy-log FILE`.",
     Source.LOG,
 )
-RECORD = Test("Run `klipsniff service install`. It records the CAN bus at the next failure.", Source.CAPTURE)
+RECORD = Test(
+    "Run `klipsniff service install`. It records the CAN bus at the next failure.", Source.CAPTURE, facts.NO_RECORDER
+)
 LISTEN = Test("Run `klipsniff doctor --listen 30` on the host. Restart Klipper while it listens.", Source.CAPTURE)
 CAPTURE_ALL = Test("Try again while `klipsniff live can0 --write mycanlog` runs.", Source.CAPTURE)
 DOCTOR = Test("Run `klipsniff doctor` on the host, soon after the failure.", Source.HOST)

@@ -82,6 +82,7 @@ _NOT_UP = _row(
     Step("Run `sudo ip link set {bus} up type can bitrate 1000000`, with your bit rate.", facts.INTERFACE_NOT_UP),
     Step("Run `klipsniff doctor` on the host. It says how to make that permanent.", facts.INTERFACE_NOT_UP),
 )
+_USB_ERRORS = _row(facts.USB_ERRORS, BUS, "a bad USB cable or hub at the adapter", Step("", facts.USB_ERRORS))
 _WRONG_BITRATE = _row(facts.WRONG_BITRATE, BUS, "different bit rates on one CAN bus", Step("", facts.WRONG_BITRATE))
 _BUS_FULL = _row(
     facts.BUS_FULL,
@@ -96,8 +97,8 @@ _OVERRUN = _row(
     facts.ADAPTER_OVERRUN,
     BUS,
     "the host reads the adapter too slowly",
-    "Stop other programs on the host while you print, such as a webcam stream.",
-    "An MCP2515 hat holds only two frames. Klipper's manual recommends a USB adapter.",
+    Step(advice.STOP_OTHER_PROGRAMS, facts.ADAPTER_OVERRUN),
+    Step(advice.USE_USB_ADAPTER, facts.ADAPTER_OVERRUN),
 )
 _DROPPED_OUT = _row(
     facts.DROPPED_OUT, BUS, "a loose contact in the CAN cable", advice.PATTERN, advice.CHECK_CABLE, advice.MEASURE
@@ -543,6 +544,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.REBOOTED,
             *_within(0.1, _WIRE_ERRORS),
             replace(_COUNTED_ERRORS, beforehand=True),
+            _USB_ERRORS,
             _BROKEN_WIRE,
             _usual(_row(facts.ADAPTER_HUNG, BUS, "an adapter that froze", advice.LOOK_FOR_USB, advice.PLUG_DIRECTLY)),
         ),
@@ -638,16 +640,30 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
                 "Restart the host, if you have just updated it. Then run `sudo modprobe can_raw`.",
                 facts.NO_CAN_IN_KERNEL,
             ),
-            "If that fails, install a Linux kernel with CAN and gs_usb.",
+            Step("If that fails, install a Linux kernel with CAN and gs_usb.", facts.NO_CAN_IN_KERNEL),
         ),
     ),
+    facts.NO_DRIVER: (_row(facts.NO_DRIVER, BUS, "the driver gs_usb is not loaded", Step("", facts.NO_DRIVER)),),
+    facts.BRIDGE_NOT_RUNNING: (
+        _row(
+            facts.BRIDGE_NOT_RUNNING,
+            BUS,
+            "the bridge board does not run the bridge firmware",
+            Step("", facts.BRIDGE_NOT_RUNNING),
+        ),
+    ),
+    facts.NAME_TAKEN: (_row(facts.NAME_TAKEN, BUS, "two adapters changed their names", Step("", facts.NAME_TAKEN)),),
+    facts.USB_ERRORS: (_USB_ERRORS,),
     facts.LISTEN_ONLY: (
         _row(
             facts.LISTEN_ONLY,
             BUS,
             "a wrong setting of the CAN interface",
-            "Run `sudo ip link set {bus} down` and `sudo ip link set {bus} up type can listen-only off`.",
-            "Take listen-only out of the file that starts {bus}.",
+            Step(
+                "Run `sudo ip link set {bus} down && sudo ip link set {bus} up type can listen-only off`.",
+                facts.LISTEN_ONLY,
+            ),
+            Step("Take listen-only out of the file that starts {bus}.", facts.LISTEN_ONLY),
         ),
     ),
     facts.WRONG_BITRATE: (_WRONG_BITRATE,),
@@ -838,6 +854,9 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     ),
     facts.UUID_REPEATED: (
         _row(facts.UUID_REPEATED, NOT_BUS, "a mistake in the config", "Give each board its own uuid."),
+    ),
+    facts.CONFIG_MISTAKE: (
+        _row(facts.CONFIG_MISTAKE, NOT_BUS, "a mistake in the config", Step("", facts.CONFIG_MISTAKE)),
     ),
     facts.UNDER_VOLTAGE: (_UNDER_VOLTAGE,),
     facts.THROTTLED: (_row(facts.THROTTLED, NOT_BUS, "a host that is too hot", Step("", facts.THROTTLED)),),

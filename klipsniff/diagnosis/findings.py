@@ -107,6 +107,11 @@ INTERFACE_DOWN = _declare(
     "The CAN interface, such as can0, is missing or down. A bridge board takes it away for a moment at each "
     "FIRMWARE_RESTART. That is normal.",
 )
+USB_ERRORS = _declare(
+    "usb_errors",
+    Severity.WARNING,
+    "The USB link between the host and the CAN adapter has errors. That loses CAN frames.",
+)
 QUERY_UNANSWERED = _declare(
     "query_unanswered",
     Severity.WARNING,

@@ -200,6 +200,8 @@ def _next_test(case: Case) -> str | None:
     useful = (
         test
         for test in tests
-        if test.gives not in evidence.sources and (evidence.may_use_can or test.gives is not Source.CAPTURE)
+        if test.gives not in evidence.sources
+        and (evidence.may_use_can or test.gives is not Source.CAPTURE)
+        and not (test.about and evidence.ask(test.about, case.symptom).watch)
     )
     return next(useful, advice.ONE_AT_A_TIME).text

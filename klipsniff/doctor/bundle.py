@@ -48,5 +48,7 @@ def _shared_state(host: HostState, redactor: Redactor) -> HostState:
     return dataclasses.replace(
         host,
         flight=host.flight and Path(host.flight).name,
+        config_mistakes=[redactor.error(each) for each in host.config_mistakes],
+        recorder_complaint=host.recorder_complaint and redactor.error(host.recorder_complaint),
         lacking={part: redactor.error(why.partition("; it starts")[0]) for part, why in host.lacking.items()},
     )

@@ -3,9 +3,11 @@
 Stored format 1 is a zip. `doctor.json` has `format`, `host` (the fields of HostState), `order_in_doubt` (of the
 config's sections) and `checks` (for people; they are worked out anew on reading). Where there were any, it also holds
 `capture.log` in candump's log format, `node-N.dict`, and the used parts of `klippy.log` and `printer.cfg`.
+Format 2 has more fields in `host`. Where one is missing, it counts as not seen.
 """
 
 import dataclasses
+import enum
 import json
 import re
 import types
@@ -61,6 +63,8 @@ def _restored(kind: Any, value: Any) -> Any:
     base, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
     if base is types.UnionType:
         return None if value is None else _restored(arguments[0], value)
+    if issubclass(base, enum.Enum):
+        return base(value)
     stored: Any = dict if dataclasses.is_dataclass(base) else int | float if base is float else base
     if not isinstance(value, stored):
         raise TypeError(f"{value!r:.40} is no {base.__name__}")

@@ -11,7 +11,8 @@ from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.live import flight_folder, watch
 from klipsniff.live.recording import Recording
 from klipsniff.printer.config import Config
-from klipsniff.printer.host import health, machine, network
+from klipsniff.printer.config_mistakes import mistakes_in
+from klipsniff.printer.host import boot_setup, health, kernel, machine, network, systemd, usb
 from klipsniff.printer.host.installs import Install
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.options import INTERFACE_NAME
@@ -52,18 +53,27 @@ def gather(
         lacking["bus"] = "there is no CAN interface to listen to" if seconds else "--listen is 0"
     # The log and the interfaces are read last, so that they show what the user did meanwhile.
     printer = _printer(install, lacking, lambda _: None, with_log=True)
+    recorder = systemd.unit(systemd.FLIGHT_RECORDER)
+    if recorder and recorder.load == "not-found":
+        recorder = None
+    is_failing = recorder and recorder.active != "active"
     host = HostState(
         klippy_running=bool(install and install.running),
         interfaces=network.can_interfaces(),
-        setups={name: network.setup_of(name) for name in dict.fromkeys(names + interfaces_named(printer.config))},
-        kernel=health.kernel(),
+        setups={name: boot_setup.setup_of(name) for name in dict.fromkeys(names + interfaces_named(printer.config))},
+        kernel=kernel.version(),
         throttled=health.throttled(),
         free_megabytes=health.free_megabytes(),
-        kernel_log=health.kernel_log(),
+        kernel_log=kernel.log(),
         builds=health.builds(install.klipper if install else machine.home() / "klipper"),
         flight=_newest_flight(install),
         listened=None if "bus" in lacking else seconds,
         lacking=lacking,
+        usb_devices=usb.usb_devices(),
+        modules=kernel.modules(),
+        config_mistakes=[] if "config" in lacking else mistakes_in(printer.config),
+        recorder=recorder,
+        recorder_complaint=systemd.last_complaint(systemd.FLIGHT_RECORDER) if is_failing else None,
     )
     printer.kernel = printer.kernel or host.kernel
     knowledge = Knowledge(printer, [], [], cache, warn, remember=False)

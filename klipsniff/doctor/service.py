@@ -8,8 +8,7 @@ from pathlib import Path
 
 from klipsniff.errors import KlipsniffError, cause_of
 from klipsniff.printer.host import machine
-
-UNIT = "klipsniff.service"
+from klipsniff.printer.host.systemd import FLIGHT_RECORDER as UNIT
 
 _TEMPLATE = """\
 [Unit]

@@ -7,6 +7,7 @@ PIN_NAME = (
     r"|(?:z_)?virtual_endstop"
 )
 INTERFACE_NAME = r"(?=.{1,15}$)(?:[a-z]|CAN)[\w-]*(?:\.\d+)?"  # Linux allows 15 characters
+PORT_OFF_USB = r"/tmp/klipper_host_mcu|/dev/(?:ttyAMA|ttyS|serial)\d{1,2}"
 PINS = "pins"  # in place of a shape: they may be the config's own aliases
 
 _NUMBER = r"[-+]?\d{0,9}\.?\d{1,17}(?:[eE][-+]?\d{1,2})?"

@@ -1,5 +1,6 @@
 """What a check is given, and what it gives."""
 
+import re
 from dataclasses import KW_ONLY, dataclass
 from enum import StrEnum, auto
 
@@ -7,6 +8,7 @@ from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.summary import Record, Records
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.runs import Mcu
+from klipsniff.printer.options import PORT_OFF_USB
 from klipsniff.printer.printer import Printer
 
 
@@ -25,6 +27,8 @@ class Check:
     steps: tuple[str, ...] = ()
     _: KW_ONLY
     fact: Fact | None = None  # that it saw
+    also: tuple[Fact, ...] = ()  # that the same evidence shows
+    suspected: bool = False
     what: str = ""  # completes that fact's title
     looked_for: tuple[Fact, ...] = ()  # and would have seen
     bus: str | None = None
@@ -58,6 +62,11 @@ class Checked:
     def has_bridge(self, name: str) -> bool:
         interface = self.host.interface(name)
         return interface.is_bridge if interface and interface.product else bool(self.bridge_on(name))
+
+    def boards_on_usb(self) -> int:
+        """Those that the config expects there."""
+        ports = [section["serial"] for section in self.printer.config.sections.values() if "serial" in section]
+        return sum(not re.fullmatch(PORT_OFF_USB, port) for port in ports)
 
     def nodes_heard(self) -> list[Record]:
         return [node for node in self.heard.nodes.values() if node["from_node"]["blocks"]] if self.heard else []

@@ -2,16 +2,24 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
+from klipsniff.diagnosis.checks.adapter import usb_check
 from klipsniff.diagnosis.checks.base import Check, Checked, Status
-from klipsniff.diagnosis.checks.interface import interface_checks, usb_check
-from klipsniff.diagnosis.checks.printer import config_check, health_checks
+from klipsniff.diagnosis.checks.interface import interface_checks
+from klipsniff.diagnosis.checks.printer import config_check, health_checks, recorder_check
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.log_detectors.context import Boards
 from klipsniff.diagnosis.observations import TIMELESS, Observation, Source, Watched
 from klipsniff.diagnosis.words import RARE_FAULT, plural
 
-CHECKS: list[Callable[[Checked], Iterator[Check]]] = [config_check, interface_checks, usb_check, health_checks]
+CHECKS: list[Callable[[Checked], Iterator[Check]]] = [
+    config_check,
+    interface_checks,
+    usb_check,
+    health_checks,
+    recorder_check,
+]
 
 
 def check_host(checked: Checked) -> list[Check]:
@@ -25,11 +33,8 @@ def observed(checks: list[Check]) -> list[Observation | Watched]:
         found += [Watched(fact, None, check.summary, source=Source.HOST) for fact in check.looked_for]
         if check.fact:
             severity = Severity.ERROR if check.status is Status.ERROR else Severity.WARNING
-            who, what = boards.bus(check.bus), check.what
-            seen = Observation(
-                check.fact, who, TIMELESS, what, check.summary, fix=check.steps, rated=severity, source=Source.HOST
-            )
-            found.append(seen)
+            seen = Observation(check.fact, boards.bus(check.bus), TIMELESS, check.what, check.summary, also=check.also)
+            found.append(replace(seen, fix=check.steps, rated=severity, suspected=check.suspected, source=Source.HOST))
     return found
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
-from klipsniff.diagnosis import facts
+from klipsniff.diagnosis import advice, facts
 from klipsniff.diagnosis.checks.base import Check, Checked, Status
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.results import Failure
@@ -13,6 +13,8 @@ from klipsniff.printer.host.state import LITTLE_MEMORY
 
 # The bits of a Raspberry Pi's get_throttled, for now and since it started.
 _UNDER_VOLTAGE, _THROTTLED = 0x10001, 0xE000E
+_MOST_MISTAKES = 3
+_LONG_LISTENING = 30  # seconds
 
 
 def config_check(checked: Checked) -> Iterator[Check]:
@@ -22,8 +24,11 @@ def config_check(checked: Checked) -> Iterator[Check]:
         summary = f"The sections {listed(twice)} have the same canbus_uuid."
         yield Check("config", Status.ERROR, summary, ("Give each board its own uuid.",), fact=facts.UUID_REPEATED)
     elif unreadable := [f"[{section}]" for section, uuid in uuids.items() if uuid is None]:
-        summary = f"The canbus_uuid of {listed(unreadable)} is not 12 hex digits."
-        yield Check("config", Status.WARNING, summary, ("Put the board's uuid there.",))
+        summary = f"The canbus_uuid of {listed(unreadable)} is not 12 characters from 0 to 9 and a to f."
+        yield Check("config", Status.ERROR, summary, ("Put the board's uuid there.",), fact=facts.CONFIG_MISTAKE)
+    elif mistakes := checked.host.config_mistakes:
+        fix = ("Repair that in printer.cfg, or in a file that it includes. Then send RESTART.",)
+        yield Check("config", Status.ERROR, " ".join(mistakes[:_MOST_MISTAKES]), fix, fact=facts.CONFIG_MISTAKE)
     elif why := checked.host.lacking.get("config"):
         yield Check("config", Status.UNKNOWN, why, ("Name it with --config.",))
     else:
@@ -70,11 +75,27 @@ def log_checks(checked: Checked, logged: tuple[Failure, Severity] | None, failur
         yield Check("log", Status.OK, "It ends during a print, and Klipper is not running.")
     else:
         yield Check("log", Status.OK, "It shows no failure and no errors.")
-    if flight := checked.host.flight:
-        fix = ("Open report.html in that folder.",)
-        yield Check("flights", Status.WARNING, f"The flight recorder last saved {flight}.", fix)
+
+
+def recorder_check(checked: Checked) -> Iterator[Check]:
+    host, unit = checked.host, checked.host.recorder
+    check = partial(Check, "flights", looked_for=(facts.NO_RECORDER,) if unit else ())
+    if unit and unit.active != "active":
+        summary = "The flight recorder is installed, but is not running."
+        if unit.sub_state == "auto-restart" or unit.restarts:
+            summary += f" It has failed and was restarted {plural(unit.restarts, 'time')}."
+        if host.recorder_complaint:
+            summary += f' It said "{host.recorder_complaint}".'
+        fix = "Repair that." if host.recorder_complaint else "Run `sudo journalctl -u klipsniff -n 20` to see why."
+        yield check(Status.WARNING, summary, (fix, "Then run `sudo systemctl restart klipsniff`."))
+    elif host.flight:
+        yield check(
+            Status.WARNING, f"The flight recorder last saved {host.flight}.", ("Open report.html in that folder.",)
+        )
+    elif unit:
+        yield check(Status.OK, "The flight recorder is running, and has saved nothing.")
     else:
-        yield Check("flights", Status.OK, "No flight has been recorded.")
+        yield check(Status.OK, "No flight has been recorded.")
 
 
 def bus_check(checked: Checked, heard: tuple[Failure, Severity] | None) -> Check:
@@ -86,5 +107,5 @@ def bus_check(checked: Checked, heard: tuple[Failure, Severity] | None) -> Check
     if nodes:
         return Check("bus", Status.OK, f"{plural(len(nodes), 'board')} talked for {seconds:g} s, with no fault.")
     why = "" if checked.host.klippy_running else " Klipper is not running."
-    fix = ("Run `klipsniff doctor --listen 30`. Restart Klipper while it listens.",)
+    fix = (advice.LISTEN.text,) if seconds < _LONG_LISTENING else ()
     return Check("bus", Status.UNKNOWN, f"No board talked in {seconds:g} s.{why}", fix)

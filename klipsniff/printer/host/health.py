@@ -1,17 +1,9 @@
-"""The host's kernel, power and memory, and the firmware last built on it."""
+"""The host's power and memory, and the firmware last built on it."""
 
 import re
-from collections import Counter
 from pathlib import Path
 
 from klipsniff.printer.host import machine
-from klipsniff.printer.host.state import KernelLog
-
-
-def kernel() -> str | None:
-    """The numbers alone: the rest of a release can name whoever built it."""
-    match = re.match(r"[\d.]*\d", machine.text_of(machine.path("/proc/sys/kernel/osrelease")) or "")
-    return match[0] if match else None
 
 
 def throttled() -> int | None:
@@ -25,18 +17,6 @@ def throttled() -> int | None:
 def free_megabytes() -> int | None:
     match = re.search(r"MemAvailable:\s*(\d+)", machine.text_of(machine.path("/proc/meminfo")) or "")
     return int(match[1]) // 1024 if match else None
-
-
-def kernel_log() -> KernelLog | None:
-    text = machine.output_of("dmesg") or machine.output_of("journalctl", "--dmesg", "--quiet", "--no-pager")
-    if not text:
-        return None
-    return KernelLog(
-        under_voltages=len(re.findall(r"Under-?voltage detected", text, re.I)),
-        memory_kills=text.count("Out of memory: Kill"),
-        usb_resets=text.count("disabled by hub"),
-        disconnects=dict(Counter(re.findall(r"usb (\d[\d.-]*): USB disconnect", text))),
-    )
 
 
 def builds(klipper: Path) -> dict[str, int]:

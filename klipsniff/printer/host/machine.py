@@ -15,10 +15,10 @@ def path(name: str) -> Path:
     return ROOT / name.lstrip("/")
 
 
-def text_of(file: Path) -> str | None:
+def text_of(file: Path, most_bytes: int = _LARGEST_FILE) -> str | None:
     try:
         with file.open("rb") as opened:
-            return opened.read(_LARGEST_FILE).decode(errors="replace").strip()
+            return opened.read(most_bytes).decode(errors="replace").strip()
     except OSError:
         return None
 

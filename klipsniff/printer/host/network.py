@@ -1,17 +1,15 @@
-"""The CAN interfaces, and how they are configured."""
+"""The CAN interfaces, as `ip` and sysfs show them."""
 
 import json
 import os
-import re
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from klipsniff.printer.host import machine
-from klipsniff.printer.host.state import Interface, NetworkSetup
+from klipsniff.printer.host.state import Interface
+from klipsniff.printer.host.usb import is_behind_a_hub
 
 _ARPHRD_CAN, _IFF_UP = "280", 1
-_QUEUE = re.compile(r"^[^#\n]*(?:txqueuelen|tx_queue_len|TransmitQueueLength)", re.M)
 
 
 def can_interfaces() -> list[Interface] | None:
@@ -58,26 +56,8 @@ def _interface(link: dict[str, Any]) -> Interface:
         driver=driver or info.get("info_kind"),
         product=product if is_usb and product else None,
         usb_port=usb.name if is_usb else None,
+        behind_a_hub=is_usb and is_behind_a_hub(usb),
+        listen_only="LISTEN-ONLY" in data.get("ctrlmode", ()),
+        times_passive=info.get("info_xstats", {}).get("error_passive", 0),
+        overruns=stats.get("rx", {}).get("over_errors", 0),
     )
-
-
-def setup_of(name: str) -> NetworkSetup:
-    texts = {
-        f"/{file.relative_to(machine.ROOT)}": machine.text_of(file) or ""
-        for pattern in ("network/interfaces", "network/interfaces.d/*", "systemd/network/*", "udev/rules.d/*.rules")
-        for file in machine.files(machine.path("/etc"), pattern)
-    }
-    ifupdown = [file for file, text in texts.items() if re.search(rf"^\s*iface\s+{re.escape(name)}\s", text, re.M)]
-    matching = [file for file, text in texts.items() if _matches(text, name)]
-    networkd = [file for file in matching if file.endswith(".network")]
-    queue_file = next((file for file in ifupdown + matching if _QUEUE.search(texts[file])), None)
-    if ifupdown and not (networkd and not machine.path("/sbin/ifup").exists()):
-        return NetworkSetup("ifupdown", ifupdown[0], queue_file)
-    return NetworkSetup("networkd" if networkd else None, next(iter(networkd), None), queue_file)
-
-
-def _matches(text: str, name: str) -> bool:
-    """Whether a file of systemd or udev is about this interface."""
-    globs = re.findall(r'^(?:Original)?Name=(.*)|KERNEL=="(.*?)"', text, re.M)
-    named = any(fnmatchcase(name, glob) for pair in globs for glob in re.split(r"[\s|]", "".join(pair)))
-    return named or bool(re.search(r"^Type=can\b", text, re.M))

@@ -3,7 +3,7 @@
 import re
 
 from klipsniff.printer.config import Config, is_mcu, short_name
-from klipsniff.printer.options import PIN_NAME, PINS, SHAPES
+from klipsniff.printer.options import PIN_NAME, PINS, PORT_OFF_USB, SHAPES
 from klipsniff.printer.redaction.words import Redactor
 
 _PIN = re.compile(r"(?P<flags>[\^~!\s]*)(?:(?P<chip>[\w -]+?)\s*:\s*)?(?P<pin>[\w./]+)")
@@ -17,8 +17,8 @@ def shared_config(config: Config, redactor: Redactor) -> list[str]:
     values, lines = _Values(config, redactor), []
     for name, section in config.sections.items():
         options = [f"{key} = {shared}" for key, value in section.items() if (shared := values.shared(key, value))]
-        if "serial" in section:
-            options.append("serial = hidden")  # that it has one shows that the board is not on the bus
+        if port := section.get("serial"):  # that it has one shows that the board is not on the bus
+            options.append(f"serial = {port if re.fullmatch(PORT_OFF_USB, port) else 'hidden'}")
         if options or is_mcu(name):
             kind, _, own_name = name.partition(" ")
             lines += [f"[{' '.join(filter(None, map(redactor.name, (kind, own_name))))}]", *options]

@@ -14,7 +14,7 @@ from klipsniff.printer.redaction.payloads import is_shared
 from klipsniff.printer.redaction.words import Redactor
 from klipsniff.sources.chunks import Chunks
 
-_NUMBER = r"-?\d{1,20}(?:\.\d{1,20})?"
+_NUMBER = r"-?\d{1,11}(?:\.\d{1,20})?"
 _STATS_TIME = re.compile(rf"Stats {_NUMBER}:?")
 _STATS_FIELD = re.compile(rf"[a-z][a-z0-9_]{{0,30}}={_NUMBER}|bus_state=[a-z]{{1,7}}")
 _VERSION = re.compile(r"v?(?:\d|20\d\d)\.\d\d?(?:\.\d{1,3})?(?:-\d+-g[0-9a-f]+)?(?:-dirty)?|[0-9a-f]{7,12}\b")
@@ -25,7 +25,7 @@ _MOST_SHAPES = 1000
 _OF_ONE_SHAPE = (Said.POSITION, Said.SENSOR, Said.INTERFACE, Said.CAN_STATE, Said.UUID_FOUND, Said.PRINT_STARTED)
 _NUMBERS_ONLY = {
     Said.CONSTANTS: r"\b(?:(?:CANBUS_[A-Z]+|CLOCK_FREQ|ADC_MAX)=\d+|MCU=[a-z][a-z0-9]+)(?!\S)",
-    Said.DUMP_CLOCK: rf"clock_est=\({_NUMBER} {_NUMBER} {_NUMBER}\)",
+    Said.DUMP_CLOCK: rf"clock_est=\({_NUMBER} -?\d{{1,20}} {_NUMBER}\)",
     Said.DUMP_COUNTERS: rf"\b[a-z_]+={_NUMBER}(?!\S)",
 }
 

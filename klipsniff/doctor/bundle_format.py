@@ -20,7 +20,7 @@ from klipsniff.live import flight_folder as flight
 from klipsniff.printer.host.state import HostState
 from klipsniff.sources.archives import open_zip
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX = "doctor.json"
 
 _UNPACKED = re.compile(rf"{flight.CAPTURE}|{flight.CONFIG}|{flight.LOG}|node-\d{{1,3}}\.dict")

@@ -138,6 +138,13 @@ def test_a_file_of_doctor_of_format_1():
     assert [node["undecoded_blocks"] for node in result["nodes"]] == [0, 0]
 
 
+def test_a_file_of_doctor_of_format_2():
+    result = analyze(STORED / "doctor-2.zip")
+    checks = {each["name"]: each for each in result["checks"]}
+    assert (result["verdict"]["cause"], checks["flights"]["status"]) == ("interface_down", "ok")
+    assert "RestartSec" in checks["interface"]["summary"]
+
+
 def test_a_cache_of_format_1(empty_home):
     shutil.copytree(STORED / "cache-1", empty_home / ".cache" / "klipsniff" / "dictionaries")
     assert [line[:12] for line in klipsniff("dict", "list").out.splitlines()] == ["622edf2ab350", "e0a165f9ef5f"]

@@ -20,7 +20,7 @@ _SENSOR = (
 
 # By the option's name.
 SHAPES = {
-    r"canbus_uuid": r"(?:0x)?[0-9a-fA-F]{1,14}",
+    r"canbus_uuid": r"(?:0x)?[0-9a-fA-F]{1,12}",
     r"canbus_interface": INTERFACE_NAME,
     r"(?:\w+_)?pins?": PINS,
     r"sensor_type": _SENSOR,

@@ -235,6 +235,7 @@ def test_a_fix_works_when_it_is_pasted(host, text, file, wanted):
     down(host, file, text)
     host.unit("loaded", "active")
     command = json.loads(klipsniff("doctor", "--json").out)["verdict"]["steps"][1].split("`")[1]
+    assert command in klipsniff("doctor").out
     subprocess.run(command.replace("sudo ", "").replace(" /etc", f" {host.root}/etc"), shell=True, check=True)
     assert (host.root / file).read_text() == wanted
 

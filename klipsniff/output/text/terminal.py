@@ -1,5 +1,6 @@
 """The analysis on a terminal. Everything goes in as rich's Text, so that nothing in it is read as markup."""
 
+import re
 from collections.abc import Sequence
 from typing import TextIO
 
@@ -15,6 +16,7 @@ from klipsniff.output.text import summary_words as wording
 
 SEVERITY_STYLES = {"error": "bold red", "warning": "bold yellow", "info": "dim"}
 _STATUS_STYLES = SEVERITY_STYLES | {"ok": "green", "unknown": "dim"}
+_LONG_COMMAND = re.compile(r"`((?:sudo|echo|printf|~/)[^`]{50,})`")
 _NODE_COLUMN = 27
 _WIDTH_OFF_TERMINAL, _WIDEST = 100, 120
 
@@ -39,9 +41,12 @@ def show_summary(summary: Summary, stream: TextIO) -> None:
     console = console_for(stream)
     console.width = min(console.width, _WIDEST)
     rest = _check_parts(summary) if summary.checks else [*_finding_parts(summary), *_fact_parts(summary, console.width)]
-    parts = [*_verdict_parts(summary), *_failure_parts(summary), *rest]
     with console.capture() as captured:
-        console.print(*parts, sep="\n")
+        console.print(*_verdict_parts(summary), sep="\n")
+        # A command that was wrapped cannot be pasted.
+        if commands := [each for step in summary.verdict.steps for each in _LONG_COMMAND.findall(step)]:
+            console.print(Text(), plain("To copy", "bold"), *map(plain, commands), sep="\n", soft_wrap=True)
+        console.print(*_failure_parts(summary), *rest, sep="\n")
     console.file.write("".join(line.rstrip() + "\n" for line in captured.get().splitlines()))
 
 

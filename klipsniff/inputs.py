@@ -11,13 +11,13 @@ from pathlib import Path
 from klipsniff.decoding.knowledge import Knowledge
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.dictionaries.object_lists import ObjectList, load_objects
-from klipsniff.doctor import bundle_format
 from klipsniff.errors import KlipsniffError, Warn
-from klipsniff.live import flight_folder as flight
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.files import holds_excerpt, holds_log
 from klipsniff.printer.printer import Printer
 from klipsniff.sources.capture import FileSource, Source, holds_frames, open_source
+from klipsniff.stored import bundle_format
+from klipsniff.stored import flight_folder as flight
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,12 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.doctor.shared_frames import shareable
 from klipsniff.errors import KlipsniffError
 from klipsniff.files import replacing
-from klipsniff.live import flight_folder as flight
 from klipsniff.printer.log.files import log_chunks
 from klipsniff.printer.log.runs import KlippyLog
 from klipsniff.printer.redaction.log import shared_log
 from klipsniff.printer.redaction.words import Redactor
 from klipsniff.sources.frames import Origin
+from klipsniff.stored import flight_folder as flight
 
 _MARGIN_SECONDS = 120.0  # of Stats, on either side of the capture
 

@@ -9,16 +9,16 @@ from typing import IO
 
 from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.doctor.bundle_format import FORMAT_VERSION, INDEX
 from klipsniff.doctor.shared_frames import shareable
 from klipsniff.inputs import of_a_host
-from klipsniff.live import flight_folder as flight
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.files import log_chunks
 from klipsniff.printer.redaction.config import shared_config
 from klipsniff.printer.redaction.log import shared_log
 from klipsniff.printer.redaction.words import Redactor
 from klipsniff.sources.frames import Origin
+from klipsniff.stored import flight_folder as flight
+from klipsniff.stored.bundle_format import FORMAT_VERSION, INDEX
 
 
 def save_bundle(file: IO[bytes], inputs: Inputs, log: Path | None) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from klipsniff.decoding.knowledge import Knowledge
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.errors import KlipsniffError, Warn
-from klipsniff.live import flight_folder, watch
+from klipsniff.live import watch
 from klipsniff.live.recording import Recording
 from klipsniff.printer.config import Config
 from klipsniff.printer.config_mistakes import mistakes_in
@@ -20,6 +20,7 @@ from klipsniff.printer.printer import Printer
 from klipsniff.sources.capture import FileSource
 from klipsniff.sources.frames import Frames
 from klipsniff.sources.live import Beat
+from klipsniff.stored import flight_folder
 
 _BEAT_SECONDS = 0.25
 

@@ -10,7 +10,6 @@ from collections import defaultdict
 import numpy as np
 
 from klipsniff.decoding.pipeline import Batch, Pipeline
-from klipsniff.live import flight_folder as flight
 from klipsniff.live.recording import with_outages
 from klipsniff.printer.redaction.payloads import is_for_a_display
 from klipsniff.printer.redaction.words import without_build_host
@@ -18,6 +17,7 @@ from klipsniff.protocol.blocks import TRAILER_BYTES, with_trailer
 from klipsniff.protocol.dictionary import Dictionary, Type
 from klipsniff.protocol.packets import FIRST_DATA_ID, NodeKey
 from klipsniff.sources.frames import CLASSIC_BYTES, Frames
+from klipsniff.stored import flight_folder as flight
 
 
 def shareable(pipeline: Pipeline) -> dict[str, bytes]:

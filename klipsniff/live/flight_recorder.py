@@ -22,13 +22,13 @@ from klipsniff.diagnosis.findings import CATALOGUE
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.dictionaries.object_lists import dumped
 from klipsniff.errors import KlipsniffError, Warn, cause_of
-from klipsniff.live import flight_folder as flight
 from klipsniff.live.recording import with_outages
 from klipsniff.measurements.timeline import when
 from klipsniff.printer.redaction.config import shared_config
 from klipsniff.printer.redaction.words import Redactor, own_sentence
 from klipsniff.protocol.packets import NO_NODE, Moment, NodeKey
 from klipsniff.sources.frames import Frames
+from klipsniff.stored import flight_folder as flight
 
 _FOLDER = re.compile(r"\d{4}-\d\d-\d\d_\d{6}(?:-\d+)?_([a-z_]+)")
 _MOST_FRAMES = 600_000  # 17 MB

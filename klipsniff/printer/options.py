@@ -10,7 +10,7 @@ INTERFACE_NAME = r"(?=.{1,15}$)(?:[a-z]|CAN)[\w-]*(?:\.\d+)?"  # Linux allows 15
 PORT_OFF_USB = r"/tmp/klipper_host_mcu|/dev/(?:ttyAMA|ttyS|serial)\d{1,2}"
 PINS = "pins"  # in place of a shape: they may be the config's own aliases
 
-_NUMBER = r"[-+]?\d{0,9}\.?\d{1,17}(?:[eE][-+]?\d{1,2})?"
+_NUMBER = r"[-+]?(?:\d{1,8}\.?|\d{0,8}\.\d{1,17})(?:[eE][-+]?\d{1,2})?"
 _WORD = r"[a-z]{1,12}(?:_[a-z]{1,12}){0,2}"
 _SENSOR = (
     r"(?:ATC Semitec|EPCOS|Generic|SliceEngineering|TDK|Honeywell|NTC)(?: (?:[\w-]*\d[\w-]*|beta)){1,3}"
@@ -28,8 +28,13 @@ SHAPES = {
     r"gear_ratio": rf"{_NUMBER} ?: ?{_NUMBER}(?:, ?{_NUMBER} ?: ?{_NUMBER})*",
     r"(?:pullup|inline)_resistor|m(?:in|ax)_temp|temperature\d|resistance\d|beta": _NUMBER,
     r"(?:rotation|step)_distance|microsteps|full_steps_per_rotation|position_endstop": _NUMBER,
+    r"uart_address|chain_(?:position|length|count)|rate|frequency|rtd_(?:nominal|reference)_r": _NUMBER,
+    r"tachometer_(?:ppr|poll_interval)|i2c_address": _NUMBER,
+    r"i2c_bus": r"(?:i2c|twi|sercom)[\w.]{0,20}",
+    r"axes_map": r"-?[xyz](?:\s*,\s*-?[xyz]){2}",
+    r"color_order": r"[RGBW]{3,4}(?:,\s*[RGBW]{3,4})*",
 }
-_USED = re.compile("|".join([*SHAPES, r"aliases\w*|mcu|sensor_mcu"]))
+_USED = re.compile("|".join([*SHAPES, r"aliases\w*|(?:sensor_|i2c_)?mcu"]))
 
 
 def used_options(section: dict[str, str]) -> dict[str, str]:

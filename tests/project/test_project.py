@@ -15,9 +15,9 @@ from support import CAPTURES, ROOT, klipsniff, sample
 from klipsniff.output.tables.schemas import SCHEMAS
 
 LAYERS = [
-    *("errors", "vocabulary", "columns", "files"),
-    *("sources", "printer", "protocol", "dictionaries", "decoding", "measurements", "diagnosis", "output", "live"),
-    *("doctor", "inputs", "api", "cli", "__main__", "__init__"),
+    *("errors", "vocabulary", "columns", "clock_wrap", "files"),
+    *("sources", "printer", "protocol", "dictionaries", "decoding", "measurements", "diagnosis", "output"),
+    *("stored", "live", "inputs", "doctor", "api", "cli", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HEAVY = {"numpy", "pandas", "matplotlib", "can", "cantools", "rich", "jinja2"}

@@ -42,7 +42,7 @@ class _Values:
         shape = next((shape for name, shape in SHAPES.items() if re.fullmatch(name, option)), None)
         if option.startswith("aliases"):
             return ", ".join(f"{alias}={pin}" for alias, pin in _ALIAS.findall(value) if alias in self._aliases)
-        if option in ("mcu", "sensor_mcu"):
+        if option in ("mcu", "sensor_mcu", "i2c_mcu"):
             return ", ".join(
                 self._redactor.name(name) for name in map(str.strip, value.split(",")) if name in self._boards
             )
@@ -50,7 +50,7 @@ class _Values:
             pins = [self._pin(each.strip(), option in _NEEDED_PINS) for each in value.split(",")]
             return ", ".join(pins) if all(pins) else None
         if shape and re.fullmatch(shape, value):
-            return value
+            return value.replace("\n", " ")
         if option == "sensor_type" and f"thermistor {value}" in self._config.sections:
             return self._redactor.name(short_name(f"thermistor {value}"))
         return "unreadable" if option == "canbus_uuid" else None  # the board still counts when ids are given out

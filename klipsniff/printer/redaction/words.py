@@ -69,7 +69,10 @@ _OF_A_MACRO = (
     (re.compile(r"(Error (?:evaluating|loading template) '[^']*'.*?(?:CommandError|line \d+)).*"), r"\1"),
 )
 _BUILD_HOST = re.compile(r"-\d{8}_\d{6}-[^\s'\")]*")
-_FOLDERS = re.compile(r"(?<![\w.~:/-])(?:[A-Z]:)?[/\\](?!(?:etc|dev|tmp/klipper_host)\b)(?:[^/\\:`\"]+[/\\])+")
+_FOLDERS = re.compile(
+    r"(?<![^\s(`'\"=])(?:/(?!(?:etc|dev|tmp/klipper_host)\b)(?:[^/:`\"]+/)+|[A-Z]:\\(?:[^\\:`\"]+\\)+)"
+)
+_NO_NAME = re.compile(r"://|\S@\S|(?<!\S)~?/\w|\d\.\d+\.\d|.{81}")  # a URL, an address or a path
 
 
 class Redactor:
@@ -89,7 +92,7 @@ class Redactor:
 
     def name(self, name: str) -> str:
         """Of a board or a section. These are shared, so from here on they may stand in an error too."""
-        shared = self._private_name.sub("anon", name) if re.fullmatch(r"[\w +-]{0,80}", name) else "hidden"
+        shared = "hidden" if _NO_NAME.search(name) else self._private_name.sub("anon", name)
         self._known.update(shared.split())
         return shared
 

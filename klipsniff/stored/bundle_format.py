@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from klipsniff.errors import KlipsniffError, cause_of
-from klipsniff.live import flight_folder as flight
 from klipsniff.printer.host.state import HostState
 from klipsniff.sources.archives import open_zip
+from klipsniff.stored import flight_folder as flight
 
 FORMAT_VERSION = 2
 INDEX = "doctor.json"

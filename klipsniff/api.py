@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 from klipsniff.columns import python_values
 from klipsniff.decoding.dump_rows import dumped_rows
 from klipsniff.decoding.filter import Filter
+from klipsniff.decoding.row import Row
 from klipsniff.decoding.rows import RowMaker
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.results import Failure, Verdict
@@ -37,29 +38,6 @@ if TYPE_CHECKING:
 __all__ = ["Capture", "Failure", "Row", "Verdict", "iter_rows", "open_capture"]
 
 PathName = str | os.PathLike[str]
-
-
-@dataclass(frozen=True, slots=True)
-class Row:
-    """One row of `klipsniff decode`."""
-
-    time: float | None
-    line: int
-    bus: str | None
-    node: int | None
-    direction: str | None
-    kind: str
-    seq: int | None
-    name: str | None
-    params: dict[str, int | float | str]
-    retransmit: bool
-    recovered: bool
-    node_name: str | None
-    object: str | None
-    inferred: bool = False
-    object_name: str | None = None
-    signal_value: float | None = None
-    signal_unit: str | None = None
 
 
 class _LazyTable:
@@ -215,5 +193,5 @@ def _rows(inputs: Inputs) -> Iterator[Row]:
         for batch in with_signals(pipeline, pipeline, _warn):
             yield from map(Row, *map(python_values, maker.rows(batch).columns().values()))
     elif inputs.log:
-        yield from (Row(*row) for rows in dumped_rows(inputs.log, Filter()) for row in rows)
+        yield from (each.row for rows in dumped_rows(inputs.log, Filter()) for each in rows)
     _warn_of_input(inputs)

@@ -1,48 +1,47 @@
 """The messages that klippy dumped at a shutdown, with the fields of `decode`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from klipsniff.columns import Coded
 from klipsniff.decoding.filter import Filter
+from klipsniff.decoding.payloads.base import Board, Detail, Message
+from klipsniff.decoding.payloads.reader import BoardReader
+from klipsniff.decoding.row import ROW_FIELDS, Row
 from klipsniff.decoding.rows import Alike, Contents, Table
 from klipsniff.printer.log.dumps import Dump
 from klipsniff.printer.log.runs import KlippyLog, Run
-from klipsniff.protocol.messages import Value
+from klipsniff.printer.parts import Parts
 from klipsniff.protocol.packets import NO_NODE, NO_UUID
 
 
 class DumpRow(NamedTuple):
-    time: float
-    line: int
-    bus: str | None
-    node: int | None
-    direction: str
-    kind: str
-    seq: int
-    name: str
-    params: dict[str, Value]
-    retransmit: bool
-    recovered: bool
-    node_name: str
-    object: None = None
-    inferred: bool = False
-    object_name: None = None
-    signal_value: None = None
-    signal_unit: None = None
+    row: Row
+    comment: str  # on its payload
+
+    @property
+    def time(self) -> float:
+        return self.row.time or 0.0
 
 
 def rows_of(run: Run, dump: Dump) -> Iterator[DumpRow]:
-    mcu = run.mcu(dump.mcu)
-    for block in dump.blocks():
+    mcu, blocks = run.mcu(dump.mcu), dump.blocks()
+    version = None if run.software.kalico else run.software.version  # Kalico counts its versions otherwise
+    payloads = BoardReader(Board(mcu.name, Parts(run.config), mcu.number("CLOCK_FREQ"), version))
+    for block in blocks:
         place = round(block.time + run.offset, 6), block.line, mcu.interface, mcu.node
         direction = "from_node" if block.from_mcu else "to_node"
         for name, params in block.messages():
             kind = {"output": "output", "#unknown": "undecoded"}.get(name, "response" if block.from_mcu else "command")
             values = {param: value.hex() if isinstance(value, bytes) else value for param, value in params.items()}
-            yield DumpRow(*place, direction, kind, block.seq, name, {**values}, False, False, mcu.name)
+            detail = payloads.read(Message(name, params, block.time)) or Detail("")
+            row = Row(*place, direction, kind, block.seq, name, {**values}, False, False, mcu.name, None)
+            if detail.text:
+                row = replace(row, object_name=detail.name, detail=detail.fields)
+            yield DumpRow(row, detail.comment)
 
 
 def dumped_rows(log: KlippyLog, filter: Filter) -> Iterator[list[DumpRow]]:
@@ -53,17 +52,18 @@ def dumped_rows(log: KlippyLog, filter: Filter) -> Iterator[list[DumpRow]]:
             mcu = run.mcu(dump.mcu)
             node, uuid = NO_NODE if mcu.node is None else mcu.node, NO_UUID if mcu.uuid is None else mcu.uuid
             if not filter.nodes or any(each.matches(node, uuid, mcu.name) for each in filter.nodes):
-                rows += (row for row in rows_of(run, dump) if _passes(row, filter))
+                rows += (row for row in rows_of(run, dump) if _passes(row.row, filter))
         if rows:
             yield sorted(rows, key=lambda row: row.time)
 
 
-def _passes(row: DumpRow, filter: Filter) -> bool:
+def _passes(row: Row, filter: Filter) -> bool:
     of_the_kind = filter.direction in (None, row.direction) and (not filter.kinds or row.kind in filter.kinds)
-    return of_the_kind and filter.takes_name(row.name) and filter.overlaps(row.time, row.time)
+    return of_the_kind and filter.takes_name(row.name) and filter.overlaps(row.time or 0.0, row.time or 0.0)
 
 
-def table_of(rows: list[DumpRow]) -> Table:
+def table_of(dumped: list[DumpRow]) -> Table:
+    rows = [each.row for each in dumped]
     alike: dict[tuple[str, ...], list[int]] = {}
     for at, row in enumerate(rows):
         alike.setdefault(tuple(row.params), []).append(at)
@@ -71,5 +71,5 @@ def table_of(rows: list[DumpRow]) -> Table:
         Alike(np.array(own, np.intp), None, {name: Coded.of([rows[at].params[name] for at in own]) for name in names})
         for names, own in alike.items()
     ]
-    columns: Table = {name: Coded.of([row[place] for row in rows]) for place, name in enumerate(DumpRow._fields)}
+    columns: Table = {name: Coded.of([getattr(row, name) for row in rows]) for name in ROW_FIELDS}
     return columns | {"params": Contents(len(rows), groups)}

@@ -1,21 +1,26 @@
 """What each oid is: from the config commands at a connect, or from those remembered; and whose it is in the config."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from klipsniff.columns import Array
 from klipsniff.dictionaries.cache import Cache
 from klipsniff.dictionaries.object_lists import ObjectList
-from klipsniff.printer.parts import Part, Parts
+from klipsniff.printer.parts import I2C, Part, Parts
 from klipsniff.printer.printer import Printer
 from klipsniff.protocol.dictionary import MessageFormat, Type
 from klipsniff.protocol.messages import Messages, Value
 from klipsniff.protocol.packets import NodeKey, Packets
 
 _NOT_CREATING = ("config_spi_shutdown",)
-_SETTINGS = ("set_digital_out_pwm_cycle", "query_analog_in")
+_I2C_SETTINGS = ("i2c_set_bus", "i2c_set_sw_bus", "i2c_set_software_bus")
+_SETTINGS = (
+    *("set_digital_out_pwm_cycle", "query_analog_in", "buttons_add", "buttons_query", "ldc1612_attach_trigger_analog"),
+    *_I2C_SETTINGS,
+)
+_UNITS = {"analog_in": "°C", "thermocouple": "°C", "stepper": "mm", "counter": "rpm"}
 _WORDS = {"digital_out": "digital output", "pwm_out": "PWM output", "analog_in": "analog input"}
 _MOST_COMMANDS = 1000
 
@@ -35,7 +40,7 @@ class Object:
 
     @property
     def unit(self) -> str | None:
-        return {"analog_in": "°C", "stepper": "mm"}.get(self.kind)
+        return _UNITS.get(self.kind)
 
     def setting(self, name: str) -> float:
         value = self.settings.get(name)
@@ -43,7 +48,7 @@ class Object:
 
 
 @dataclass(frozen=True)
-class Cast:
+class ObjectMap:
     """Which object each node's oid stood for, from which message of a batch on."""
 
     objects: list[Object | None]  # the first is None
@@ -59,7 +64,16 @@ class Cast:
         for format, rows in messages.by_format.items():
             if (place := _oid_place(messages.formats[format])) is not None:
                 owners[rows] = nodes[rows] << 8 | messages.integers(format, place, rows) & 0xFF
-        latest = self.keys.searchsorted(owners << 32 | np.arange(1, len(owners) + 1, dtype=np.int64), "right") - 1
+        return self._at(owners, np.arange(len(owners), dtype=np.int64))
+
+    def of_some(self, nodes: Array, oids: Array, rows: Array) -> Array:
+        """The same for the messages in `rows`. One with no oid has -1."""
+        if not len(self.keys):
+            return np.zeros(len(rows), np.intp)
+        return self._at(np.where(oids < 0, -1, nodes.astype(np.int64) << 8 | oids & 0xFF), rows.astype(np.int64))
+
+    def _at(self, owners: Array, rows: Array) -> Array:
+        latest = self.keys.searchsorted(owners << 32 | rows + 1, "right") - 1
         return np.where(self.keys[latest] >> 32 == owners, self.which[latest], 0)
 
 
@@ -75,12 +89,13 @@ def _creates(name: str) -> bool:
 class Objects:
     def __init__(self, printer: Printer, cache: Cache | None, given: dict[int, ObjectList]) -> None:
         """`given`: by node, what holds at the capture's start."""
-        self._printer, self._parts, self._cache, self._given = printer, Parts(printer.settings), cache, dict(given)
+        self._printer, self._cache, self._given = printer, cache, dict(given)
+        self.parts = Parts(printer.settings)
         self._current: dict[int, Object] = {}  # by node and oid
         self._crcs: dict[NodeKey, int] = {}
         self.commands: defaultdict[NodeKey, ObjectList] = defaultdict(list)  # of each node's present config
 
-    def feed(self, messages: Messages, packets: Packets, nodes: dict[NodeKey, int]) -> Cast:
+    def feed(self, messages: Messages, packets: Packets, nodes: dict[NodeKey, int]) -> ObjectMap:
         for key in [key for key in nodes if key.node in self._given]:
             for name, params in self._given.pop(key.node):
                 self._take(key, nodes[key], name, params)
@@ -96,7 +111,7 @@ class Objects:
                     changes[owner << 32 | row + 1] = self._current.get(owner)
         objects = list(dict.fromkeys([None, *changes.values()]))
         index, keys = {each: at for at, each in enumerate(objects)}, sorted(changes)
-        return Cast(objects, np.array(keys, np.int64), np.array([index[changes[key]] for key in keys], np.intp))
+        return ObjectMap(objects, np.array(keys, np.int64), np.array([index[changes[key]] for key in keys], np.intp))
 
     def _follow(self, key: NodeKey, uuid: int, name: str, params: dict[str, Value]) -> None:
         crc = params.get("crc")
@@ -124,11 +139,45 @@ class Objects:
         oid = int(params["oid"]) & 0xFF
         if len(self.commands[key]) < _MOST_COMMANDS:
             self.commands[key].append((name, params))
+        board, place = self._printer.name(key.node, uuid), key.number << 8 | oid
         if _creates(name):
             kind = name.removeprefix("config_")
             pin = next((value for param, value in params.items() if param == "pin" or param.endswith("_pin")), None)
             text = _WORDS.get(kind, kind) + ("" if pin is None else f" on {pin}")
-            parts = self._parts.on(self._printer.name(key.node, uuid), pin)
-            self._current[key.number << 8 | oid] = Object(key, oid, kind, text, parts, dict(params))
-        elif made := self._current.get(key.number << 8 | oid):
+            parts = self.parts.on_i2c(board, {}) if kind == I2C else self.parts.on(board, pin)
+            self._current[place] = Object(key, oid, kind, text, parts, dict(params))
+        elif not (made := self._current.get(place)):
+            return
+        elif name == "buttons_add":
+            made.settings[f"pin_{params.get('pos')}"] = params.get("pin", "")
+            self._name(place, self.parts.on(board, params.get("pin")))
+        else:
             made.settings.update(params)
+            if name in _I2C_SETTINGS:
+                self._name(place, self.parts.on_i2c(board, params))
+        self._pass_names_on(key)
+
+    def _name(self, place: int, parts: list[Part]) -> bool:
+        """An object keeps the first name that it gets. It is made anew, so that earlier rows stay as they were."""
+        made = self._current.get(place)
+        if not made or made.parts or not parts:
+            return False
+        self._current[place] = replace(made, parts=parts)
+        return True
+
+    def _pass_names_on(self, key: NodeKey) -> None:
+        """An object with no pin belongs to the section of the one that it works with, such as a sensor to its bus."""
+        links = [
+            (place, key.number << 8 | oid & 0xFF)
+            for place, made in self._current.items()
+            if made.key == key
+            for oid in _linked_oids(made)
+        ]
+        links = [(one, other) for one, other in links if other in self._current]
+        links += [(other, one) for one, other in links]
+        while any(self._name(one, self._current[other].parts) for one, other in links):
+            pass
+
+
+def _linked_oids(made: Object) -> list[int]:
+    return [value for name, value in made.settings.items() if name.endswith("_oid") and isinstance(value, int)]

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from klipsniff.columns import Array, group_rows
-from klipsniff.decoding.objects import Cast, Objects
+from klipsniff.decoding.objects import ObjectMap, Objects
+from klipsniff.decoding.payloads.reader import Details, PayloadReader
 from klipsniff.dictionaries.library import Library
 from klipsniff.dictionaries.matching import Choice
 from klipsniff.dictionaries.resolver import Resolver
@@ -15,7 +16,7 @@ from klipsniff.printer.printer import Printer
 from klipsniff.protocol.dictionary import Dictionary
 from klipsniff.protocol.link.link import Link
 from klipsniff.protocol.messages import Decoder, Messages
-from klipsniff.protocol.packets import AFTER_HOLE, IN_ORDER, RETRANSMIT, Kind, Moment, NodeKey
+from klipsniff.protocol.packets import AFTER_HOLE, IN_ORDER, RETRANSMIT, Kind, Moment, NodeKey, Packets
 from klipsniff.protocol.reassembly import Reassembled, Reassembler
 from klipsniff.sources.capture import Source
 from klipsniff.sources.frames import Frames
@@ -33,7 +34,8 @@ class Batch(Reassembled):
     latest_choices: dict[NodeKey, Choice]
     now: float | None  # as Source.now
     ended: bool
-    cast: Cast  # of the objects
+    object_map: ObjectMap
+    details: Details  # of the payloads
     lead: Array | None = None  # by message, once the analysis has seen the batch
     signal: Array | None = None  # likewise: its value in real units, or NaN
 
@@ -62,7 +64,7 @@ class Batch(Reassembled):
 
     def after_unseen_commands(self) -> Array:
         """The packets by which a node has run commands that the capture lacks, or cannot read."""
-        return np.flatnonzero(((self.packets.marks & AFTER_HOLE) != 0) | (self.undecoded & ~self.packets.from_node))
+        return _after_unseen_commands(self.packets, self.undecoded)
 
     @cached_property
     def owners(self) -> Array:
@@ -71,8 +73,8 @@ class Batch(Reassembled):
 
     @cached_property
     def objects(self) -> Array:
-        """For each message, an index into `cast.objects`."""
-        return self.cast.of(self.messages, self.packets)
+        """For each message, an index into `object_map.objects`."""
+        return self.object_map.of(self.messages, self.packets)
 
     @cached_property
     def frames_by_stream(self) -> dict[tuple[NodeKey, bool], Array]:
@@ -89,6 +91,10 @@ class Batch(Reassembled):
         return {stream: rows for stream, rows in streams.items() if len(rows)}
 
 
+def _after_unseen_commands(packets: Packets, undecoded: Array) -> Array:
+    return np.flatnonzero(((packets.marks & AFTER_HOLE) != 0) | (undecoded & ~packets.from_node))
+
+
 class Pipeline:
     def __init__(self, source: Source, library: Library, printer: Printer, objects: Objects) -> None:
         self.source, self.origin, self.printer = source, source.origin, printer
@@ -97,6 +103,7 @@ class Pipeline:
         self._links: dict[NodeKey, Link] = {}
         self.nodes: dict[NodeKey, int] = {}  # each with the uuid that the capture last showed for it
         self.objects = objects
+        self._payloads = PayloadReader(printer, objects.parts)
         self.resolver = Resolver(library, source.again)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -126,6 +133,9 @@ class Pipeline:
         messages.packet = blocks[messages.packet]
         undecoded = np.zeros(len(packets), bool)
         undecoded[blocks] = ~sound
+        object_map = self.objects.feed(messages, packets, self.nodes)
+        gaps = _after_unseen_commands(packets, undecoded)
+        details = self._payloads.feed(messages, packets, object_map, choices, chosen, gaps)
         decoded = messages, undecoded, chosen, choices, rows_by_node, self.resolver.choices
         return Batch(
             run.frames,
@@ -135,5 +145,6 @@ class Pipeline:
             *decoded,
             self.source.now,
             ended,
-            self.objects.feed(messages, packets, self.nodes),
+            object_map,
+            details,
         )

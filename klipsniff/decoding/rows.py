@@ -152,7 +152,23 @@ class Rows:
     @cached_property
     def objects(self) -> Coded:
         """What each row's oid stands for."""
-        return Coded(self.batch.cast.objects, self._by_message(self.batch.objects, 0))
+        return Coded(self.batch.object_map.objects, self._by_message(self.batch.objects, 0))
+
+    @cached_property
+    def details(self) -> Coded:
+        """What each row's payload means, as a Detail or None."""
+        known = np.array(self.batch.details.rows, np.intp)
+        at = known.searchsorted(self.message)
+        has_one = np.append(known, -2)[at] == self.message
+        codes = np.cumsum(has_one, dtype=np.intp) * has_one
+        return Coded([None, *(self.batch.details.found[each] for each in at[has_one].tolist())], codes)
+
+    def object_names(self) -> Coded:
+        """Drivers that share a pin share an object, and only the payload tells them apart."""
+        made, details = self.objects, self.details
+        exact = np.array([bool(each and each.name) for each in details.values], bool)[details.codes]
+        names = [each and each.name for each in (*made.values, *details.values)]
+        return Coded(names, np.where(exact, len(made.values) + details.codes, made.codes.astype(np.intp)))
 
     def marked(self, mark: int) -> Array:
         marked: Array = (self.batch.packets.marks.take(self.packet) & mark) != 0
@@ -170,7 +186,7 @@ class Rows:
         return np.round(self._by_message(self.batch.signal, np.nan), 4)
 
     def columns(self) -> Table:
-        """The fields of `decode`, in order."""
+        """The fields of a Row, in order."""
         packets, rows, made = self.batch.packets, self.packet, self.objects
         party, seq, signals = party_columns(self.parties, self.party), packets.seq.take(rows), self.signals()
         return {
@@ -188,9 +204,10 @@ class Rows:
             "node_name": party["name"],
             "object": Coded([each and each.text for each in made.values], made.codes),
             "inferred": self.inferred(),
-            "object_name": Coded([each and each.name for each in made.values], made.codes),
+            "object_name": self.object_names(),
             "signal_value": signals,
             "signal_unit": Coded([each and each.unit for each in made.values], made.codes * ~np.isnan(signals)),
+            "detail": Coded([each and each.fields for each in self.details.values], self.details.codes),
         }
 
 

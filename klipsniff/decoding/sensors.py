@@ -57,7 +57,7 @@ class Sensor:
         defined = config.sections.get(f"thermistor {kind}")
         points = _THERMISTORS.get(kind) if defined is None else _defined(defined)
         if kind == "PT1000" and not points:
-            return cls(_platinum, pullup, 0.0)
+            return cls(platinum_degrees, pullup, 0.0)
         if points and (curve := _curve(points)):
             return cls(partial(_thermistor, curve), pullup, number_in(section, "inline_resistor", 0))
         return None
@@ -79,7 +79,7 @@ class Sensor:
         hottest = np.fmin(self.degrees(np.full(1, _SHORTED, np.float64))[0], _HOTTEST)
         if _COLDEST < degrees < hottest:
             return Fault.BEYOND_LIMITS
-        return Fault.OPEN if (degrees > 0) == (self.of_ohms is _platinum) else Fault.SHORTED
+        return Fault.OPEN if (degrees > 0) == (self.of_ohms is platinum_degrees) else Fault.SHORTED
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,8 @@ def _thermistor(curve: tuple[float, ...], ohms: Array) -> Array:
     return degrees
 
 
-def _platinum(ohms: Array) -> Array:
-    degrees: Array = (np.sqrt(_PLATINUM_A**2 + 4 * _PLATINUM_B * (ohms / 1000 - 1)) - _PLATINUM_A) / (2 * _PLATINUM_B)
+def platinum_degrees(ohms: Array, ohms_at_zero: float = 1000) -> Array:
+    degrees: Array = (np.sqrt(_PLATINUM_A**2 + 4 * _PLATINUM_B * (ohms / ohms_at_zero - 1)) - _PLATINUM_A) / (
+        2 * _PLATINUM_B
+    )
     return degrees

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from klipsniff.clock_wrap import CLOCK_WRAP, nearest_way_round
 from klipsniff.columns import Array
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.series import Measure, Notebook
 from klipsniff.protocol.packets import Happening, NodeKey
 
-_WRAP = 1 << 32
 _BEST_DOUBT = 0.0002
 _UNPAIRED_DOUBT = 0.03
 _JUMP_SECONDS = 0.05
@@ -60,17 +60,17 @@ class NodeClock:
         if self._start and anchor.frequency > 0:
             age = time - anchor.time
             predicted = round(anchor.ticks + age * anchor.frequency)
-            ticks = predicted + signed32(low_bits - predicted)
+            ticks = predicted + nearest_way_round(low_bits - predicted)
             slack = _JUMP_SECONDS + doubt + anchor.doubt + abs(age) * (_RESONATOR if self._run(time) < 10 else 1e-3)
             if abs(ticks - predicted) / anchor.frequency > slack:
                 self.resets += 1
                 self._start, ticks = None, low_bits
         elif self._start:
-            ticks = self._last_ticks + (low_bits - self._last_ticks) % _WRAP
+            ticks = self._last_ticks + (low_bits - self._last_ticks) % CLOCK_WRAP
         if self._start is None:
             self._start, self._sums, anchor = (time, ticks), [0.0] * 5, Anchor()
         else:
-            self.wraps += ticks // _WRAP - self._last_ticks // _WRAP
+            self.wraps += ticks // CLOCK_WRAP - self._last_ticks // CLOCK_WRAP
         self._last_ticks = ticks
         fitted = self._fit(time - self._start[0], ticks - self._start[1], doubt)
         frequency = fitted or nominal or math.nan
@@ -97,10 +97,6 @@ class NodeClock:
         return frequency if frequency > 0 else None
 
 
-def signed32(ticks: int) -> int:
-    return (ticks + _WRAP // 2) % _WRAP - _WRAP // 2
-
-
 class Timetable:
     """For one batch and node: when a clock value falls, by the readings that came before each message."""
 
@@ -117,7 +113,7 @@ class Timetable:
         counts = np.diff(messages.searchsorted(self._from), append=len(messages))
         time, ticks, frequency, _ = np.array(self._anchors, np.float64).T.repeat(counts, axis=1)
         ahead = clocks - ticks - (times - time) * frequency
-        lead: Array = (ahead - np.rint(ahead / _WRAP) * _WRAP) / frequency
+        lead: Array = (ahead - np.rint(ahead / CLOCK_WRAP) * CLOCK_WRAP) / frequency
         return lead
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from klipsniff.clock_wrap import nearest_way_round
 from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.clock import Timetable, signed32
+from klipsniff.measurements.clock import Timetable
 from klipsniff.measurements.series import Measure, Notebook
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
@@ -101,7 +102,7 @@ class _Trsync:
     def expired(self, reason: int, ticks: int) -> bool:
         if self.expire_reason is not None:
             return reason == self.expire_reason
-        return bool(ticks) and self.deadline_ticks is not None and signed32(ticks - self.deadline_ticks) >= 0
+        return bool(ticks) and self.deadline_ticks is not None and nearest_way_round(ticks - self.deadline_ticks) >= 0
 
 
 def _trsync_messages(batch: Batch, tables: dict[NodeKey, Timetable]) -> list[_Message]:

@@ -22,6 +22,7 @@ RUSH_WINDOWS = 10
 
 _MOST_FOREIGN_IDS = 4096
 _CLOCK_SET_WINDOWS = 10
+WIRE_BITS_PER_BYTE = 15.5  # a full frame takes about 124 bits for its 8 bytes
 
 
 class Bitrate(NamedTuple):

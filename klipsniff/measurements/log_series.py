@@ -8,8 +8,6 @@ from klipsniff.printer.log.runs import Run
 from klipsniff.printer.log.stats import HOST, Stats
 from klipsniff.protocol.packets import NodeKey
 
-WIRE_BITS_PER_BYTE = 15.5  # a full frame takes about 124 bits for its 8 bytes
-
 _LATE_STATS = 1.25  # seconds; they are due every second, and rounded to a tenth
 _TOOLHEAD_ACTIVE = 55.0  # klippy goes on writing them for a minute after the last move
 _BUFFER_SENT = 10.0  # in a shorter gap, the blocks may have been queued before it

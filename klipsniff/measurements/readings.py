@@ -58,6 +58,6 @@ def readings_before(history: History, key: NodeKey, moment: Moment) -> list[Read
             & (packets.line[own] < moment.line)
         )
         for row, time, oid, total in zip(*(each[keep].tolist() for each in (rows, times, oids, totals)), strict=True):
-            made = batch.cast.objects[batch.objects[row]]
+            made = batch.object_map.objects[batch.objects[row]]
             found.append(Reading(time, oid, total, made, total / full_scale(made, batch.dictionary(row))))
     return found

@@ -48,6 +48,8 @@ class Measure(Enum):
     DAMAGED_BLOCKS = "damaged_blocks", Fold.SUM
     ERROR_FRAMES = "error_frames", Fold.SUM
     SIGNAL = "signal", Fold.LAST
+    SIGNAL_MIN = "signal_min", Fold.MIN
+    SIGNAL_MAX = "signal_max", Fold.MAX
     # From klippy.log alone.
     RESENT_BYTES = "resent_bytes", Fold.SUM
     INVALID_BYTES = "invalid_bytes", Fold.SUM
@@ -117,6 +119,11 @@ class Notebook:
 
     def __init__(self, series: Sequence[Series]) -> None:
         self._series, self.is_kept = series, bool(series)
+
+    def covers(self, times: Array) -> Array:
+        """Which of these the first series is about."""
+        inside: Array = (times >= self._series[0].start) & (times <= self._series[0].end)
+        return inside
 
     def note(self, key: NodeKey, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
         for series in self._series:

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from klipsniff.columns import Array
+from klipsniff.decoding.payloads.board_load import STATS_SECONDS
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.series import Histogram, Measure, Notebook
 from klipsniff.protocol.blocks import Damage
 from klipsniff.protocol.messages import Value
 from klipsniff.protocol.packets import RECOVERED, RETRANSMIT, Kind, NodeKey
-
-_STATS_SECONDS = 5.0  # between a node's `stats` reports
 
 
 @dataclass
@@ -113,4 +112,4 @@ class Traffic:
         for row, awake_ticks in messages.each("stats", "sum"):
             if frequency := batch.dictionary(row).number("CLOCK_FREQ"):
                 node = self.nodes[NodeKey.of(int(owners[row]))]
-                node.busiest = max(node.busiest or 0, awake_ticks / frequency / _STATS_SECONDS)
+                node.busiest = max(node.busiest or 0, awake_ticks / frequency / STATS_SECONDS)

@@ -48,7 +48,8 @@ def test_text():
 def test_csv_holds_what_jsonl_does():
     table = list(csv.DictReader(io.StringIO(klipsniff("decode", sample("host-stalled"), "--format", "csv").out)))
     rows = decode(sample("host-stalled"))
-    assert [json.loads(row.pop("params")) for row in table] == [row.pop("params") for row in rows]
+    for name in ("params", "detail"):
+        assert [json.loads(row.pop(name) or "null") for row in table] == [row.pop(name) for row in rows]
     assert table == [{key: "" if value is None else str(value) for key, value in row.items()} for row in rows]
 
 

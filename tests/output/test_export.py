@@ -66,7 +66,8 @@ def test_every_format_holds_the_same(tmp_path, tables, format):
             found = pd.read_csv(path, dtype=wanted.dtypes.to_dict())
         else:
             found = pd.DataFrame([json.loads(line) for line in path.read_text().splitlines()] or wanted[:0])
-            found = found.assign(params=found["params"].map(json.dumps)) if name == "messages" else found
+            for column in ("params", "detail") if name == "messages" else ():
+                found[column] = found[column].map(json.dumps, na_action="ignore")
         pd.testing.assert_frame_equal(found.astype(wanted.dtypes), wanted, obj=name)
 
 

@@ -64,7 +64,7 @@ def svg_text(capture, *options):
 def test_a_folder_gets_every_plot(tmp_path):
     klipsniff("plot", sample("host-stalled"), "-o", tmp_path, "--klippy-log", CAPTURES / "host-stalled.klippy.log.gz")
     assert {path.stem: path.read_bytes()[:4] for path in tmp_path.iterdir()} == dict.fromkeys(
-        set(PLOTS) - {"host"}, b"\x89PNG"
+        set(PLOTS) - {"host", "spectrum"}, b"\x89PNG"
     )
     klipsniff(
         "plot", sample("host-stalled"), "-o", tmp_path / "a.pdf", "--plot", "incident", "--start", 15.25, "--end", 15.26

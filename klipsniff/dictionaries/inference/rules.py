@@ -9,6 +9,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
+from klipsniff.clock_wrap import CLOCK_WRAP
 from klipsniff.dictionaries.inference import shapes
 from klipsniff.dictionaries.inference.shapes import Shape
 from klipsniff.dictionaries.inference.window import Said, Window, share
@@ -21,7 +22,6 @@ _ANALOG_PERIODS = (0.3, 0.015)  # of temperatures, and of buttons
 _REPLY = 0.1  # on a busy wire
 _MOST = 0.75  # the rest may have been held up, or have come after a shutdown
 _SUMSQ_BASE = 256
-_WRAP = 1 << 32
 _LARGEST_PWM = 32768
 
 
@@ -44,7 +44,7 @@ def _comes_every(said: Sequence[Said], period: float, doubt: float) -> bool:
 def ticks_a_second(said: list[Said]) -> float | None:
     """The rate at which a number grows, if it does so evenly."""
     steps = [
-        ((later.values[0] - earlier.values[0]) % _WRAP, gap)
+        ((later.values[0] - earlier.values[0]) % CLOCK_WRAP, gap)
         for earlier, later in itertools.pairwise(said)
         if 0.5 < (gap := later.time - earlier.time) < 3
     ]
@@ -101,7 +101,7 @@ def _stats(window: Window, number: int, said: list[Said]) -> bool:
 def _analog(window: Window, _: int, said: list[Said]) -> bool:
     periods = []
     for own in _by_oid(said):
-        steps = [(later.values[1] - earlier.values[1]) % _WRAP for earlier, later in itertools.pairwise(own)]
+        steps = [(later.values[1] - earlier.values[1]) % CLOCK_WRAP for earlier, later in itertools.pairwise(own)]
         if len(steps) >= 2:
             step = statistics.mode(steps)
             periods.append(period := step / (window.known.frequency or 1))
@@ -163,7 +163,9 @@ def _trsync_start(window: Window, _: int, said: list[Said]) -> bool:
         states = [
             state for state in window.between(shapes.TRSYNC_STATE, each.time, each.time + 5) if state.values[0] == oid
         ]
-        steps = [(later.values[3] - earlier.values[3]) % _WRAP for earlier, later in itertools.pairwise(states[:12])]
+        steps = [
+            (later.values[3] - earlier.values[3]) % CLOCK_WRAP for earlier, later in itertools.pairwise(states[:12])
+        ]
         return bool(steps) and abs(statistics.median(steps) - ticks) < ticks / 10
 
     return share(map(is_obeyed, said)) >= 0.5

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
+from klipsniff.clock_wrap import nearest_way_round
 from klipsniff.dictionaries.inference.shapes import CLOCK, Shape
 from klipsniff.protocol.blocks import HEADER_BYTES, TRAILER_BYTES
 
 Id = tuple[bool, int]  # whether it is from the node, and the number
 
 _INTEGER = re.compile(rb"[\x80-\xff]{0,4}[\x00-\x7f]|.", re.S)
-_WRAP = 1 << 32
 _MOST_OIDS = 256
 
 
@@ -167,7 +167,7 @@ class Window:
             return float("inf")
         nearest = min(readings, key=lambda each: abs(each.time - time))
         ticks = clock - nearest.values[0] - (time - nearest.time) * frequency
-        return ((ticks + _WRAP / 2) % _WRAP - _WRAP / 2) / frequency
+        return nearest_way_round(ticks) / frequency
 
 
 def share(facts: Iterable[object]) -> float:

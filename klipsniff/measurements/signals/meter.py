@@ -1,7 +1,7 @@
 """Every signal of a capture, batch by batch. A value is given out only once its node has been heard to outlive it."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +15,9 @@ from klipsniff.measurements.readings import full_scale, readings
 from klipsniff.measurements.run_state import Stop
 from klipsniff.measurements.series import Measure, Notebook
 from klipsniff.measurements.signals.motion import Motion
-from klipsniff.measurements.signals.points import Channel, Channels, Points
+from klipsniff.measurements.signals.points import ACCELERATIONS, Channel, Channels, Points
+from klipsniff.measurements.signals.sensors import payload_points
+from klipsniff.measurements.signals.spectrum import Spectrum
 from klipsniff.measurements.signals.steps import Steps, only
 from klipsniff.measurements.signals.track import Track
 from klipsniff.printer.config import Config
@@ -42,6 +44,7 @@ class Signals:
         self.motion, self.track = Motion(config, self.channels), Track()
         self.notes: dict[str, None] = {}
         self.latest = Points.join([])  # what the last batch gave out
+        self.spectra: defaultdict[int, Spectrum] = defaultdict(Spectrum)  # by channel, where plots are wanted
         self._steps, self._sensors = Steps(self.motion), dict[Part, Sensor | None]()
         self._waiting = Points.join([])
         self._recent: deque[Points] = deque()
@@ -54,12 +57,16 @@ class Signals:
         messages, packets = batch.messages, batch.packets
         batch.signal = np.full(len(messages), np.nan, np.float64)
         self.latest = Points.join([])
-        if not any(each and each.parts for each in batch.cast.objects):
+        if not self._config.sections:
+            return
+        self.notes |= dict.fromkeys(each.note for each in batch.details.found if each.note)
+        sensed = list(payload_points(batch, self.channels))
+        if not (sensed or len(self._waiting) or any(each and each.parts for each in batch.object_map.objects)):
             return
         taken = ((packets.marks & IN_ORDER) != 0)[messages.packet] & running
         for stop in stops:
             self._shut_down(batch, stop)
-        self._waiting = Points.join([self._waiting, *self._inputs(batch), *self._outputs(batch, taken, stops)])
+        self._waiting = Points.join([self._waiting, *sensed, *self._inputs(batch), *self._outputs(batch, taken, stops)])
         self._follow_steps(batch, taken, tables)
         for (key, from_node), rows in batch.packets_by_stream.items():
             self._heard |= {key: float(packets.time[rows[-1]])} if from_node else {}
@@ -67,7 +74,7 @@ class Signals:
 
     def _each_object(self, batch: Batch, rows: Array) -> Iterator[tuple[Object, Array]]:
         for index, own in group_rows(batch.objects[rows]):
-            if (made := batch.cast.objects[index]) and made.parts:
+            if (made := batch.object_map.objects[index]) and made.parts:
                 yield made, own
 
     def _points(self, made: Object, quantity: str, times: Array, values: Array) -> Points:
@@ -127,7 +134,7 @@ class Signals:
         """What was scheduled for later does not happen, and each output takes its default."""
         own = np.array([each.key == stop.key for each in self.channels.all], bool)[self._waiting.channel]
         parts = [self._waiting.take(~(own & (self._waiting.time > stop.at.time)))]
-        for made in {each.oid: each for each in batch.cast.objects if each and each.key == stop.key}.values():
+        for made in {each.oid: each for each in batch.object_map.objects if each and each.key == stop.key}.values():
             if made.kind == "digital_out" and made.parts and (quantity := _OUTPUTS.get(made.parts[0].role)):
                 level = _shares(made, np.full(1, made.setting("default_value"), np.float64), np.nan)
                 parts.append(self._points(made, quantity, np.full(1, stop.at.time, np.float64), level))
@@ -163,7 +170,12 @@ class Signals:
             old = self._recent.popleft()
             self._earlier |= dict(zip(old.channel.tolist(), old.value.tolist(), strict=True))
         for channel, own in group_rows(points.channel) if self._notebook.is_kept else ():
-            self._notebook.note(series_key(channel), Measure.SIGNAL, points.time[own], points.value[own])
+            times, values = points.time[own], points.value[own]
+            for measure in (Measure.SIGNAL, Measure.SIGNAL_MIN, Measure.SIGNAL_MAX):
+                self._notebook.note(series_key(channel), measure, times, values)
+            if self.channels.all[channel].quantity in ACCELERATIONS:
+                wanted = self._notebook.covers(times)
+                self.spectra[channel].feed(times[wanted], values[wanted])
 
     def before(self, time: float) -> Iterator[tuple[Channel, Array, Array]]:
         """The recent times and values of each channel, up to then."""

@@ -9,9 +9,13 @@ from klipsniff.columns import Array, Columns
 from klipsniff.protocol.packets import NodeKey
 
 TOOLHEAD, AXES = "toolhead", ("x", "y", "z")
-UNITS = {"temperature": "°C", "power": None, "enabled": None, "triggered": None} | dict.fromkeys(
-    ("position", *AXES), "mm"
-)
+ACCELERATIONS = tuple(f"acceleration_{axis}" for axis in AXES)
+UNITS = {
+    **{"temperature": "°C", "frequency": "Hz", "speed": "rpm"},
+    **dict.fromkeys(("power", "enabled", "triggered")),
+    **dict.fromkeys(("position", *AXES), "mm"),
+    **dict.fromkeys(ACCELERATIONS, "mm/s²"),
+}
 
 
 class Channel(NamedTuple):

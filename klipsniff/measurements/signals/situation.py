@@ -74,7 +74,7 @@ def _activity(time: float, history: History, signals: Signals, config: Config) -
         if any(homing[own[batch.messages.select(name)[0]]].any() for name in OF_HOMING):
             return HOMING
         rows = batch.messages.select("queue_step")[0]
-        for made in (batch.cast.objects[index] for index in batch.objects[rows[recent[own[rows]]]].tolist()):
+        for made in (batch.object_map.objects[index] for index in batch.objects[rows[recent[own[rows]]]].tolist()):
             steps[(made and made.name) or ""] += 1
     if sum(count for name, count in steps.items() if name.startswith("extruder")) >= _PRINTING_STEPS:
         return PRINTING

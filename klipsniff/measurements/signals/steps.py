@@ -54,7 +54,7 @@ class Steps:
             start = stop
 
     def _stepper(self, row: int) -> Stepper | None:
-        made = self._batch.cast.objects[self._batch.objects[row]]
+        made = self._batch.object_map.objects[self._batch.objects[row]]
         if not made or made.kind != "stepper" or not made.name or made.parts[0].role is not Role.STEP:
             return None
         steppers = self._motion.steppers
@@ -85,7 +85,7 @@ class Steps:
 
     def _events(self, taken: Array) -> Iterator[_Event]:
         batch, messages, packets = self._batch, self._batch.messages, self._batch.packets
-        stepping = [made.key.number for made in batch.cast.objects if made and made.kind == "stepper"]
+        stepping = [made.key.number for made in batch.object_map.objects if made and made.kind == "stepper"]
         unseen = batch.after_unseen_commands()
         for packet in unseen[np.isin(packets.node_numbers()[unseen], stepping)].tolist():
             time = float(packets.time[packet])
@@ -102,7 +102,7 @@ class Steps:
         for row, samples, trsync, reason, rest in messages.each(
             "endstop_home", "sample_count", "trsync_oid", "trigger_reason", "rest_ticks"
         ):
-            if samples and taken[row] and (endstop := batch.cast.objects[batch.objects[row]]):
+            if samples and taken[row] and (endstop := batch.object_map.objects[batch.objects[row]]):
                 yield row, partial(self._homings.__setitem__, endstop, _Homing(trsync, reason, rest))
         rows, oids, armed, reasons = messages.select("trsync_state", "oid", "can_trigger", "trigger_reason")
         for row, oid, reason in zip(*(each[armed == 0].tolist() for each in (rows, oids, reasons)), strict=True):
@@ -115,7 +115,7 @@ class Steps:
         batch = self._batch
         assert batch.lead is not None and batch.signal is not None
         for row in np.flatnonzero(batch.signal == 0).tolist():
-            made, time = batch.cast.objects[batch.objects[row]], self._times[row] + np.nan_to_num(batch.lead[row])
+            made, time = batch.object_map.objects[batch.objects[row]], self._times[row] + np.nan_to_num(batch.lead[row])
             for part in made.parts if made else ():
                 if part.role is Role.ENABLE:
                     yield row, partial(self._motion.lose, part.name, float(time))
@@ -141,7 +141,7 @@ class Steps:
             homing.hit |= (endstop.key, homing.trsync, homing.reason) == (key, trsync, reason)
 
     def _homed(self, row: int, clock: int) -> None:
-        endstop = self._batch.cast.objects[self._batch.objects[row]]
+        endstop = self._batch.object_map.objects[self._batch.objects[row]]
         homing = self._homings.pop(endstop, None) if endstop else None
         rails = [part for part in endstop.parts if part.role is Role.ENDSTOP] if endstop else []
         if endstop and homing and homing.hit:

@@ -20,7 +20,7 @@ from klipsniff.output.plots.closeup import closeup
 from klipsniff.output.plots.excerpts import Excerpt, gather
 from klipsniff.output.plots.gallery import Gallery
 from klipsniff.output.plots.panels import RESEND_MS, plain_log_ticks
-from klipsniff.output.plots.signals import path
+from klipsniff.output.plots.signals import path, spectrum
 from klipsniff.output.plots.style import (
     FAULT,
     NoData,
@@ -54,6 +54,8 @@ class CaptureGallery(Gallery):
         if name == "path":
             faults = fault_times(self._analyzer.ledger)
             return path(self._analyzer.meters.signals, self.summary, faults, self._series.start, self._series.end)
+        if name == "spectrum":
+            return spectrum(self._analyzer.meters.signals)
         return self._traffic() if name == "traffic" else self._distribution()
 
     def gather(self, excerpts: list[Excerpt]) -> None:

@@ -61,9 +61,10 @@ def listed(rows: Rows, order: Array) -> list[Listed]:
     ]
 
 
-def listed_dump_row(row: DumpRow, order: int) -> Listed:
+def listed_dump_row(dumped: DumpRow, order: int) -> Listed:
+    row = dumped.row
     party = f"{'to' if row.direction == 'to_node' else 'from'} {row.node_name}"
-    return Listed(row.line, order, f"{row.time:.6f}", party, clipped(dump_text(row)))
+    return Listed(row.line, order, f"{row.time:.6f}", party, clipped(dump_text(dumped)))
 
 
 def clipped(text: str, most: int = _LONGEST_TEXT) -> str:

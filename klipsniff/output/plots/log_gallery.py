@@ -104,8 +104,8 @@ class LogGallery(Gallery):
             run = next((run for run in reversed(self._log.runs) if run.line <= incident.start.line), self._log.runs[0])
             rows = [row for dump in run.dumps if incident.who.name in (None, dump.mcu) for row in rows_of(run, dump)]
             rows.sort(key=lambda row: row.time)
-            stop = next((at for at, row in enumerate(rows) if row.name in ("shutdown", "is_shutdown")), len(rows))
+            stop = next((at for at, row in enumerate(rows) if row.row.name in ("shutdown", "is_shutdown")), len(rows))
             if rows and abs(rows[min(stop, len(rows) - 1)].time - incident.end.time) < _NEAR_SECONDS:
                 shown = range(max(stop - _SHOWN_BEFORE, 0), min(stop + _SHOWN_AFTER, len(rows)))
                 excerpt.rows = [listed_dump_row(rows[at], at) for at in shown]
-                excerpt.marks = tuple(row.line for row in rows[stop : stop + 1])
+                excerpt.marks = tuple(row.row.line for row in rows[stop : stop + 1])

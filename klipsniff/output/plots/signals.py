@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from matplotlib.ticker import EngFormatter
 
 from klipsniff.columns import Array
 from klipsniff.diagnosis.results import Pattern
@@ -14,7 +15,8 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.series import Measure, Series
 from klipsniff.measurements.signals.meter import Signals, series_key
 from klipsniff.measurements.signals.motion import Motion
-from klipsniff.measurements.signals.points import AXES, Channel
+from klipsniff.measurements.signals.points import ACCELERATIONS, AXES, Channel
+from klipsniff.measurements.signals.spectrum import Spectrum
 from klipsniff.output.plots.panels import Panel
 from klipsniff.output.plots.style import COLOURS, FAULT, INK, NoData, label, sheet, side_legend
 from klipsniff.vocabulary import NO_SIGNALS
@@ -23,7 +25,12 @@ _PANELS = (
     ("Temperatures", "°C", ("temperature",)),
     ("Heaters, fans and outputs", "power", ("power",)),
     ("Toolhead", "mm", AXES),
+    ("Fan speeds", "rpm", ("speed",)),
+    ("Acceleration", "mm/s²", ACCELERATIONS),
+    ("Probe frequency", "Hz", ("frequency",)),
 )
+_LOWEST_HERTZ, _HIGHEST_HERTZ = 5, 200  # where a printer resonates
+_PEAK_OVER_NOISE = 10
 _HELD_SECONDS = 2.0  # a sensor that has not reported for longer leaves a gap
 
 
@@ -34,7 +41,7 @@ def signal_panels(signals: Signals, series: Series) -> list[Panel]:
         if not np.isnan(values := series.get(series_key(number), Measure.SIGNAL)).all()
     ]
     names = [each.quantity if each.quantity in AXES else each.object for each, _ in curves]
-    shown = [name for name, (each, _) in zip(names, curves, strict=True) if each.quantity in ("temperature", "power")]
+    shown = [name for name, (each, _) in zip(names, curves, strict=True) if each.quantity not in AXES]
     colours = dict(zip(dict.fromkeys(shown), itertools.cycle(COLOURS))) | dict(zip(AXES, COLOURS, strict=False))
     panels, times = [], series.starts() + series.interval / 2
     for title, unit, quantities in _PANELS:
@@ -101,3 +108,31 @@ def _shade(axes: Axes, pattern: Pattern) -> None:
     elif (middle := y if x is None else x) is not None:
         span = axes.axhspan if x is None else axes.axvspan
         span(middle - radius, middle + radius, color=FAULT, alpha=0.15, linewidth=0, label=words)
+
+
+def spectrum(signals: Signals) -> Figure:
+    """A plot for each accelerometer, with a line for each axis."""
+    sensors: dict[str, dict[str, Spectrum]] = {}
+    for number, measured in signals.spectra.items():
+        if measured.windows:
+            channel = signals.channels.all[number]
+            sensors.setdefault(channel.object, {})[channel.quantity[-1]] = measured
+    if not sensors:
+        raise NoData("no accelerometer sent enough samples" if signals.channels.all else NO_SIGNALS)
+    figure, all_axes = sheet([2.2] * len(sensors), top=0.35)
+    for axes, (name, by_axis) in zip(all_axes, sensors.items(), strict=True):
+        for (axis, measured), colour in zip(by_axis.items(), COLOURS, strict=False):
+            hertz, power = measured.density()
+            shown = (hertz >= _LOWEST_HERTZ) & (hertz <= _HIGHEST_HERTZ)
+            if shown.any():
+                hertz, power = hertz[shown], power[shown]
+                has_a_peak = power.max() > _PEAK_OVER_NOISE * np.median(power)
+                words = f"{axis}, peak at {hertz[power.argmax()]:.0f} Hz" if has_a_peak else axis
+                axes.plot(hertz, power, color=colour, label=words)
+        axes.set(title=f"Spectrum of {label(name)}", ylabel="(mm/s²)² / Hz", xlim=(0, _HIGHEST_HERTZ))
+        axes.set_ylim(bottom=0)
+        axes.yaxis.set_major_formatter(EngFormatter())
+        axes.grid()
+        side_legend(axes)
+    all_axes[-1].set_xlabel("frequency (Hz)")
+    return figure

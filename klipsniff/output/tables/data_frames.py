@@ -4,6 +4,7 @@ import json
 import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,10 @@ def data_frame(table: str, parts_of: Callable[[str], Iterable[Column]], params_a
     """Column by column, so that only one of them is ever held twice."""
     columns = {}
     for name, dtype in SCHEMAS[table].items():
-        parts = [_series(column, dtype, params_as_text) for column in parts_of(name)]
+        made = (
+            partial(_details, as_text=params_as_text) if name == "detail" else partial(_series, dtype, params_as_text)
+        )
+        parts = [made(column) for column in parts_of(name)]
         columns[name] = pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
     return pd.DataFrame(columns, copy=False)
 
@@ -27,7 +31,14 @@ def frame_of_chunk(table: str, chunk: Table, params_as_text: bool = False) -> pd
     return data_frame(table, lambda name: [chunk[name]], params_as_text)
 
 
-def _series(column: Column, dtype: Any, params_as_text: bool) -> "pd.Series[Any]":
+def _details(column: Column, as_text: bool) -> "pd.Series[Any]":
+    details = column.tolist()
+    if as_text:
+        return pd.Series([each and json.dumps(each) for each in details], dtype=TEXT)
+    return pd.Series(objects(details), dtype=object)
+
+
+def _series(dtype: Any, params_as_text: bool, column: Column) -> "pd.Series[Any]":
     if dtype == TEXT and not params_as_text:
         dtype = pd.StringDtype("python")  # equal texts are then one object, which pyarrow's are not
     if isinstance(column, Contents):

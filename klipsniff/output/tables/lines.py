@@ -16,6 +16,8 @@ Spelling = Callable[[Any], str]  # of one value
 
 
 def csv_value(value: object) -> str:
+    if isinstance(value, dict):
+        return f'"{_json_in_csv(value)}"'
     if not isinstance(value, str):
         return "" if value is None else str(value)
     text = cell(value)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from klipsniff.columns import Coded
+from klipsniff.decoding.row import ROW_FIELDS
 from klipsniff.decoding.rows import Column, Table
 
 TEXT, WHOLE, MAYBE_WHOLE, REAL, FLAG = "string", "int64", "Int64", "float64", "bool"
@@ -17,6 +18,12 @@ def _all(dtype: str, names: str) -> Schema:
 
 _PLACE = {"time": REAL, "line": WHOLE, "bus": TEXT}
 _WHO = {"node": MAYBE_WHOLE, "node_name": TEXT, "direction": TEXT}
+
+_DTYPES: dict[object, str] = {int: WHOLE, int | None: MAYBE_WHOLE, float | None: REAL, bool: FLAG}
+_ROW_TYPES = {name: _DTYPES.get(kind, TEXT) for name, kind in ROW_FIELDS.items()}
+_NOT_IN_A_ROW = {"lead_time": REAL, "block": MAYBE_WHOLE}
+# The columns of `messages` that do not stand in a row's order. Its other fields follow.
+_FIRST = (*_PLACE, *_WHO, "kind", "seq", "name", "params", "retransmit", "recovered", "object", *_NOT_IN_A_ROW)
 
 SCHEMAS: dict[str, Schema] = {
     "frames": {
@@ -41,21 +48,7 @@ SCHEMAS: dict[str, Schema] = {
         "in_flight": MAYBE_WHOLE,
         "data": TEXT,
     },
-    "messages": {
-        **_PLACE,
-        **_WHO,
-        "kind": TEXT,
-        "seq": MAYBE_WHOLE,
-        **_all(TEXT, "name params"),
-        **_all(FLAG, "retransmit recovered"),
-        "object": TEXT,
-        "lead_time": REAL,
-        "block": MAYBE_WHOLE,
-        "inferred": FLAG,
-        "object_name": TEXT,
-        "signal_value": REAL,
-        "signal_unit": TEXT,
-    },
+    "messages": {name: _ROW_TYPES.get(name) or _NOT_IN_A_ROW[name] for name in dict.fromkeys([*_FIRST, *ROW_FIELDS])},
     "admin": {**_PLACE, **_WHO, **_all(TEXT, "name uuid app data")},
     "nodes": {
         "bus": TEXT,

@@ -1,6 +1,7 @@
 """Write a table chunk by chunk, as CSV, JSON Lines or Parquet."""
 
 import importlib.util
+import json
 from collections.abc import Iterable
 from typing import IO, TYPE_CHECKING, Any
 
@@ -43,7 +44,8 @@ class TableWriter:
 
         for frame in widened_chunks(messages):
             if self._format == "parquet":
-                self._write_parquet(frame)
+                details = [each and json.dumps(each) for each in frame["detail"]]
+                self._write_parquet(frame.assign(detail=details).astype({"detail": "string"}))
             else:
                 self.write("messages", as_table(frame))
 

@@ -14,7 +14,7 @@ from klipsniff.output import cells
 from klipsniff.output.cells import Part
 from klipsniff.output.safe import cell
 from klipsniff.output.tables import lines
-from klipsniff.output.text.row_lines import Escape, PartyColumn, in_words, places
+from klipsniff.output.text.row_lines import Escape, PartyColumn, in_words, payload_comments, places
 from klipsniff.printer.printer import Printer
 from klipsniff.protocol.packets import FIRST_DATA_ID, NO_NODE, NO_UUID, Kind
 from klipsniff.protocol.reassembly import Role
@@ -100,7 +100,8 @@ class Completions:
         bars = np.ones(len(self.rows), np.uint8)
         bars[lasts[self.counts > 0] - 1] = 0
         rows = cells.side_by_side(
-            [*in_words(self.rows, escape), cells.labels(Coded(["", " | "], bars))], len(self.rows)
+            [*in_words(self.rows, escape), payload_comments(self.rows, escape), cells.labels(Coded(["", " | "], bars))],
+            len(self.rows),
         )
         return cells.closed_up(
             cells.interleaved(cells.side_by_side(before, count), rows, self.counts, cells.side_by_side(after, count))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from itertools import starmap
 
 import numpy as np
 
@@ -39,7 +40,7 @@ _MARK_WORDS = [
     *(f"[{', '.join(word for bit, word in enumerate(_MARKS) if bits >> bit & 1)}]" for bits in range(1, 8)),
 ]
 _SELF_EVIDENT = ("command", "response", "output")
-_DECIMALS = {"°C": 1, "mm": 3, None: 3}
+_DECIMALS = {"°C": 1, "mm": 3, "rpm": 0, None: 3}
 
 
 def _marks(rows: Rows) -> Coded:
@@ -80,27 +81,31 @@ def in_words(rows: Rows, escape: Escape = str) -> list[Part]:
     return [_messages(rows, escape, with_kind=True), cells.labels(_marks(rows), lambda words: words and f" {words}")]
 
 
-def comments(rows: Rows, start: str = "", end: str = "") -> list[Part]:
-    """What each row's oid is; or the name that the config gives it, and the value in real units."""
-    made, signals = rows.objects, rows.signals()
-    known = Coded(
-        [(each, valued) for each in made.values for valued in (False, True)], 2 * made.codes + ~np.isnan(signals)
-    )
+def payload_comments(rows: Rows, escape: Escape = str) -> Part:
+    return cells.labels(rows.details, lambda each: escape(f"  # {printable(each.comment)}") if each else "")
 
-    def opening(pair: tuple[Object | None, bool]) -> str:
-        each, valued = pair
+
+def comments(rows: Rows, start: str = "", end: str = "") -> list[Part]:
+    """What each row's payload means; else its oid's name in the config and its value in real units; else its kind."""
+    made, details = rows.objects, rows.details
+    signals = np.where(details.codes > 0, np.nan, rows.signals())
+    pairs = [(each, valued) for each in made.values for valued in (False, True)]
+    codes = np.where(details.codes > 0, len(pairs) + details.codes - 1, 2 * made.codes + ~np.isnan(signals))
+
+    def opening(each: Object | None, valued: bool) -> str:
         words = each and (f"{each.name}: " if valued else f"{each.name} ({each.text})" if each.name else each.text)
         return f"{start}  # {printable(words)}" if words else ""
 
-    def closing(pair: tuple[Object | None, bool]) -> str:
-        each, valued = pair
+    def closing(each: Object | None, valued: bool) -> str:
         return (f" {each.unit}" if valued and each.unit else "") + end if each else ""
 
+    openings = [*starmap(opening, pairs), *(f"{start}  # {printable(each.comment)}" for each in details.values[1:])]
+    closings = [*starmap(closing, pairs), *[end] * (len(details.values) - 1)]
     scales = np.array([10.0 ** _DECIMALS[each and each.unit] for each in made.values], np.float64)[made.codes]
     return [
-        cells.labels(known, opening),
+        cells.labels(Coded(openings, codes)),
         *cells.reals(np.rint(signals * scales) / scales),
-        cells.labels(known, closing),
+        cells.labels(Coded(closings, codes)),
     ]
 
 

@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Iterator
 
-from klipsniff.decoding.dump_rows import DumpRow
 from klipsniff.decoding.pipeline import Batch
+from klipsniff.decoding.row import ROW_FIELDS
 from klipsniff.decoding.rows import RowMaker, Rows
 from klipsniff.diagnosis.advice import GET_DICTIONARY
 from klipsniff.diagnosis.undecoded import explain_undecoded
@@ -56,7 +56,7 @@ class _TableLines:
         self._format = format
 
     def header(self) -> bytes:
-        return lines.header(list(DumpRow._fields), self._format)
+        return lines.header(list(ROW_FIELDS), self._format)
 
     def render(self, rows: Rows) -> Iterator[bytes]:
         return lines.lines(rows.columns(), self._format)

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from klipsniff.clock_wrap import nearest_way_round
 from klipsniff.printer.log.stats import number
 
-_WRAP = 1 << 32
 _BLOCK = re.compile(r"(Sent|Receive:) \d+ (\d{1,10}\.\d+) (\d{1,10}\.\d+) (\d{1,2}): seq: 1([0-9a-f]), (.*)")
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _MESSAGE = re.compile(rf"([#\w]+)((?:=b?(?:{_QUOTED})|[^,]|,(?! ))*+)")
@@ -114,4 +114,4 @@ class Dump:
     def lead(self, time: float, clock: int) -> float:
         """Seconds from `time` until the MCU's clock has these low 32 bits."""
         then, ticks, rate = self._estimate
-        return ((clock - ticks - (time - then) * rate + _WRAP / 2) % _WRAP - _WRAP / 2) / rate
+        return nearest_way_round(clock - ticks - (time - then) * rate) / rate

@@ -1,0 +1,17 @@
+"""How busy a board says that it is."""
+
+from klipsniff.decoding.payloads.base import Decoder, Detail, Message
+
+STATS_SECONDS = 5.0  # between two reports
+
+
+class BoardLoad(Decoder):
+    MESSAGES = ("stats",)
+
+    def read(self, message: Message) -> Detail | None:
+        match message.params:
+            case {"sum": int(awake_ticks)} if self._board.clock_frequency:
+                awake = awake_ticks / self._board.clock_frequency / STATS_SECONDS
+                if 0 <= awake <= 1.1:
+                    return Detail(f"{awake:.1%} busy", {"awake": round(awake, 4)})
+        return None

@@ -107,6 +107,9 @@ def long_runs(folder: Path) -> Iterator[tuple[str, Command]]:
     for words, connects, options in (("config", True, config(folder)), ("inferring", False, ["--no-cache"])):
         capture = inputs.write(folder / "long", inputs.frames(100, connects))
         yield from ((f"{name}, {words}", command) for name, command in every_way(capture, folder, *options).items())
+    samples = inputs.write(folder / "long", inputs.accelerometer(3600))
+    export: Command = ["export", samples, "--config", inputs.CAPTURES / "toolhead.cfg", "--table", "signals"]
+    yield "export, an hour of samples", [*KLIPSNIFF, *export, "-o", folder / "signals.csv"]
 
 
 def show(name: str, cost: Cost, remark: str = "") -> None:

@@ -10,6 +10,7 @@ CAPTURES = Path(__file__).parent.parent / "captures"
 Frame = tuple[float, str, list[str]]  # time, id, data bytes in hex
 
 _FAULT_EVERY = 100
+_SENSOR_FRAMES_A_SECOND = 2600  # of an ADXL345
 _CONNECTED_SECONDS = 4.0
 
 
@@ -65,6 +66,14 @@ def write(path: Path, source: Iterator[Frame], layout: Callable[[float, str, lis
         file.write("base hex  timestamps absolute\n" if layout is asc else "")
         file.writelines(layout(*frame) for frame in source)
     return path
+
+
+def accelerometer(seconds: float) -> Iterator[Frame]:
+    """The toolhead's capture again and again, without its pauses: sensors that send all the time."""
+    with gzip.open(CAPTURES / "toolhead.log.gz", "rt") as lines:
+        rows = [(can_id, data) for _, _, _, _, _, can_id, _, *data in map(str.split, lines)]
+    for count in range(round(seconds * _SENSOR_FRAMES_A_SECOND)):
+        yield count / _SENSOR_FRAMES_A_SECOND, *rows[count % len(rows)]
 
 
 def write_klippy_log(path: Path, megabytes: int) -> Path:

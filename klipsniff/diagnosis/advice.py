@@ -58,6 +58,7 @@ BUILD_AGAIN = (
     "Press the board's reset button twice to start Katapult. Then flash again.",
 )
 MOTOR_POWER = "Check the motor power supply, and its wires to that driver's board. If you switched it off, ignore this."
+CHECK_DRIVER = "Check the motor power of that driver, the wires of its motor and its cooling."
 DRIVER_WIRE = (
     "Check that the driver has motor power. USB power is not enough.",
     "Switch the printer off. Check that the driver sits well in its board, and its UART or SPI jumpers.",
@@ -85,12 +86,14 @@ UPTIME = Test(
     "Keep `klipsniff live` running and leave the power on. After the next failure, send FIRMWARE_RESTART. "
     "klipsniff then sees if the board had restarted."
 )
+MEASURE_AGAIN = Test("Measure again while nothing else moves. If samples are still lost, try the board on USB.")
 ONE_AT_A_TIME = Test("Try one step at a time. After each step, do again what failed.")
 
 # By a symptom, or else by a fact that is unknown. The first test that was not done yet is advised.
 TESTS: dict[Fact, tuple[Test, ...]] = {
     facts.REBOOTED: (WHOLE_LOG, RECORD, UPTIME),
     facts.LOST_AT_START: (WHOLE_LOG, LISTEN),
+    facts.SAMPLES_LOST: (MEASURE_AGAIN,),
     facts.CANNOT_SEND: (DOCTOR,),
     facts.NEVER_ANSWERED: (WHOLE_LOG, LISTEN, DOCTOR),
     **dict.fromkeys((facts.QUERY_EMPTY, facts.QUERY_LOST_BOARDS, facts.NOT_RECEIVED), (DOCTOR,)),

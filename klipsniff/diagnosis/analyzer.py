@@ -6,6 +6,7 @@ from klipsniff.decoding.pipeline import Batch
 from klipsniff.diagnosis.circumstances import Circumstances
 from klipsniff.diagnosis.detectors.bus_errors import BusErrors
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.detectors.drivers import Drivers
 from klipsniff.diagnosis.detectors.flashes import Flashes
 from klipsniff.diagnosis.detectors.homing import HomingDeadlines
 from klipsniff.diagnosis.detectors.lateness import Lateness
@@ -15,6 +16,7 @@ from klipsniff.diagnosis.detectors.node_errors import NodeErrors
 from klipsniff.diagnosis.detectors.overload import Overload
 from klipsniff.diagnosis.detectors.presence import Presence
 from klipsniff.diagnosis.detectors.queries import Queries
+from klipsniff.diagnosis.detectors.samples import Samples
 from klipsniff.diagnosis.detectors.shutdowns import Shutdowns
 from klipsniff.diagnosis.ledger import Ledger
 from klipsniff.measurements.meters import Meters
@@ -34,6 +36,8 @@ DETECTORS: list[type[Detector]] = [
     Shutdowns,
     Lateness,
     HomingDeadlines,
+    Drivers,
+    Samples,
 ]
 
 

@@ -248,6 +248,29 @@ _NOBODY_THERE = (
 )
 _OUTAGES = (*_within(0.1, _DROPPED_OUT), _CUT_OFF)
 _NO_REPLY = (*_BUS_FAULTS, _LINK_HELD, _LOSSY_LINK, _BUSY_BOARD, *_needing(facts.OFF_BUS, _USB_CABLE))
+_DRIVER_FAULTS = (
+    _row(
+        facts.DRIVER_HOT,
+        NOT_BUS,
+        "the stepper driver is too hot",
+        "Cool that driver better, with a fan or a heat sink. Or lower its run_current.",
+    ),
+    _row(
+        facts.DRIVER_SHORT,
+        NOT_BUS,
+        "a short circuit in the motor or its wires",
+        "Switch the printer off. Check the wires and the plug of that motor.",
+        "If they are good, try spreadCycle: set stealthchop_threshold to 0.",
+    ),
+    _row(facts.DRIVER_UNDERVOLTAGE, NOT_BUS, "the driver lost its motor power", advice.MOTOR_POWER),
+    _row(facts.DRIVER_RESET, NOT_BUS, "the driver lost its power for a moment", advice.MOTOR_POWER),
+)
+_DRIVER_SILENT = _row(
+    facts.DRIVER_SILENT,
+    NOT_BUS,
+    "no motor power, or a problem with the wire between the driver and its own board",
+    *advice.DRIVER_WIRE,
+)
 
 CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.MISSED_TIMER: _LATE,
@@ -271,6 +294,8 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _row(None, BUS, "a reply that was lost on the CAN bus"),
     ),
     facts.STOP_ORDERED: (
+        _row(facts.DRIVER_FAULT, NOT_BUS, "a fault of a stepper driver", advice.CHECK_DRIVER),
+        _DRIVER_SILENT,
         _row(
             None,
             NOT_BUS,
@@ -399,26 +424,12 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     ),
     facts.DRIVER_ERROR: (
         _row(facts.DRIVER_GARBLED, NOT_BUS, "the driver does not answer its board", *advice.DRIVER_WIRE),
-        _row(
-            facts.DRIVER_HOT,
-            NOT_BUS,
-            "the stepper driver is too hot",
-            "Cool that driver better, with a fan or a heat sink. Or lower its run_current.",
-        ),
-        _row(
-            facts.DRIVER_SHORT,
-            NOT_BUS,
-            "a short circuit in the motor or its wires",
-            "Switch the printer off. Check the wires and the plug of that motor.",
-            "If they are good, try spreadCycle: set stealthchop_threshold to 0.",
-        ),
-        _row(facts.DRIVER_UNDERVOLTAGE, NOT_BUS, "the driver lost its motor power", advice.MOTOR_POWER),
-        _row(facts.DRIVER_RESET, NOT_BUS, "the driver lost its power for a moment", advice.MOTOR_POWER),
+        *_DRIVER_FAULTS,
         _row(
             facts.DRIVER_ERROR,
             NOT_BUS,
             "a problem with that stepper driver",
-            "Check the motor power of that driver, the wires of its motor and its cooling.",
+            advice.CHECK_DRIVER,
         ),
         _LINK_HELD,
     ),
@@ -431,13 +442,32 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.NO_RESPONSE: _NO_REPLY,
     facts.NO_REPLY: _NO_REPLY,
     facts.NO_REPLY_ON_USB: (_USB_CABLE, _BUSY_BOARD),
-    facts.DRIVER_UNREADABLE: (
-        _row(
-            facts.DRIVER_UNREADABLE,
-            NOT_BUS,
-            "no motor power, or a problem with the wire between the driver and its own board",
-            *advice.DRIVER_WIRE,
+    facts.DRIVER_UNREADABLE: (replace(_DRIVER_SILENT, sign=facts.DRIVER_UNREADABLE),),
+    facts.DRIVER_SILENT: (_DRIVER_SILENT,),
+    facts.DRIVER_WARNING: _DRIVER_FAULTS[:1],
+    facts.DRIVER_FAULT: _DRIVER_FAULTS,
+    facts.SAMPLES_LOST: (
+        _usual(
+            _row(
+                facts.SENSOR_TOO_FAST,
+                BUS,
+                "the CAN bus is too slow for this sensor",
+                "Build and flash all CAN boards for a bit rate of 1000000.",
+            )
         ),
+        replace(_BUS_FULL, within=1.0),
+        _row(
+            facts.SENSOR_OVERFLOW,
+            NOT_BUS,
+            "the board reads the sensor too slowly",
+            "If the sensor is on software SPI or I2C, use the board's own bus for it. Check spi_speed or i2c_speed.",
+        ),
+        *_FROM_THE_WIRE,
+        *_OUTAGES,
+        _REORDERED,
+        _FRAMES_LOST,
+        _LOSSY_LINK,
+        _BUSY_BOARD,
     ),
     facts.PRINT_ABORTED: (
         _row(

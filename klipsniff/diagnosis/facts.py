@@ -66,6 +66,16 @@ DRIVER_SHORT = Fact()
 DRIVER_UNDERVOLTAGE = Fact()
 DRIVER_RESET = Fact()
 
+# Stepper drivers and sensors, as a capture shows them. Klipper stops all boards over one driver.
+DRIVER_WARNING = Fact("The driver of {what} on {who} gave a warning", findings.DRIVER_WARNING)
+DRIVER_FAULT = Fact(
+    "The driver of {what} on {who} reported a fault", findings.DRIVER_WARNING, Scope.PRINTER, severity=Severity.ERROR
+)
+DRIVER_SILENT = Fact("The driver of {what} did not answer {who}", findings.DRIVER_UNREADABLE, Scope.PRINTER)
+SAMPLES_LOST = Fact("Samples of the sensor {what} on {who} were lost", findings.SAMPLES_LOST)
+SENSOR_TOO_FAST = Fact()
+SENSOR_OVERFLOW = Fact()
+
 # A command fails.
 PRINT_ABORTED = Fact('A command failed with "{what}"', findings.PRINT_ABORTED)
 NO_REPLY = Fact(PRINT_ABORTED.title, findings.NODE_FRAMES_LOST)

@@ -95,6 +95,16 @@ DRIVER_UNREADABLE = _declare(
     Severity.ERROR,
     "A stepper driver does not answer its own board. The wire between them is UART or SPI, and is not the CAN bus.",
 )
+DRIVER_WARNING = _declare(
+    "driver_warning",
+    Severity.WARNING,
+    "A stepper driver reports that it is too hot, or a short circuit, too little voltage or a reset.",
+)
+SAMPLES_LOST = _declare(
+    "samples_lost",
+    Severity.WARNING,
+    "Samples of an accelerometer or a probe were lost. A measurement with gaps can give a wrong result.",
+)
 BUS_ERRORS = _declare(
     "bus_errors",
     Severity.WARNING,

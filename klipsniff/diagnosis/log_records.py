@@ -11,8 +11,8 @@ from klipsniff.diagnosis.log_detectors.context import Boards
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.summary import LOG_FORMAT, Record, Records, rounded
 from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
-from klipsniff.measurements.load import DEFAULT_BITRATE
-from klipsniff.measurements.log_series import WIRE_BITS_PER_BYTE, pauses, per_second
+from klipsniff.measurements.load import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
+from klipsniff.measurements.log_series import pauses, per_second
 from klipsniff.printer.log.grammar import Said
 from klipsniff.printer.log.runs import KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import BUS_STATES, HOST

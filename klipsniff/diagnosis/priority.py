@@ -9,7 +9,13 @@ from klipsniff.diagnosis.grouping import FindingGroup
 from klipsniff.diagnosis.observations import Ends, Source
 
 # Among faults of one severity, these come before one that is merely more frequent.
-_TELLING = (findings.NODE_SILENT, findings.LATE_COMMAND, findings.FLASH_RETRIED, findings.QUERY_UNANSWERED)
+_TELLING = (
+    findings.DRIVER_WARNING,
+    findings.NODE_SILENT,
+    findings.LATE_COMMAND,
+    findings.FLASH_RETRIED,
+    findings.QUERY_UNANSWERED,
+)
 
 
 def most_urgent(failures: Sequence[Case], groups: Sequence[FindingGroup]) -> Case | None:
@@ -47,6 +53,7 @@ def _worst(faults: Sequence[FindingGroup]) -> Case | None:
             each.axis is Source.HOST,
             -each.severity,
             each.type not in _TELLING,
+            each.type is findings.SAMPLES_LOST,  # any other fault says more about why
             -each.count,
             each.first.start.line,
         ),

@@ -141,7 +141,7 @@ def test_a_heater_fault_says_what_the_temperature_did(tmp_path, course, words):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("DRV_STATUS: 001f0103 otpw=1(OvertempWarning!) ot=1(OvertempError!)", "overheated"),
+        ("DRV_STATUS: 001f0103 otpw=1(OvertempWarning!) ot=1(OvertempError!)", "too hot"),
         ("DRV_STATUS: 00000010 s2vsa=1(ShortToSupply_A!)", "short circuit"),
         ("GSTAT:      00000005 reset=1(Reset) uv_cp=1(Undervoltage!)", "voltage was too low"),
         ("GSTAT:      ffffffff reset=1(Reset) drv_err=1(ErrorShutdown!) uv_cp=1(Undervoltage!)", "not a real answer"),

@@ -4,10 +4,10 @@ import re
 from dataclasses import replace
 
 from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.driver_flags import flags_in
 from klipsniff.diagnosis.log_detectors import delays
 from klipsniff.diagnosis.log_detectors.context import LOST, NEXT_STATS, Observed, RunContext
 from klipsniff.diagnosis.log_detectors.crashes import origin_of, traceback_of
-from klipsniff.diagnosis.log_detectors.drivers import flags_in
 from klipsniff.diagnosis.log_detectors.heaters import course_of
 from klipsniff.diagnosis.log_detectors.losses import loss
 from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, situation_of

@@ -10,7 +10,7 @@ _FLAGS: dict[Fact, tuple[str, str]] = {
         r": +f{8} |DRV_STATUS: +0{8}",
         "Its answer has all bits the same, so it is not a real answer.",
     ),
-    facts.DRIVER_HOT: (r"\bot(?:pw)?=1", "The driver says that it overheated."),
+    facts.DRIVER_HOT: (r"\bot(?:pw)?=1", "The driver says that it is too hot."),
     facts.DRIVER_SHORT: (r"\bs2(?:g|vs)[ab]=1", "The driver found a short circuit at its motor."),
     facts.DRIVER_UNDERVOLTAGE: (r"\buv_cp=1|\bvm_uvlo=1", "The driver says that its motor voltage was too low."),
     facts.DRIVER_RESET: (r"\breset=1|cs_actual=0\(Reset", "The driver says that it was reset."),

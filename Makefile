@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint docs bench clean
+.PHONY: demo test test-all test-oldest lint docs bench clean
 
 demo: .venv/.base
 	$(BIN)/klipsniff analyze captures/host-stalled.log.gz --klippy-log captures/host-stalled.klippy.log.gz --no-cache
@@ -10,6 +10,10 @@ demo: .venv/.base
 
 test: .venv/.test
 	$(BIN)/python -m pytest -n auto
+
+# With those that are marked as slow.
+test-all: .venv/.test
+	$(BIN)/python -m pytest -n auto -m ""
 
 # Every library at the lowest version that pyproject.toml allows.
 test-oldest:

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from klipsniff.diagnosis.summary import Summary
-    from klipsniff.output.plots.gallery import Gallery
+    from klipsniff.output.plots.figures import Figures
 
 __all__ = ["Capture", "Failure", "Row", "Verdict", "iter_rows", "open_capture"]
 
@@ -64,7 +64,7 @@ class Capture:
     failures: list[Failure]
     _summary: "Summary"
     _packed: dict[str, PackedTable]
-    _gallery: Callable[[], "Gallery"]
+    _figures: Callable[[], "Figures"]
 
     frames = _LazyTable()
     blocks = _LazyTable()
@@ -89,7 +89,7 @@ class Capture:
 
     def figure(self, name: str = "overview") -> "Figure":
         """One of the plots of `klipsniff plot`. Raises KlipsniffError if the capture has no data for it."""
-        return self._gallery().figure(name)
+        return self._figures().figure(name)
 
 
 def _warn(text: str) -> None:
@@ -137,7 +137,7 @@ def open_capture(
     interval: float = 1.0,
 ) -> Capture:
     """Read a whole capture or a klippy.log into memory. The options are those of the command line."""
-    from klipsniff.output.plots.galleries import gallery_of
+    from klipsniff.output.plots.figures import Figures
     from klipsniff.output.tables.all_tables import Tables
     from klipsniff.output.tables.summaries import timing_series
 
@@ -157,7 +157,7 @@ def open_capture(
             summary.failures,
             summary,
             packed,
-            cache_of(partial(gallery_of, maker.analysis, summary, series)),
+            cache_of(partial(Figures, maker.analysis, summary, series)),
         )
         weakref.finalize(capture, stack.pop_all().close)  # a close-up reads the frames again, from an unpacked zip too
     return capture

@@ -32,6 +32,7 @@ class Settings:
     infer: bool = True
     bitrate: int | None = None
     for_sharing: bool = False  # leave out whatever could be private
+    every_stats_field: bool = False  # of a log, and not only those that the diagnosis needs
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
 
         printer.redactor = Redactor.for_this_machine()
     if log:
-        printer.read_log(log, None if settings.klippy_log else found.log_name)
+        printer.read_log(log, None if settings.klippy_log else found.log_name, settings.every_stats_field)
     if settings.config:
         printer.read_config(settings.config, warn)
         if not printer.names:

@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
     from klipsniff.cli.shared.setup import opened
     from klipsniff.diagnosis.diagnose import Analysis
     from klipsniff.measurements.series import plot_series
-    from klipsniff.output.plots.galleries import gallery_of
+    from klipsniff.output.plots.figures import Figures
 
     file, format = output_plan(options.output, options.format, PLOT_FORMATS)
     names = list(dict.fromkeys(options.plot or (["overview"] if file else PLOTS)))
@@ -55,17 +55,17 @@ def run(options: argparse.Namespace) -> None:
         series = plot_series(options.start, options.end)
         analysis = Analysis(setup.inputs, [series])
         summary = analysis.run(setup.batches())
-        gallery = gallery_of(analysis, summary, series, lambda again: batches(again, "Gathering the incidents"))
+        figures = Figures(analysis, summary, series, lambda again: batches(again, "Gathering the incidents"))
         setup.warn_of_input()
-        if (end := gallery.summary.capture["duration"]) is not None and (options.start or 0) > end:
+        if (end := summary.capture["duration"]) is not None and (options.start or 0) > end:
             raise KlipsniffError(f"--start {options.start:g} is past the end, which is at {end:,.1f} s")
         if not (file or options.plot):
-            paths = {name: path for name, path in paths.items() if name in gallery.names}
+            paths = {name: path for name, path in paths.items() if name in figures.names}
         from klipsniff.output.plots.style import save
 
         for name, path in paths.items():
             try:
-                figure = gallery.figure(name, window)
+                figure = figures.figure(name, window)
             except KlipsniffError as reason:
                 if len(paths) == 1:
                     raise

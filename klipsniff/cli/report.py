@@ -9,7 +9,7 @@ def add_command(commands: Commands) -> None:
         commands,
         "report",
         run,
-        "put the verdict, plots and messages on one page",
+        "put the verdict, a timeline that you can zoom, and the messages on one page",
         "report mycanlog -o report.html",
         "report mycanlog --format markdown",
     )
@@ -22,7 +22,7 @@ def add_command(commands: Commands) -> None:
     )
     parser.add_argument("--format", choices=("html", "markdown"), help="default: markdown for a .md file, else html")
     add_knowledge(parser)
-    parser.set_defaults(for_sharing=True)
+    parser.set_defaults(for_sharing=True, every_stats_field=True)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -30,7 +30,8 @@ def run(options: argparse.Namespace) -> None:
     from klipsniff.cli.shared.progress import batches
     from klipsniff.cli.shared.setup import opened
     from klipsniff.diagnosis.diagnose import Analysis
-    from klipsniff.output.report.page import html_report, markdown_report
+    from klipsniff.output.report.markdown import markdown_report
+    from klipsniff.output.report.page import html_report
 
     stated = {"markdown": "md"}.get(options.format, options.format)
     named, format = output_plan(options.output or ("-" if stated == "md" else "report.html"), stated, ("html", "md"))

@@ -15,10 +15,10 @@ from klipsniff.diagnosis.log_detectors.context import Boards, contexts
 from klipsniff.diagnosis.observations import Observation, Source
 from klipsniff.diagnosis.patterns import patterns
 from klipsniff.diagnosis.priority import most_urgent
-from klipsniff.diagnosis.results import Failure, Verdict
+from klipsniff.diagnosis.results import Failure, Seen, Verdict
 from klipsniff.diagnosis.summary import Record, Records, Summary, rounded
 from klipsniff.diagnosis.timelines import Timeline, capture_timeline, host_timeline, run_timeline
-from klipsniff.diagnosis.verdict import evidence_for, failure_of, finding_of, how_often, verdict_of
+from klipsniff.diagnosis.verdict import evidence_for, failure_of, finding_of, how_often, places_of, verdict_of
 from klipsniff.diagnosis.words import LogMoment, duration, listed, plural
 from klipsniff.measurements.series import Series
 from klipsniff.printer.log.runs import KlippyLog
@@ -113,21 +113,28 @@ class _Diagnosis:
             verdict = verdict_of(self._failure(subject), rounded(began.start.time), self._remarks(subject, cause))
         else:
             verdict = self._all_clear(checks)
+        failures, records = [self._failure(case) for case in self._failures], self._records(cause)
+        axis = Source.CAPTURE if records is self._captured else Source.LOG
+        places: dict[Seen, Observation] = {}
+        for case, result in [*zip(self._failures, failures, strict=True), (subject, verdict)]:
+            if case and self._axis(case) is axis:
+                places |= places_of(case, result.seen)
         return Summary(
             verdict=verdict,
             headline=subject.symptom.headline if subject else verdict.title,
             root=subject.decision.root if subject else None,
-            failures=[self._failure(case) for case in self._failures],
+            failures=failures,
             findings=[finding_of(group) for group in groups],
             groups=groups,
             told=self._told(subject, cause),
-            records=self._records(cause),
+            records=records,
             captured=self._captured,
             log=self._log_record(),
             notes=self._notes(verdict),
             patterns=self._patterns,
             checks=[check.record() for check in checks] if self._checked else None,
             may_use_can=subject.evidence.may_use_can if subject else True,
+            places=places,
         )
 
     def _failure(self, case: Case) -> Failure:

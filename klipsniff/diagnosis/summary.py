@@ -7,7 +7,7 @@ from typing import Any
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.grouping import FindingGroup
 from klipsniff.diagnosis.observations import Observation, Source
-from klipsniff.diagnosis.results import Failure, Finding, Pattern, Reasoning, Verdict
+from klipsniff.diagnosis.results import Failure, Finding, Pattern, Reasoning, Seen, Verdict
 from klipsniff.protocol.packets import NodeKey
 
 Record = dict[str, Any]
@@ -42,6 +42,7 @@ class Summary:
     patterns: list[Pattern]
     checks: list[Record] | None  # from `doctor`
     may_use_can: bool
+    places: dict[Seen, Observation]  # the evidence of the verdict and the failures that lies on its time axis
 
     @property
     def nodes(self) -> dict[NodeKey, Record]:

@@ -1,7 +1,7 @@
 """A decision in words. Nothing here decides, so no sentence can disagree with `bus_at_fault`."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 
 from klipsniff.diagnosis import advice, facts
@@ -123,6 +123,13 @@ def evidence_for(case: Case) -> Iterator[Observation]:
             yield from (each for each in (row.sign.observation, *needed) if each and each.fact.title)
     # The other source may know more of the same stop, such as which sensor it was.
     yield from (each for each in case.symptoms if each.source is not case.symptom.source and each.detail)
+
+
+def places_of(case: Case, seen: Iterable[Seen]) -> dict[Seen, Observation]:
+    """The observation that each of these tells of. What the host shows has no place in time."""
+    known = [*evidence_for(case), case.decision.root, *case.symptoms]
+    by_line = {(str(each.source), _line(each)): each for each in reversed(known) if each.source is not Source.HOST}
+    return {each: by_line[each.source, each.line] for each in seen if (each.source, each.line) in by_line}
 
 
 def _line(observation: Observation) -> int | None:

@@ -31,8 +31,8 @@ def per_second(stats: Stats, owner: str, name: str) -> Array:
     return rates
 
 
-def note_run(series: Series, run: Run, keys: dict[str, NodeKey], host: NodeKey) -> None:
-    stats, times = run.stats, run.stats.time + run.offset
+def note_run(series: Series, run: Run, offset: float, keys: dict[str, NodeKey], host: NodeKey) -> None:
+    stats, times = run.stats, run.stats.time + offset
     for name in set(stats.mcus) & keys.keys():
         for measure, values in {
             Measure.RESENT_BYTES: stats.rises(name, "bytes_retransmit"),
@@ -49,4 +49,4 @@ def note_run(series: Series, run: Run, keys: dict[str, NodeKey], host: NodeKey) 
         Measure.HOST_PAUSE_MAX: pauses(stats),
     }.items():
         series.add(host, measure, times, values)
-    series.add(host, Measure.HOST_PAUSE_MAX, np.array([run.end + run.offset], np.float64), 0.0)
+    series.add(host, Measure.HOST_PAUSE_MAX, np.array([run.end + offset], np.float64), 0.0)

@@ -84,15 +84,19 @@ class Series:
             times, values = times[inside], np.broadcast_to(values, times.shape)[inside]
         if not len(times):
             return
+        bins = self._bins_for(times)
+        column = self._columns.get((key, measure), np.zeros(0, np.float64))
+        if len(column) < self.bins:
+            column = self._columns[key, measure] = _padded(column, min(2 * self.bins, self._most), measure)
+        measure.fold.value[0].at(column, bins, np.asarray(values, np.float64))
+
+    def _bins_for(self, times: Array) -> Array:
         times = times - self.start
         while times.max() / self.interval >= self._most:
             self._coarsen()
         bins = (np.maximum(times, 0) / self.interval).astype(np.intp)
         self.bins = max(self.bins, int(bins.max()) + 1)
-        column = self._columns.get((key, measure), np.zeros(0, np.float64))
-        if len(column) < self.bins:
-            column = self._columns[key, measure] = _padded(column, min(2 * self.bins, self._most), measure)
-        measure.fold.value[0].at(column, bins, np.asarray(values, np.float64))
+        return bins
 
     def _coarsen(self) -> None:
         self.interval, self.bins = self.interval * 2, (self.bins + 1) // 2
@@ -100,14 +104,32 @@ class Series:
             even = _padded(column, len(column) + len(column) % 2, measure)
             self._columns[key, measure] = measure.fold.value[0](even[::2], even[1::2])
 
-    def starts(self) -> Array:
-        return self.start + np.arange(self.bins, dtype=np.float64) * self.interval
+    def edges(self) -> Array:
+        """The start of each interval, and the end of the last."""
+        return self.start + np.arange(self.bins + 1, dtype=np.float64) * self.interval
 
     def keys(self, measure: Measure) -> list[NodeKey]:
         return sorted(key for key, kept in self._columns if kept is measure)
 
     def get(self, key: NodeKey, measure: Measure) -> Array:
-        return _padded(self._columns.get((key, measure), np.zeros(0, np.float64))[: self.bins], self.bins, measure)
+        count = len(self.edges()) - 1
+        return _padded(self._columns.get((key, measure), np.zeros(0, np.float64))[:count], count, measure)
+
+
+class UnevenSeries(Series):
+    """With intervals that are chosen beforehand, so that they can be short where it matters."""
+
+    def __init__(self, edges: Array) -> None:
+        super().__init__(np.nan, len(edges) - 1)
+        self.start, self.end = edges[[0, -1]].tolist()
+        self._edges = edges
+
+    def _bins_for(self, times: Array) -> Array:
+        self.bins = self._most
+        return np.clip(self._edges.searchsorted(times, "right") - 1, 0, self.bins - 1)
+
+    def edges(self) -> Array:
+        return self._edges
 
 
 def plot_series(start: float | None = None, end: float | None = None) -> Series:

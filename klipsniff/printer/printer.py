@@ -41,7 +41,7 @@ class Printer:
     log: KlippyLog | None = None
     redactor: "Redactor | None" = None  # with one, only what may be shared is read
 
-    def read_log(self, path: Path, name: str | None = None) -> None:
+    def read_log(self, path: Path, name: str | None = None, every_stats_field: bool = False) -> None:
         # Their patterns take long to compile.
         from klipsniff.printer.log.files import log_chunks
         from klipsniff.printer.log.reader import read_chunks
@@ -52,7 +52,7 @@ class Printer:
             from klipsniff.printer.redaction.log import shared_log
 
             chunks = shared_log(chunks, origin.name, self.redactor)
-        self.use_log(read_chunks(chunks, origin))
+        self.use_log(read_chunks(chunks, origin, every_stats_field))
 
     def uuid(self, node: int, seen: int) -> int:
         """`seen`, the uuid from the capture, or if that is negative the one that the config implies."""

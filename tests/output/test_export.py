@@ -175,3 +175,9 @@ def test_cantools_decodes_admin_frames_as_klipsniff_does(tmp_path):
 
 def test_cantools_decodes_the_corpus_admin_frames_as_klipsniff_does():
     assert len(check_dbc(sorted(corpus(".").glob("*/*/mycanlog.gz")))) >= 6
+
+
+@pytest.mark.parametrize("format", ["csv", "jsonl", "parquet"])
+def test_a_message_that_never_occurs(tmp_path, format):
+    result = klipsniff("export", sample("short"), "--message", "queue_stpe", "-o", tmp_path / f"steps.{format}")
+    assert "no message called queue_stpe" in result.err

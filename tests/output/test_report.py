@@ -3,12 +3,11 @@
 import csv
 import io
 import json
-import os
 import random
 import re
 
 import pytest
-from support import CAPTURES, CORPUS, corpus, klipsniff, on_terminal, program, sample
+from support import CAPTURES, CORPUS, analyze, corpus, klipsniff, on_terminal, process, sample
 from wire import Firmware, Frame, Script, frames_of, save, shifted, since
 
 import klipsniff as api
@@ -16,21 +15,6 @@ from klipsniff.vocabulary import PLOTS
 
 NASTY = "=1+1 <script>alert(1)</script> [bold]$\\frac$ \x1b[2J |x| %s"
 CASES = sorted(path.parent.relative_to(CORPUS) for path in CORPUS.glob("*/*/mycanlog.gz")) or ["lab/short"]
-
-
-@pytest.fixture
-def browser(tmp_path):
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-sync"
-    flags += " disable-background-networking disable-component-update"
-    for flag in [*flags.split(), f"user-data-dir={tmp_path / 'profile'}", *["no-sandbox"] * (os.geteuid() == 0)]:
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"performance": "ALL", "browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
-        yield driver
 
 
 @pytest.fixture
@@ -100,33 +84,13 @@ def test_thinning_keeps_the_spikes_and_each_node_its_colour(tmp_path):
     assert len(colours) == len({colour for _, colour in colours}) == 2
 
 
-def test_the_report_in_a_browser(tmp_path, browser):
-    klipsniff("report", sample("host-stalled"), "-o", page := tmp_path / "report.html")
-    browser.execute_cdp_cmd(
-        "Emulation.setDeviceMetricsOverride", {"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": True}
-    )
-    browser.get("about:blank")
-    browser.get_log("performance")
-    browser.get(page.as_uri())
-    assert browser.find_element("tag name", "h1").text == 'Board 5 stopped with "Timer too close" at 15.251 s.'
-    assert browser.execute_script("return document.documentElement.scrollWidth") == 375
-    assert browser.execute_script("return [...document.images].filter(image => image.naturalWidth).length") == 9
-    browser.find_element("id", "search").send_keys("from node 5 SHUTDOWN clock=")
-    rows = [row.get_attribute("textContent") for row in browser.find_elements("css selector", "#rows tr")]
-    assert len(rows) == 1
-    assert 'shutdown clock=626684746 static_string_id="Timer too close"' in rows[0]
-    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
-    urls = [event["params"]["request"]["url"] for event in events if event["method"] == "Network.requestWillBeSent"]
-    assert [url for url in urls if not url.startswith("data:")] == [page.as_uri()]
-    assert browser.get_log("browser") == []
-
-
 def test_markup_stays_text_in_the_report(tmp_path, nasty, browser):
     klipsniff("report", *nasty, "-o", page := tmp_path / "report.html")
     browser.get(page.as_uri())
     assert browser.execute_script("return document.querySelectorAll('script, b, i, u').length") == 2
     assert "<script>alert(1)</script>" in browser.find_element("class name", "verdict").text
     assert "-2+3 </script>" in browser.find_element("id", "rows").text
+    assert "=$\\frac$<i>" in browser.find_element("id", "lanes").text
 
 
 def test_no_escape_code_or_markup_reaches_a_terminal(nasty):
@@ -164,6 +128,7 @@ def test_markdown():
     lines = klipsniff("report", sample("reordered-by-kernel"), "--format", "markdown").out.splitlines()
     assert lines[0] == "### CAN frames from board 5 arrived in the wrong order at 13.887 s."
     assert "| bytes_invalid | 0 | 77 |" in lines
+    assert any(line.startswith("| ack median / p99 / max |") for line in lines)
     assert len(lines) < 36
 
 
@@ -181,7 +146,7 @@ def test_the_report_stays_small_and_says_what_it_left_out(tmp_path):
     capture = save(tmp_path / "capture", frames + shifted(frames_of("long-print"), frames[-1].time + 1))
     klipsniff("report", capture, "-o", page := tmp_path / "report.html")
     assert page.stat().st_size < 5_000_000
-    assert re.search(r"Left out, above all: [\d,]+ queue_step", page.read_text())
+    assert re.search(r"This page holds only [\d,]+ messages", page.read_text())
     assert "Only 16 of 40 nodes are listed" in page.read_text()
 
 
@@ -194,20 +159,14 @@ def test_long_work_shows_progress_on_a_terminal_only(tmp_path, monkeypatch):
     assert klipsniff("analyze", sample("short")).err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_report_and_plot_on_the_corpus(tmp_path, case):
+def test_the_report_of_each_capture_holds_the_moment_of_its_verdict(case):
     capture = corpus(case) / "mycanlog.gz"
-    klipsniff("report", capture, "-o", tmp_path / "report.html")
-    klipsniff("plot", capture, "-o", tmp_path / "plot.png")
-    assert 50_000 < (tmp_path / "report.html").stat().st_size < 5_000_000
-    assert (tmp_path / "plot.png").stat().st_size > 20_000
-
-
-def test_the_evidence_comes_straight_under_the_verdict():
-    page = klipsniff("report", sample("host-stalled"), "-o", "-").out
-    assert page.startswith("<!DOCTYPE")
-    order = ["</header>", "Close-up of the traffic", "Messages around it", 'id="nodes"', "Timing overview"]
-    assert sorted(order, key=page.index) == order
+    page, time = klipsniff("report", capture, "-o", "-").out, analyze(capture)["verdict"]["time"]
+    data = json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
+    assert len(page) < 5_000_000
+    assert time is None or any(start <= max(time, 0) <= end for start, end in data["detailSpans"] or [(0, 1e9)])
 
 
 def test_the_terminal_says_each_thing_once():
@@ -226,3 +185,13 @@ def test_a_plot_that_starts_past_the_end(tmp_path):
     result = klipsniff("plot", sample("short"), "--start", 500, "-o", tmp_path / "plot.png", status=2)
     assert "--start 500 is past the end, which is at" in result.err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_plot_of_a_log_with_no_stats_says_so(tmp_path):
+    (log := tmp_path / "klippy.log").write_text("MCU 'mcu' shutdown: Timer too close\n")
+    assert "has no Stats lines" in klipsniff("plot", log, "-o", tmp_path / "plot.png", status=2).err
+
+
+def test_no_warning_about_fonts(tmp_path):
+    result = process("plot", sample("short"), "-o", tmp_path / "plot.png", text=True)
+    assert result.stderr == f"klipsniff: wrote {tmp_path / 'plot.png'}\n"

@@ -31,6 +31,7 @@ def settings_of(options: argparse.Namespace) -> Settings:
         not options.no_infer,
         options.bitrate,
         vars(options).get("for_sharing", False),
+        vars(options).get("every_stats_field", False),
     )
 
 

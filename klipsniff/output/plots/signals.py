@@ -1,7 +1,4 @@
-"""The printer's own quantities: over time, and the toolhead's track from above."""
-
-import itertools
-from functools import partial
+"""The toolhead's track from above, and the spectrum of an accelerometer."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,66 +9,15 @@ from matplotlib.ticker import EngFormatter
 from klipsniff.columns import Array
 from klipsniff.diagnosis.results import Pattern
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.measurements.series import Measure, Series
-from klipsniff.measurements.signals.meter import Signals, series_key
-from klipsniff.measurements.signals.motion import Motion
-from klipsniff.measurements.signals.points import ACCELERATIONS, AXES, Channel
+from klipsniff.measurements.signals.meter import Signals
 from klipsniff.measurements.signals.spectrum import Spectrum
-from klipsniff.output.plots.panels import Panel
-from klipsniff.output.plots.style import COLOURS, FAULT, INK, NoData, label, sheet, side_legend
+from klipsniff.output.panels.colours import COLOURS, FAULT, INK
+from klipsniff.output.panels.model import NoData
+from klipsniff.output.plots.style import label, sheet, side_legend
 from klipsniff.vocabulary import NO_SIGNALS
 
-_PANELS = (
-    ("Temperatures", "°C", ("temperature",)),
-    ("Heaters, fans and outputs", "power", ("power",)),
-    ("Toolhead", "mm", AXES),
-    ("Fan speeds", "rpm", ("speed",)),
-    ("Acceleration", "mm/s²", ACCELERATIONS),
-    ("Probe frequency", "Hz", ("frequency",)),
-)
 _LOWEST_HERTZ, _HIGHEST_HERTZ = 5, 200  # where a printer resonates
 _PEAK_OVER_NOISE = 10
-_HELD_SECONDS = 2.0  # a sensor that has not reported for longer leaves a gap
-
-
-def signal_panels(signals: Signals, series: Series) -> list[Panel]:
-    curves = [
-        (channel, values)
-        for number, channel in enumerate(signals.channels.all)
-        if not np.isnan(values := series.get(series_key(number), Measure.SIGNAL)).all()
-    ]
-    names = [each.quantity if each.quantity in AXES else each.object for each, _ in curves]
-    shown = [name for name, (each, _) in zip(names, curves, strict=True) if each.quantity not in AXES]
-    colours = dict(zip(dict.fromkeys(shown), itertools.cycle(COLOURS))) | dict(zip(AXES, COLOURS, strict=False))
-    panels, times = [], series.starts() + series.interval / 2
-    for title, unit, quantities in _PANELS:
-        lines = [
-            (label(name), colours[name], _held(values, series, channel, signals.motion))
-            for name, (channel, values) in zip(names, curves, strict=True)
-            if channel.quantity in quantities
-        ]
-        panels += [Panel(title, unit, partial(_draw, times, lines[: len(COLOURS)], unit == "power"))] * bool(lines)
-    if not panels:
-        raise NoData(NO_SIGNALS)
-    return panels
-
-
-def _held(values: Array, series: Series, channel: Channel, motion: Motion) -> Array:
-    """Fill in the intervals between a signal's values, for as long as it stays known."""
-    bins = np.arange(len(values), dtype=np.intp)
-    last = np.maximum.accumulate(np.where(np.isnan(values), 0, bins))
-    if channel.quantity in AXES:
-        losses = np.sort(np.array(motion.losses[channel.quantity], np.float64))
-        starts = series.starts()
-        moving = np.interp(bins, bins[~np.isnan(values)], values[~np.isnan(values)], left=np.nan)
-        return np.where(losses.searchsorted(starts) > losses.searchsorted(starts[last]), np.nan, moving)
-    stale = (bins - last - 1) * series.interval > _HELD_SECONDS
-    return np.where(stale & (channel.quantity == "temperature"), np.nan, values[last])
-
-
-def _draw(times: Array, lines: list[tuple[str, str, Array]], stepped: bool, axes: Axes) -> None:
-    for name, colour, values in lines:
-        axes.plot(times, values, color=colour, label=name, linewidth=1, drawstyle="steps-mid" if stepped else "default")
 
 
 def path(signals: Signals, summary: Summary, faults: Array, start: float, end: float) -> Figure:

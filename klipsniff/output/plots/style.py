@@ -1,27 +1,20 @@
-"""What all plots share: colours, fonts, and how nodes and findings look."""
+"""What all plots share: fonts, margins and legends."""
 
 import contextlib
 import functools
+import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import IO, Any
 
 import matplotlib as mpl
 from matplotlib import font_manager
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullLocator
 
-from klipsniff.diagnosis.summary import Summary
-from klipsniff.output.plots.excerpts import clipped
-from klipsniff.output.safe import printable
-from klipsniff.output.text.summary_words import node_heading
-from klipsniff.protocol.packets import NodeKey
+from klipsniff.output.safe import clipped, printable
 
-# Okabe and Ito's colours, which stay apart in every common colour blindness. Their vermilion is kept for faults.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#332288", "#999933", "#882255")
-FAULT, INK, GREY = "#D55E00", "#222222", "#999999"
-SEVERITY_COLOURS = {"error": FAULT, "warning": FAULT, "info": GREY}
 WIDTH = 10.0
 
 _FAMILIES = (
@@ -47,28 +40,6 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-class NoData(Exception):
-    """Why a plot would be empty."""
-
-
-@dataclass(frozen=True)
-class Lane:
-    key: NodeKey
-    label: str
-    colour: str
-
-
-def lanes_of(summary: Summary) -> list[Lane]:
-    """The nodes to draw: all, or if there are too many those with findings, then the busiest."""
-    troubled, several = {group.key for group in summary.groups if group.severity}, len(summary.buses) > 1
-    nodes = summary.nodes
-    ranked = sorted(nodes, key=lambda key: (key not in troubled, -nodes[key]["to_node"]["bytes"], key))
-    return [
-        Lane(key, label(node_heading(nodes[key], several)), colour)
-        for key, colour in zip(sorted(ranked[: len(COLOURS)]), COLOURS, strict=False)
-    ]
-
-
 def label(text: str, most: int = 32) -> str:
     """A letter that no font here has is spelled out, which says more than an empty box."""
     letters = (each if each.isascii() or _is_drawable(each) else ascii(each)[1:-1] for each in printable(text))
@@ -89,15 +60,17 @@ def _is_drawable(letter: str) -> bool:
     return any(font_manager.get_font(path).get_char_index(ord(letter)) for path in _fonts().values())
 
 
-def tint(colour: str) -> str:
-    red, green, blue = (0.55 + 0.45 * part for part in to_rgb(colour))
-    return to_hex((red, green, blue))
-
-
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
+    # It would warn of each fallback font that has no bold face, and then use the regular one, as it should.
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
     with mpl.rc_context(_SETTINGS | {"font.family": list(_fonts())}):
         yield
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
 
 
 def side_legend(axes: Axes) -> None:

@@ -85,7 +85,7 @@ def _timing(captured: Records | None, nodes: dict[NodeKey, Record], series: Seri
             who = {"bus": bus["bus"], "node": key.node, "node_name": own[key]["name"]}
             measured = {measure.column: series.get(key, measure) for measure in _AS_THEY_ARE}
             parts.append(who | measured | {"load": bits[key] / capacity, "round_trip_mean": mean})
-    common: dict[str, Any] = {"time": series.starts(), "interval": series.interval}
+    common: dict[str, Any] = {"time": series.edges()[:-1], "interval": series.interval}
     whose = np.tile(np.arange(len(parts), dtype=np.intp), series.bins)
 
     def numbers(name: str) -> Array:

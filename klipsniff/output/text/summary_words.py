@@ -56,13 +56,18 @@ def lead_in(summary: Summary) -> list[str]:
     return [verdict.summary.removeprefix(summary.headline).strip(), side]
 
 
+def seen_texts(result: Verdict | Failure) -> list[str]:
+    """The first begins with the headline. That stands above it, so it is cut off, which may leave nothing."""
+    texts = [each.text for each in result.seen]
+    if texts:
+        texts[0] = texts[0].removeprefix(result.title).partition(". ")[2]
+    return texts
+
+
 def reasoning(result: Verdict | Failure) -> list[tuple[str, list[str]]]:
     """Under their labels: the evidence, the other causes, and what to do."""
-    seen = [each.text for each in result.seen]
-    if seen:  # the first begins with the headline, which stands above it
-        seen[0] = seen[0].removeprefix(result.title).partition(". ")[2]
     parts = {
-        "Seen": list(filter(None, seen)),
+        "Seen": list(filter(None, seen_texts(result))),
         "Ruled out": [each.text for each in result.ruled_out],
         "Possible": [each.text for each in result.possible],
         TRY_FIRST: result.steps,

@@ -29,8 +29,8 @@ _ENDS_CONFIG = (b"=======", b"Starting Klippy", b"Start printer at ", b"Stats ")
 _DUMPED = (b"Sent ", b"Receive: ", b"queue_step ")
 
 
-def read_chunks(chunks: Chunks, origin: Origin) -> KlippyLog:
-    reader = Reader(origin.name)
+def read_chunks(chunks: Chunks, origin: Origin, every_stats_field: bool = False) -> KlippyLog:
+    reader = Reader(origin.name, every_stats_field)
     for chunk in chunks:
         reader.feed(chunk)
     runs = reader.finish()
@@ -50,7 +50,8 @@ def _date(text: str | None) -> datetime | None:
 class Reader:
     """redaction/log.py overrides the methods that take a line, to write out what was understood."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, every_stats_field: bool = False) -> None:
+        self._every_stats_field = every_stats_field
         self.line, self.recognised = 0, False
         self._name = name
         self._software = Software()
@@ -204,7 +205,7 @@ class Reader:
             self._run.end = time
 
     def _read_stats(self) -> None:
-        self._run.stats.add(self._stats_lines, self._stats)
+        self._run.stats.add(self._stats_lines, self._stats, self._every_stats_field)
         self.recognised |= bool(self._stats)
         self._earlier_stats = self._stats[-_LAST_STATS:]
         self._stats, self._stats_lines = [], []

@@ -13,7 +13,8 @@ OF_AN_MCU = ("bytes_write", "bytes_read", "bytes_retransmit", "bytes_invalid", "
 OF_A_NODE = ("rx_error", "tx_error", "tx_retries", "bus_state")
 OF_THE_HOST = ("sysload", "cputime", "memavail", "buffer_time", "sd_pos")
 TEMPERATURE = "temp"
-FIELDS = (*OF_AN_MCU, *OF_A_NODE, *OF_THE_HOST, TEMPERATURE)
+FIELDS = (*OF_AN_MCU, *OF_A_NODE, *OF_THE_HOST, TEMPERATURE)  # that the diagnosis needs
+_ALSO_OF_THE_HOST = ("gcodein", "print_time", "print_stall")
 
 _NUMBERS = b"0123456789.-"
 _WIDEST = 15
@@ -40,6 +41,10 @@ class Stats:
     def mcus(self) -> list[str]:
         return self.owners("bytes_write")
 
+    @property
+    def fields(self) -> list[Field]:
+        return [field for field in self._columns if field != _TIME]
+
     def owners(self, field: str) -> list[str]:
         return [owner for owner, name in self._columns if name == field]
 
@@ -58,13 +63,14 @@ class Stats:
         known = values[~np.isnan(values)]
         return float(known[-1]) if len(known) else math.nan
 
-    def add(self, numbers: Sequence[int], lines: Sequence[bytes]) -> None:
+    def add(self, numbers: Sequence[int], lines: Sequence[bytes], every_field: bool) -> None:
         """Lines that differ only in their digits have their values in the same order, and are read together."""
         alike: dict[bytes, list[int]] = {}
         for index, line in enumerate(lines):
             alike.setdefault(line.translate(None, _NUMBERS), []).append(index)
         line_numbers = np.array(numbers, np.int64)
-        self._parts += [(line_numbers[own], _columns([lines[at] for at in own])) for own in alike.values()]
+        for own in alike.values():
+            self._parts.append((line_numbers[own], _columns([lines[at] for at in own], every_field)))
 
     def close(self) -> None:
         parts, self._parts = self._parts, []
@@ -76,12 +82,12 @@ class Stats:
             rows = self.line.searchsorted(lines)
             for field, values in columns.items():
                 if field not in self._columns and len(self._columns) < _MOST_COLUMNS:
-                    self._columns[field] = np.full(len(self), np.nan, np.float64)
+                    self._columns[field] = np.full(len(self), np.nan, values.dtype)
                 if field in self._columns:
                     self._columns[field][rows] = values
 
 
-def _columns(lines: list[bytes]) -> dict[Field, Array]:
+def _columns(lines: list[bytes], every_field: bool) -> dict[Field, Array]:
     text = np.frombuffer(b" ".join([*lines, b" " * (_WIDEST + 2)]), np.uint8)
     starts = np.cumsum([0, *(len(line) + 1 for line in lines[:-1])], dtype=np.intp)
     signs = np.flatnonzero(text == ord("=")).reshape(len(lines), lines[0].count(b"="))
@@ -96,15 +102,16 @@ def _columns(lines: list[bytes]) -> dict[Field, Array]:
             columns[owner.removeprefix("canstat_"), name] = np.full(len(lines), state, np.float64)
         elif sign and name in OF_A_NODE:
             wanted[owner.removeprefix("canstat_"), name] = place
-        elif sign and name in FIELDS:
-            wanted[HOST if name in OF_THE_HOST else owner, name] = place
+        elif sign and (every_field or name in FIELDS):
+            wanted[HOST if name in OF_THE_HOST or name in _ALSO_OF_THE_HOST else owner, name] = place
         place += word.count("=")
     values = _numbers(text, signs[:, list(wanted.values())].T.ravel() + 1, ord(" ")).reshape(len(wanted), len(lines))
     # The last value of a line that was cut short may have lost digits.
     whole = b" sysload=" in lines[0]
-    return columns | {
-        field: column for (field, at), column in zip(wanted.items(), values, strict=True) if whole or at < place - 1
-    }
+    for (field, at), column in zip(wanted.items(), values, strict=True):
+        if whole or at < place - 1:
+            columns[field] = column.astype(np.float64 if field[1] in FIELDS else np.float32)  # those are only drawn
+    return columns
 
 
 def _numbers(text: Array, starts: Array, end: int) -> Array:

@@ -70,7 +70,7 @@ _OF_A_MACRO = (
 )
 _BUILD_HOST = re.compile(r"-\d{8}_\d{6}-[^\s'\")]*")
 _FOLDERS = re.compile(
-    r"(?<![^\s(`'\"=])(?:/(?!(?:etc|dev|tmp/klipper_host)\b)(?:[^/:`\"]+/)+|[A-Z]:\\(?:[^\\:`\"]+\\)+)"
+    r"(?<![^\s(`'\"=])(?:/(?! |(?:etc|dev|tmp/klipper_host)\b)(?:[^/:`\"]+/)+|[A-Z]:\\(?:[^\\:`\"]+\\)+)"
 )
 _NO_NAME = re.compile(r"://|\S@\S|(?<!\S)~?/\w|\d\.\d+\.\d|.{81}")  # a URL, an address or a path
 

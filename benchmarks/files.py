@@ -22,6 +22,9 @@ BASELINE = "import can, sys\nfor _ in can.LogReader(sys.argv[1]): pass"
 
 TABLE = "import klipsniff, sys\nklipsniff.open_capture(sys.argv[1]).messages"
 PEER, LOG_PEER = "parsecandump.py", "graphstats.py"
+NUMPY = "import numpy"
+SHORT_LOG = inputs.CAPTURES / "host-stalled.klippy.log.gz"
+FAILURE: list[str | Path] = [inputs.CAPTURES / "host-stalled.log.gz", "--klippy-log", SHORT_LOG]
 
 Command = list[str | Path]
 
@@ -78,6 +81,13 @@ def jobs(folder: Path, klipper: Path | None) -> dict[str, Job]:
         "analyze, --no-infer": Job([[*KLIPSNIFF, "analyze", mid_print, "--no-cache", "--no-infer"]]),
         "analyze, inferring": Job([[*KLIPSNIFF, "analyze", mid_print, "--no-cache"]], "analyze, --no-infer"),
         "analyze, 100 MB klippy.log": Job([[*KLIPSNIFF, "analyze", klippy_log]], LOG_PEER),
+        NUMPY: Job([[sys.executable, "-c", NUMPY]]),
+        f"{NUMPY}, one thread": Job([["env", "OPENBLAS_NUM_THREADS=1", sys.executable, "-c", NUMPY]]),
+        "analyze, a short klippy.log": Job([[*KLIPSNIFF, "analyze", SHORT_LOG]], NUMPY),
+        "analyze, a short failure": Job([[*KLIPSNIFF, "analyze", *FAILURE]]),
+        "report of it": Job(
+            [[*KLIPSNIFF, "report", *FAILURE, "-o", folder / "report.html"]], "analyze, a short failure"
+        ),
         "--help": Job([[*KLIPSNIFF, "--help"]]),
         "decode, 300 frames": Job([[*KLIPSNIFF, "decode", small]]),
     }

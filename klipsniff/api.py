@@ -23,8 +23,8 @@ from klipsniff.inputs import Settings, known_beforehand, open_inputs
 from klipsniff.measurements.series import plot_series
 from klipsniff.measurements.signals.annotation import with_signals
 from klipsniff.output.tables.packed import PackedTable
-from klipsniff.sources.capture import Source, complaints
-from klipsniff.sources.frames import Origin
+from klipsniff.sources.capture import Source
+from klipsniff.sources.frames import Origin, complaints
 from klipsniff.vocabulary import TABLES
 
 if TYPE_CHECKING:

@@ -1,5 +1,7 @@
 """From what a user gives to the inputs of a diagnosis: a capture, a log, a flight folder or the file of `doctor`."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 import tempfile
@@ -7,17 +9,19 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from klipsniff.decoding.knowledge import Knowledge
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.dictionaries.object_lists import ObjectList, load_objects
 from klipsniff.errors import KlipsniffError, Warn
-from klipsniff.printer.host.state import HostState
-from klipsniff.printer.log.files import holds_excerpt, holds_log
+from klipsniff.printer.log.files import holds_excerpt, holds_log, starts_as_log
 from klipsniff.printer.printer import Printer
 from klipsniff.sources.capture import FileSource, Source, holds_frames, open_source
-from klipsniff.stored import bundle_format
 from klipsniff.stored import flight_folder as flight
+
+if TYPE_CHECKING:
+    from klipsniff.dictionaries.object_lists import ObjectList
+    from klipsniff.printer.host.state import HostState
 
 
 @dataclass(frozen=True)
@@ -104,12 +108,17 @@ def _in_file(source: Source, stack: contextlib.ExitStack) -> _Found:
     if not isinstance(source, FileSource):
         return _Found(source)
     path, name = source.path, source.origin.name
+    is_zip = zipfile.is_zipfile(path)
+    if not is_zip and starts_as_log(path):
+        return _Found(log=path, log_name=name)
+    from klipsniff.stored import bundle_format
+
     if bundle_format.is_bundle(path):
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="klipsniff-", ignore_cleanup_errors=True)))
         host, order_in_doubt = bundle_format.unpack(path, name, folder)
         return replace(_in_folder(folder, name), host=host, order_in_doubt=order_in_doubt)
     if holds_frames(path):
-        return _Found(source, path if zipfile.is_zipfile(path) and holds_log(path) else None, name)
+        return _Found(source, path if is_zip and holds_log(path) else None, name)
     if holds_log(path) or holds_excerpt(path):
         return _Found(log=path, log_name=name)
     return _Found(source)  # reading it says what is wrong
@@ -124,6 +133,8 @@ def _in_flight_folder(folder: Path) -> _Found:
 
 
 def _in_folder(folder: Path, name: str | None) -> _Found:
+    from klipsniff.dictionaries.object_lists import load_objects
+
     capture, log, config = (
         path if path.is_file() else None
         for path in (folder / flight.CAPTURE, folder / flight.LOG, folder / flight.CONFIG)

@@ -10,3 +10,4 @@ PLOTS = ("overview", *PANELS, "round-trip-distribution", "traffic", "path", "spe
 PLOT_FORMATS = ("png", "svg", "pdf")
 CAPTURE_COMMAND = "klipsniff live can0 --write mycanlog"
 NO_SIGNALS = "signals need --config, and a capture with a FIRMWARE_RESTART, or with a RESTART after one was seen"
+INFERRED = "inferred from the traffic"

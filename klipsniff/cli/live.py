@@ -85,7 +85,8 @@ def _watch(options: argparse.Namespace) -> int:
     from klipsniff.live.recording import Recording
     from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
     from klipsniff.output.text.terminal import show_summary
-    from klipsniff.sources.capture import Source, complaints
+    from klipsniff.sources.capture import Source
+    from klipsniff.sources.frames import complaints
     from klipsniff.sources.live import Beat, ReplaySource
 
     with contextlib.ExitStack() as stack:

@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import importlib
 import io
 import os
 import signal
@@ -10,16 +11,18 @@ import sys
 from collections.abc import Sequence
 
 from klipsniff import __version__
-from klipsniff.cli import analyze, decode, dictionary, dissector, doctor, export, live, plot, report, service
 from klipsniff.cli.shared.options import Parser, warn
 from klipsniff.errors import KlipsniffError, cause_of
 from klipsniff.vocabulary import CAPTURE_COMMAND
 
 _UNUSABLE, _INTERRUPTED = 2, 130
+# Each has a module of its name in this package.
+_COMMANDS = ("doctor", "analyze", "decode", "report", "plot", "export", "live", "service", "dict", "dissector")
 _KEPT_FREE = 48 << 20
 
 
-def _parser() -> Parser:
+def _parser(arguments: Sequence[str]) -> Parser:
+    """With only the command that is named, since building all takes a tenth of a short run."""
     parser = Parser(
         prog="klipsniff",
         description="Decode and diagnose the CAN bus of a Klipper 3D printer.",
@@ -28,8 +31,8 @@ def _parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"klipsniff {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for module in (doctor, analyze, decode, report, plot, export, live, service, dictionary, dissector):
-        module.add_command(commands)
+    for name in [each for each in arguments[:1] if each in _COMMANDS] or _COMMANDS:
+        importlib.import_module(f"klipsniff.cli.{name}").add_command(commands)
     return parser
 
 
@@ -47,8 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    parser = _parser()
-    if "" in (sys.argv[1:] if arguments is None else arguments):
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = _parser(arguments)
+    if "" in arguments:
         parser.error("an argument is empty; is a shell variable unset?")
     options = parser.parse_args(arguments)
     if "run" not in options:

@@ -1,17 +1,24 @@
-"""What is known about a printer before its capture is read, for the command line and the Python API alike."""
+"""What is known about a printer before its capture is read, for the command line and the Python API alike.
+
+What only a capture needs is loaded when there is one, so that the analysis of a log starts fast.
+"""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from klipsniff.decoding.objects import Objects
-from klipsniff.decoding.pipeline import Pipeline
-from klipsniff.dictionaries.cache import Cache
-from klipsniff.dictionaries.library import Library
-from klipsniff.dictionaries.object_lists import ObjectList
 from klipsniff.errors import Warn
 from klipsniff.printer.printer import Printer
-from klipsniff.sources.capture import Source
+
+if TYPE_CHECKING:
+    from klipsniff.decoding.pipeline import Pipeline
+    from klipsniff.dictionaries.library import Library
+    from klipsniff.dictionaries.object_lists import ObjectList
+    from klipsniff.sources.capture import Source
 
 
 class Knowledge:
@@ -28,7 +35,9 @@ class Knowledge:
         objects: Mapping[int, ObjectList] = {},
     ) -> None:
         self.printer = printer
-        self.library = Library(dictionaries, printer, Cache(warn, remember) if use_cache else None, infer, warn)
+        self._dictionaries, self._warn, self._infer = dictionaries, warn, infer
+        self._use_cache, self._remember = use_cache, remember
+        self.dictionary_files = self.library.files() if dictionaries else []
         self._objects = dict(objects)  # by node, where a flight-recorder folder has them
         self.foreign = None
         if dbc:
@@ -36,7 +45,18 @@ class Knowledge:
 
             self.foreign = ForeignDecoder(dbc)
 
+    @cached_property
+    def library(self) -> Library:
+        from klipsniff.dictionaries.cache import Cache
+        from klipsniff.dictionaries.library import Library
+
+        cache = Cache(self._warn, self._remember) if self._use_cache else None
+        return Library(self._dictionaries, self.printer, cache, self._infer, self._warn)
+
     def pipeline(self, source: Source) -> Pipeline:
+        from klipsniff.decoding.objects import Objects
+        from klipsniff.decoding.pipeline import Pipeline
+
         return Pipeline(source, self.library, self.printer, Objects(self.printer, self.library.cache, self._objects))
 
     def again(self, pipeline: Pipeline) -> Pipeline:

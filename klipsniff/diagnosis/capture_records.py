@@ -10,10 +10,8 @@ from klipsniff.diagnosis.words import RARE_FAULT, plural, sentences
 from klipsniff.dictionaries.matching import Choice
 from klipsniff.measurements.load import IMPOSSIBLE_LOAD, WINDOW_SECONDS
 from klipsniff.measurements.traffic import Flow
-from klipsniff.protocol.admin import uuid_text
-from klipsniff.protocol.packets import NO_UUID, NodeKey
-from klipsniff.sources.capture import complaints
-from klipsniff.sources.frames import id_text
+from klipsniff.protocol.packets import NO_UUID, NodeKey, uuid_text
+from klipsniff.sources.frames import complaints, id_text
 
 _LISTED_FOREIGN_IDS = 100
 _LAST_SECONDS = 0.6  # while printing, klippy sends steps at least twice in this time

@@ -5,19 +5,15 @@ import math
 from klipsniff.diagnosis.decision import decide
 from klipsniff.diagnosis.evidence import Evidence
 from klipsniff.diagnosis.ledger import Ledger
-from klipsniff.diagnosis.observations import Ends, Observation
-from klipsniff.diagnosis.words import duration, listed
+from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.situations import has_a_situation
 from klipsniff.measurements.meters import Meters
-from klipsniff.measurements.signals.situation import HOMING, Situation, situation_at
+from klipsniff.measurements.signals.situation import situation_at
+from klipsniff.measurements.situation import Situation
 from klipsniff.measurements.timeline import SETTLING_SECONDS
 
-_MOST_KEPT, _MOST_WORDED = 200, 3
+_MOST_KEPT = 200
 _LONGEST_WAIT = 8.0  # for the signals, which wait for a node that may have stopped
-
-
-def has_a_situation(symptom: Observation) -> bool:
-    """A node that is found shut down stopped at some other time."""
-    return symptom.ends in (Ends.SESSION, Ends.HOMING) and not symptom.leftover
 
 
 class Circumstances:
@@ -46,20 +42,3 @@ class Circumstances:
             for line, time in moments[: max(_MOST_KEPT - len(self.situations), 0)]:
                 if not self.situations.get(line) and not math.isnan(time):
                     self.situations[line] = situation_at(time, meters.history, signals, config)
-
-
-def situation_words(situation: Situation) -> str:
-    state = ["homing or probing" if situation.activity == HOMING else situation.activity or ""]
-    if situation.position:
-        state += ["at", *(f"{axis.upper()}{value:z.1f}" for axis, value in situation.position.items())]
-    hottest = sorted(situation.temperatures.items(), key=lambda item: -item[1])[:_MOST_WORDED]
-    words = []
-    if any(state):
-        words.append(f"The printer was {' '.join(filter(None, state))}.")
-    if hottest:
-        words.append(f"Temperatures: {listed([f'{name} {degrees:.0f} °C' for name, degrees in hottest])}.")
-    for each in situation.switched[:_MOST_WORDED]:
-        words.append(
-            f"Klipper had switched {each.object} {'on' if each.on else 'off'} {duration(each.seconds_before)} before."
-        )
-    return " ".join(words)

@@ -1,38 +1,35 @@
 """From any inputs to one summary. The command line, the Python API, `live` and `doctor` all come through here."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from __future__ import annotations
 
-from klipsniff.decoding.pipeline import SMALL_BATCH, Batch
-from klipsniff.diagnosis import capture_records, facts, findings, log_records
-from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.checks.base import Check, Checked
-from klipsniff.diagnosis.checks.examine import check_host, checks_passed, observed
-from klipsniff.diagnosis.checks.printer import bus_check, log_checks
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from klipsniff.diagnosis import facts, log_records
 from klipsniff.diagnosis.failures import Case, failures_in, is_vague
 from klipsniff.diagnosis.grouping import FindingGroup, Grouping
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.log_detectors.context import Boards, contexts
 from klipsniff.diagnosis.observations import Observation, Source
-from klipsniff.diagnosis.patterns import patterns
 from klipsniff.diagnosis.priority import most_urgent
 from klipsniff.diagnosis.results import Failure, Seen, Verdict
 from klipsniff.diagnosis.summary import Record, Records, Summary, rounded
-from klipsniff.diagnosis.timelines import Timeline, capture_timeline, host_timeline, run_timeline
+from klipsniff.diagnosis.timelines import Timeline, run_timeline
 from klipsniff.diagnosis.verdict import evidence_for, failure_of, finding_of, how_often, places_of, verdict_of
-from klipsniff.diagnosis.words import LogMoment, duration, listed, plural
-from klipsniff.measurements.series import Series
+from klipsniff.diagnosis.words import LogMoment, plural
 from klipsniff.printer.log.runs import KlippyLog
-from klipsniff.sources.capture import complaints
+from klipsniff.sources.frames import complaints
+
+if TYPE_CHECKING:
+    from klipsniff.decoding.pipeline import Batch
+    from klipsniff.diagnosis.analyzer import Analyzer
+    from klipsniff.diagnosis.of_capture import CapturePart
+    from klipsniff.diagnosis.of_host import HostPart
+    from klipsniff.measurements.series import Series
+
 
 _NO_RECORDS = Records({"name": "doctor", "format": "doctor", "frames": 0, "duration": None, "skipped_lines": 0})
 _MOST_OTHERS = 2
-_NEED_NAMES = (
-    findings.MCU_SHUTDOWN,
-    findings.LATE_COMMAND,
-    findings.HOMING_TIMEOUT,
-    findings.HOST_STALLED,
-    findings.BUS_ERRORS,
-)
 
 
 class Analysis:
@@ -40,9 +37,12 @@ class Analysis:
 
     def __init__(self, inputs: Inputs, series: Sequence[Series] = ()) -> None:
         self.inputs = inputs
-        self.analyzer = None
+        self.analyzer: Analyzer | None = None
         if inputs.pipeline:
-            self.analyzer = Analyzer(inputs.pipeline.origin, inputs.knowledge.printer, inputs.bitrate, series)
+            from klipsniff.decoding.pipeline import SMALL_BATCH
+            from klipsniff.diagnosis import analyzer
+
+            self.analyzer = analyzer.Analyzer(inputs.pipeline.origin, inputs.printer, inputs.bitrate, series)
             if series:
                 inputs.pipeline.batch_frames = SMALL_BATCH  # plots and tables need the memory
 
@@ -62,17 +62,21 @@ class Analysis:
 
 class _Diagnosis:
     def __init__(self, inputs: Inputs, analyzer: Analyzer | None) -> None:
-        self._inputs, self._analyzer, self._log = inputs, analyzer, inputs.log
-        self._captured = capture_records.capture_records(analyzer) if analyzer else None
-        self._ties = {}
-        self._patterns = []
+        self._inputs, self._log = inputs, inputs.log
+        self._capture: CapturePart | None = None
+        self._host: HostPart | None = None
         if analyzer:
-            meters = analyzer.meters
-            self._ties = {tie.run: tie for tie in meters.alignment.ties()} if meters.alignment else {}
-            self._patterns = patterns(analyzer.ledger, meters.signals.track, meters.timeline.duration)
+            from klipsniff.diagnosis import of_capture
+
+            self._capture = of_capture.CapturePart(analyzer)
+        self._captured = self._capture.records if self._capture else None
+        self._ties = self._capture.ties if self._capture else {}
+        self._patterns = self._capture.patterns if self._capture else []
+        if inputs.host:
+            from klipsniff.diagnosis import of_host
+
+            self._host = of_host.HostPart(inputs.host, inputs.printer, self._captured)
         self._boards = Boards([])
-        self._checked = inputs.host and Checked(inputs.host, inputs.knowledge.printer, self._captured)
-        self._checks = check_host(self._checked) if self._checked else []
         self._timelines = self._observe()
         self._failures = [case for timeline in self._timelines for case in failures_in(timeline.evidence)]
         self._grouping = Grouping(self._failures)
@@ -83,20 +87,17 @@ class _Diagnosis:
     @property
     def _whole_log_counts(self) -> bool:
         """A log that is given beside a capture speaks only of that capture's runs."""
-        return bool(self._inputs.host or not self._analyzer)
+        return bool(self._host or not self._capture)
 
     def _observe(self) -> list[Timeline]:
         """The oldest first."""
-        host = host_timeline(observed(self._checks)) if self._checked else None
+        host = self._host.timeline if self._host else None
         timelines = []
         if self._log and self._whole_log_counts:
             runs = contexts(self._log, self._boards)
             timelines += [run_timeline(context, host) for context in runs if context.run not in self._ties]
-        if self._analyzer and self._captured:
-            in_doubt = bool(capture_records.doubts_about(self._analyzer, self._captured))
-            timelines.append(
-                capture_timeline(self._analyzer, self._captured, self._ties, self._patterns, host, in_doubt)
-            )
+        if self._capture:
+            timelines.append(self._capture.timeline(host))
         return [*timelines, host] if host else timelines
 
     def summary(self) -> Summary:
@@ -106,13 +107,14 @@ class _Diagnosis:
         groups = sorted(
             self._grouping.groups, key=lambda each: (each is not cause, -each.severity, each.first.start.line)
         )
-        checks = self._all_checks()
+        if self._host:
+            self._host.add_results(self._failures, self._grouping.groups, self._failure)
         if subject and cause:
             # A fault that repeats is dated from its first time.
             began = subject.decision.root if subject in self._failures else cause.first
             verdict = verdict_of(self._failure(subject), rounded(began.start.time), self._remarks(subject, cause))
         else:
-            verdict = self._all_clear(checks)
+            verdict = self._all_clear()
         failures, records = [self._failure(case) for case in self._failures], self._records(cause)
         axis = Source.CAPTURE if records is self._captured else Source.LOG
         places: dict[Seen, Observation] = {}
@@ -132,13 +134,13 @@ class _Diagnosis:
             log=self._log_record(),
             notes=self._notes(verdict),
             patterns=self._patterns,
-            checks=[check.record() for check in checks] if self._checked else None,
+            checks=[check.record() for check in self._host.checks] if self._host else None,
             may_use_can=subject.evidence.may_use_can if subject else True,
             places=places,
         )
 
     def _failure(self, case: Case) -> Failure:
-        return failure_of(case, self._analyzer.circumstances.situations if self._analyzer else {})
+        return failure_of(case, self._capture.situations if self._capture else {})
 
     def _axis(self, case: Case) -> Source:
         return next(each.source for each in self._timelines if each.evidence is case.evidence)
@@ -165,8 +167,8 @@ class _Diagnosis:
         if self._log and isinstance(symptom.start, LogMoment) and symptom.ends and self._whole_log_counts:
             last = self._failures[-1].symptom
             remarks.append(log_records.since_then(self._log, symptom, last))
-        if self._analyzer and self._captured and self._axis(subject) is Source.CAPTURE:
-            remarks += self._limits_of_the_capture(subject, self._analyzer, self._captured)
+        if self._capture and self._axis(subject) is Source.CAPTURE:
+            remarks += self._capture.limits(subject)
         return remarks
 
     def _other_faults(self, subject: Case, cause: FindingGroup) -> list[FindingGroup]:
@@ -178,26 +180,6 @@ class _Diagnosis:
             and each.case.evidence is subject.evidence
             and not (each in told or each.caused_by or each.worst.ends)
         ]
-
-    def _limits_of_the_capture(self, subject: Case | None, analyzer: Analyzer, records: Records) -> list[str]:
-        meters, limits = analyzer.meters, []
-        inferred = [meters.identities.who(key) for key, choice in sorted(meters.choices.items()) if choice.inferred]
-        rests_on = [subject.symptom, subject.decision.root] if subject else []
-        if inferred and (
-            not subject or any(each.type in _NEED_NAMES and each.source is Source.CAPTURE for each in rests_on)
-        ):
-            limits.append(
-                f"There is no dictionary for {listed(inferred)}. This rests on message names that were inferred."
-            )
-        if subject and (board := records.nodes.get(subject.symptom.key)) and not board["name"] and board["uuid"]:
-            limits.append(
-                f"{subject.symptom.who} has the uuid {board['uuid']}. Add `--config printer.cfg` to see its name."
-            )
-        if subject and subject.decision.bus_at_fault is None:
-            limits.append(capture_records.doubts_about(analyzer, records))
-        if subject and (after := subject.symptom.start.time - meters.timeline.now.time) > 0:
-            limits.append(f"This came {duration(after)} after the capture ended, so only the log shows it.")
-        return limits
 
     def _told(self, subject: Case | None, cause: FindingGroup | None) -> set[FindingGroup]:
         told: set[Observation] = set(evidence_for(subject)) if subject else set()
@@ -211,12 +193,9 @@ class _Diagnosis:
             or (each.count == len(each.observations) and told.issuperset(each.observations))
         }
 
-    def _all_clear(self, checks: list[Check]) -> Verdict:
-        if self._checked:
-            title, summary, advice = checks_passed(checks)
-        elif self._analyzer and self._captured:
-            title, summary, advice = capture_records.all_clear(self._analyzer, self._captured)
-            summary = " ".join([summary, *self._limits_of_the_capture(None, self._analyzer, self._captured)])
+    def _all_clear(self) -> Verdict:
+        if part := self._host or self._capture:
+            title, summary, advice = part.all_clear()
         else:
             assert self._log
             unreadable = any(
@@ -224,20 +203,6 @@ class _Diagnosis:
             )
             title, summary, advice = log_records.all_clear(self._log, unreadable)
         return Verdict(None, None, None, None, summary, advice, title=title)
-
-    def _all_checks(self) -> list[Check]:
-        """The last two say what the log and the bus would each show on their own."""
-        if not self._checked:
-            return []
-        logged = self._on_its_own(Source.LOG)
-        heard = self._on_its_own(Source.CAPTURE)
-        failures = sum(any(each.source is Source.LOG for each in case.symptoms) for case in self._failures)
-        return [*self._checks, *log_checks(self._checked, logged, failures), bus_check(self._checked, heard)]
-
-    def _on_its_own(self, source: Source) -> tuple[Failure, findings.Severity] | None:
-        failures = [case for case in self._failures if any(each.source is source for each in case.symptoms)]
-        case = most_urgent(failures, [each for each in self._grouping.groups if each.worst.source is source])
-        return (self._failure(case), case.symptom.severity) if case else None
 
     def _records(self, cause: FindingGroup | None) -> Records:
         if self._log and (not self._captured or (cause and cause.axis is Source.LOG)):
@@ -252,7 +217,7 @@ class _Diagnosis:
         return record | {"ties": ties}
 
     def _notes(self, verdict: Verdict) -> list[str]:
-        if self._checked:
+        if self._host:
             return []
         notes = [f"{each.summary} {each.advice}" for each in self._patterns if each.advice not in verdict.steps]
         notes += self._captured.notes if self._captured else []

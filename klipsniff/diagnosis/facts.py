@@ -30,6 +30,8 @@ class Fact:
     only_as_cause: bool = False  # it is reported only if it caused a failure
 
 
+LITTLE_MEMORY = 60  # MB; with less, LOW_MEMORY is seen
+
 _BACKLOG = 1.0  # after an outage, queues and doubled time-outs take this long to clear
 _GIVEN_UP = 5.0  # klippy's patience with a silent board
 

@@ -1,14 +1,20 @@
 """What a diagnosis is made from. It stands apart, so that `decode` loads none of the diagnosis."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from klipsniff.decoding.knowledge import Knowledge
-from klipsniff.decoding.pipeline import Pipeline
-from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.runs import KlippyLog
+from klipsniff.printer.printer import Printer
 from klipsniff.sources.frames import Origin
+
+if TYPE_CHECKING:
+    from klipsniff.decoding.knowledge import Knowledge
+    from klipsniff.decoding.pipeline import Pipeline
+    from klipsniff.printer.host.state import HostState
 
 
 @dataclass(frozen=True)
@@ -22,8 +28,12 @@ class Inputs:
     files: Sequence[Path] = ()  # that were read beside the one given
 
     @property
+    def printer(self) -> Printer:
+        return self.knowledge.printer
+
+    @property
     def log(self) -> KlippyLog | None:
-        return self.knowledge.printer.log
+        return self.printer.log
 
     @property
     def origin(self) -> Origin:

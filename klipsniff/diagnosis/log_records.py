@@ -11,13 +11,12 @@ from klipsniff.diagnosis.log_detectors.context import Boards
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.summary import LOG_FORMAT, Record, Records, rounded
 from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
-from klipsniff.measurements.load import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
+from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.log_series import pauses, per_second
 from klipsniff.printer.log.grammar import Said
 from klipsniff.printer.log.runs import KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import BUS_STATES, HOST
-from klipsniff.protocol.admin import uuid_text
-from klipsniff.protocol.packets import NodeKey
+from klipsniff.protocol.packets import NodeKey, uuid_text
 
 _UNKNOWN_OF_A_NODE = """dictionary restarts naks resent_blocks undecoded_blocks bytes_in_flight_max lead_time_min
     homing_margin_min clock_measured_freq clock_drift_ppm clock_wraps clock_resets awake_max"""
@@ -164,7 +163,7 @@ def _node(seen: list[tuple[Run, Mcu]]) -> Record:
         own = counts(counter)
         record |= {counter: own[-1] if own else None, f"{counter}_total": sum(own) if own else None}
     for word, share in (("median", 0.5), ("p99", 0.99), ("max", 1.0)):
-        record[f"round_trip_{word}"] = rounded(float(np.quantile(trips, share))) if len(trips) else None
+        record[f"round_trip_{word}"] = rounded(_quantile(trips, share)) if len(trips) else None
     return record | {
         **dict.fromkeys(_UNKNOWN_OF_A_NODE.split()),
         "canbus_status": next(filter(None, (_status(run, name) for run, _ in reversed(seen))), None),
@@ -203,3 +202,8 @@ def _bus(log: KlippyLog, name: str, bitrate: int | None) -> Record:
         "foreign_frames": 0,
         "foreign_ids": {},
     }
+
+
+def _quantile(values: Array, share: float) -> float:
+    """NumPy's own loads numpy.ma, which takes as long as the analysis of a small log."""
+    return float(np.interp(share, np.linspace(0, 1, len(values), dtype=np.float64), np.sort(values)))

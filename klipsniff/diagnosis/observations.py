@@ -7,8 +7,8 @@ from enum import Enum, StrEnum, auto
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.findings import OF_DICTIONARIES, FindingType, Severity
 from klipsniff.diagnosis.words import at, sentences
-from klipsniff.measurements.identities import Subject
-from klipsniff.measurements.signals.situation import Situation
+from klipsniff.measurements.situation import Situation
+from klipsniff.measurements.subjects import Subject
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
 

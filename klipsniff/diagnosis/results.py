@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from klipsniff.measurements.signals.situation import Situation
+from klipsniff.measurements.situation import Situation
 
 
 @dataclass(frozen=True)

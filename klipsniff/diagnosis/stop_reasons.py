@@ -8,10 +8,9 @@ from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation
-from klipsniff.measurements.identities import Subject
-from klipsniff.measurements.run_state import MISSED_TIMER_REASONS
-from klipsniff.measurements.suspicion import ORDERED, OUT_OF_RANGE
+from klipsniff.measurements.subjects import Subject
 from klipsniff.protocol.packets import Moment
+from klipsniff.protocol.shutdown_reasons import MISSED_TIMER_REASONS, ORDERED, OUT_OF_RANGE
 
 # By how the reason begins. Any other is a BOARD_ERROR.
 _REASONS: dict[Fact, tuple[str, ...]] = {

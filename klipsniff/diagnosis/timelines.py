@@ -1,26 +1,14 @@
 """What the sources observed, on time axes: one for a capture with its runs of the log, and one for each other run."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 
-from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.evidence import Evidence
-from klipsniff.diagnosis.findings import MCU_SHUTDOWN
 from klipsniff.diagnosis.ledger import Ledger
-from klipsniff.diagnosis.log_detectors.context import Boards, RunContext, contexts
+from klipsniff.diagnosis.log_detectors.context import RunContext
 from klipsniff.diagnosis.log_detectors.examine import examine
-from klipsniff.diagnosis.observations import TIMELESS, Ends, Observation, Source, Watched
-from klipsniff.diagnosis.results import Pattern
-from klipsniff.diagnosis.summary import Records
+from klipsniff.diagnosis.observations import Observation, Source, Watched
 from klipsniff.diagnosis.versions import known_bugs
-from klipsniff.measurements.alignment import Tie
-from klipsniff.measurements.identities import Subject
-from klipsniff.printer.log.runs import Mcu, Run
-from klipsniff.protocol.packets import NO_UUID, NodeKey, whole_bus
-
-_SAME_EVENT = 2.5  # seconds; the log dates some lines only by the Stats before them
 
 
 @dataclass(eq=False)
@@ -30,23 +18,8 @@ class Timeline:
     source: Source  # whose lines and times it has
 
 
-class _SharedBoards(Boards):
-    """An MCU that the capture shows keeps the key that it has there."""
-
-    def __init__(self, analyzer: Analyzer) -> None:
-        super().__init__(list(analyzer.meters.origin.buses))
-        self._meters = analyzer.meters
-        self.tied: dict[str, NodeKey] = {}
-
-    def mcu(self, mcu: Mcu) -> Subject:
-        identities, keys = self._meters.identities, self._meters.traffic.nodes
-        known = (key for key in keys if identities.uuid(key) == mcu.uuid != NO_UUID)
-        key = self.tied.get(mcu.name) or next(known, None)
-        return replace(identities.who(key), name=mcu.name) if key else super().mcu(mcu)
-
-
 def host_timeline(of_host: Sequence[Observation | Watched]) -> Timeline:
-    ledger = _filled(Ledger(), of_host)
+    ledger = filled(Ledger(), of_host)
     return Timeline(ledger, Evidence(ledger.kept(), ledger.watches, sources=[Source.HOST]), Source.HOST)
 
 
@@ -54,66 +27,12 @@ def run_timeline(context: RunContext, host: Timeline | None) -> Timeline:
     run = context.run
     bridges = {context.who(mcu.name): mcu.version for mcu in run.on_can() if mcu.is_bridge}
     observations, watches = examine(context)
-    ledger = _filled(Ledger(), [*observations, *watches, *known_bugs(run.software.kernel, bridges)])
+    ledger = filled(Ledger(), [*observations, *watches, *known_bugs(run.software.kernel, bridges)])
     sources = [] if run.is_excerpt else [Source.LOG]
-    return Timeline(ledger, _evidence(ledger, host, sources, may_use_can=run.may_use_can), Source.LOG)
+    return Timeline(ledger, evidence_in(ledger, host, sources, may_use_can=run.may_use_can), Source.LOG)
 
 
-def capture_timeline(
-    analyzer: Analyzer,
-    records: Records,
-    ties: Mapping[Run, Tie],
-    patterns: Sequence[Pattern],
-    host: Timeline | None,
-    in_doubt: bool,
-) -> Timeline:
-    meters, ledger = analyzer.meters, analyzer.ledger.copy()
-    printer = meters.identities.printer
-    if in_doubt:
-        ledger.watches.clear()
-    bridges = {meters.identities.who(key): node["version"] for key, node in records.nodes.items() if node["bridge"]}
-    _filled(ledger, known_bugs(printer.kernel, bridges))
-    _filled(ledger, (Watched(facts.OFF_BUS, key, "It is on the CAN bus.") for key in meters.traffic.nodes))
-    for pattern in patterns:
-        what = pattern.summary.removesuffix(".")
-        ledger.record(
-            Observation(facts.FAULT_PATTERN, Subject(whole_bus(0), None), TIMELESS, what, fix=(pattern.advice,))
-        )
-    for observations, watches in _tied_runs(analyzer, ties):
-        ledger.watches.extend(watches)
-        for each in observations:
-            if _is_in(analyzer.ledger, each):
-                ledger.clues.append(each)
-            else:
-                ledger.record(each)
-    sources = [Source.CAPTURE, Source.LOG] if ties else [Source.CAPTURE]
-    return Timeline(ledger, _evidence(ledger, host, sources, meters.continuity.connect_lines), Source.CAPTURE)
-
-
-def _tied_runs(analyzer: Analyzer, ties: Mapping[Run, Tie]) -> Iterator[tuple[list[Observation], list[Watched]]]:
-    meters, boards = analyzer.meters, _SharedBoards(analyzer)
-    if not ties or not meters.identities.printer.log or not meters.alignment:
-        return
-    for context in contexts(meters.identities.printer.log, boards):
-        if tie := ties.get(context.run):
-            boards.tied = tie.nodes
-            context.in_capture = partial(meters.alignment.moment, meters.timeline.now, tie.offset)
-            yield examine(context)
-
-
-def _is_in(captured: Ledger, logged: Observation) -> bool:
-    """Whether the capture has reported the same event."""
-    first, last = logged.span
-    for group in captured.groups():
-        same_board = group.key == logged.key or (logged.who.name is None and logged.fact.finding is not MCU_SHUTDOWN)
-        if group.type is logged.fact.finding and same_board and group.severity >= min(logged.severity, 1):
-            inside = any(start <= last + _SAME_EVENT and end >= first - _SAME_EVENT for start, end in group.spans)
-            if inside or logged.ends is Ends.CONNECT:
-                return True
-    return False
-
-
-def _filled(ledger: Ledger, found: Iterable[Observation | Watched]) -> Ledger:
+def filled(ledger: Ledger, found: Iterable[Observation | Watched]) -> Ledger:
     for each in found:
         if isinstance(each, Watched):
             ledger.watches.append(each)
@@ -122,7 +41,7 @@ def _filled(ledger: Ledger, found: Iterable[Observation | Watched]) -> Ledger:
     return ledger
 
 
-def _evidence(
+def evidence_in(
     ledger: Ledger,
     host: Timeline | None,
     sources: list[Source],

@@ -6,16 +6,16 @@ from dataclasses import fields, replace
 
 from klipsniff.diagnosis import advice, facts
 from klipsniff.diagnosis.advice import Step
-from klipsniff.diagnosis.circumstances import situation_words
 from klipsniff.diagnosis.decision import Certainty, Status, Weighed
 from klipsniff.diagnosis.evidence import Answer, State
 from klipsniff.diagnosis.failures import Case
 from klipsniff.diagnosis.grouping import FindingGroup
 from klipsniff.diagnosis.observations import Observation, Source
 from klipsniff.diagnosis.results import Failure, Finding, OtherCause, Reasoning, Seen, Verdict
+from klipsniff.diagnosis.situations import situation_words
 from klipsniff.diagnosis.summary import rounded
 from klipsniff.diagnosis.words import LogMoment, capitalised, sentences
-from klipsniff.measurements.signals.situation import Situation
+from klipsniff.measurements.situation import Situation
 
 _LONGEST_QUOTE = 100
 _MOST_STEPS, _MOST_SEEN = 4, 6

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.observations import TIMELESS, Observation, Source, Watched
-from klipsniff.measurements.identities import Subject
+from klipsniff.measurements.subjects import Subject
 from klipsniff.protocol.packets import whole_bus
 
 KERNEL_WITH_FIX = (6, 6)

@@ -14,9 +14,8 @@ from klipsniff.dictionaries.matching import Candidate, Tie
 from klipsniff.dictionaries.object_lists import ObjectList, dumped, load_objects
 from klipsniff.errors import MAX_DICTIONARY_BYTES, KlipsniffError, Warn, cause_of
 from klipsniff.files import replacing
-from klipsniff.protocol.admin import uuid_text
 from klipsniff.protocol.dictionary import Dictionary, DictionaryError
-from klipsniff.protocol.packets import NO_UUID
+from klipsniff.protocol.packets import NO_UUID, uuid_text
 
 _NAME = re.compile(r"(?:([0-9a-f]{12})|unknown)-[0-9a-f]+\.dict")
 

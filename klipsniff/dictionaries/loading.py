@@ -8,8 +8,8 @@ from klipsniff.dictionaries.images import dictionaries_in_image, is_katapult
 from klipsniff.dictionaries.matching import Candidate, Tie
 from klipsniff.dictionaries.survey import survey
 from klipsniff.errors import MAX_DICTIONARY_BYTES, MAX_IMAGE_BYTES, KlipsniffError, Warn, cause_of
-from klipsniff.protocol.admin import uuid_text
 from klipsniff.protocol.dictionary import Dictionary, DictionaryError, LimitError
+from klipsniff.protocol.packets import uuid_text
 from klipsniff.sources.capture import FileSource
 from klipsniff.sources.chunks import decompress, peek
 from klipsniff.sources.frames import Origin

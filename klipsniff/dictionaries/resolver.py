@@ -15,8 +15,7 @@ from klipsniff.protocol.identify import Sessions, Stretch
 from klipsniff.protocol.messages import Decoder
 from klipsniff.protocol.packets import NO_UUID, NodeKey, Packets
 from klipsniff.sources.capture import Source
-
-INFERRED = "inferred from the traffic"
+from klipsniff.vocabulary import INFERRED
 
 
 @dataclass

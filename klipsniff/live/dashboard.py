@@ -13,14 +13,20 @@ from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.ledger import Group as Observations
 from klipsniff.dictionaries.matching import Choice
 from klipsniff.measurements.timeline import when
+from klipsniff.output.safe import printable
 from klipsniff.output.text.summary_words import span
-from klipsniff.output.text.terminal import SEVERITY_STYLES, plain
+from klipsniff.output.text.terminal import SEVERITY_STYLES
 from klipsniff.protocol.packets import NodeKey
 
 _RATE_SECONDS = 2.0
 _IDLE_SECONDS = 2.5
 _BAR = 30
 _HEADINGS = ("node", "state", "frames/s\nto/from", "ack ms\nmed/max", "resent\nblocks", "invalid\nbytes", "least\nlead")
+
+
+def plain(text: str, style: str = "") -> Text:
+    """So that rich reads nothing in it as markup."""
+    return Text(printable(text), style=style)
 
 
 class _Totals(NamedTuple):

@@ -10,8 +10,8 @@ from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.errors import Warn
+from klipsniff.output.safe import wants_colour
 from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
-from klipsniff.output.text.terminal import console_for
 from klipsniff.sources.capture import Source
 from klipsniff.sources.live import BusSource
 
@@ -32,11 +32,14 @@ def line_view(printer: RowPrinter | DictionaryNotices, warn: Warn) -> View:
 
 @contextlib.contextmanager
 def dashboard_view(analyzer: Analyzer, source: Source) -> Iterator[View]:
+    from rich.console import Console
     from rich.live import Live
 
     from klipsniff.live.dashboard import Dashboard
 
-    console = console_for(sys.stdout)
+    console = Console(
+        color_system="standard" if wants_colour(sys.stdout) else None, force_terminal=True, highlight=False
+    )
     dashboard, drawn = Dashboard(analyzer, console), 0.0
     with Live(console=console, auto_refresh=False, transient=True, redirect_stderr=sys.stderr.isatty()) as live:
 

@@ -7,6 +7,9 @@ import numpy as np
 from klipsniff.columns import Array, distinct_values
 from klipsniff.sources.frames import CLASSIC_BYTES, ERROR, EXTENDED, FD, REMOTE, Frames
 
+DEFAULT_BITRATE = 1_000_000
+WIRE_BITS_PER_BYTE = 15.5  # a full frame takes about 124 bits for its 8 bytes
+
 _CRC_POLYNOMIAL = 0x4599
 _UNSTUFFED_TAIL = 13  # CRC delimiter, ack slot and delimiter, end of frame, intermission
 _ERROR_FRAME = 17  # flag, delimiter, intermission

@@ -8,13 +8,12 @@ import numpy as np
 
 from klipsniff.columns import group_rows
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.bits import frame_bits
+from klipsniff.measurements.bits import DEFAULT_BITRATE, frame_bits
 from klipsniff.measurements.history import Wire
 from klipsniff.measurements.series import Measure, Notebook
 from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
 from klipsniff.protocol.reassembly import Role
 
-DEFAULT_BITRATE = 1_000_000
 WINDOW_SECONDS = 0.1
 IMPOSSIBLE_LOAD = 1.15
 HIGH_LOAD = 0.85
@@ -22,7 +21,6 @@ RUSH_WINDOWS = 10
 
 _MOST_FOREIGN_IDS = 4096
 _CLOCK_SET_WINDOWS = 10
-WIRE_BITS_PER_BYTE = 15.5  # a full frame takes about 124 bits for its 8 bytes
 
 
 class Bitrate(NamedTuple):

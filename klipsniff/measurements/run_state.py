@@ -7,8 +7,7 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.protocol.packets import Moment, NodeKey
-
-MISSED_TIMER_REASONS = ("Timer too close", "Missed scheduling of next")
+from klipsniff.protocol.shutdown_reasons import MISSED_TIMER_REASONS
 
 
 @dataclass(frozen=True)

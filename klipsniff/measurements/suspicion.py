@@ -8,10 +8,9 @@ import numpy as np
 
 from klipsniff.measurements.history import History
 from klipsniff.measurements.readings import Reading, readings_before
-from klipsniff.measurements.run_state import MISSED_TIMER_REASONS, Stop
+from klipsniff.measurements.run_state import Stop
 from klipsniff.protocol.packets import RETRANSMIT, Kind
-
-ORDERED, OUT_OF_RANGE = "Command request", "ADC out of range"
+from klipsniff.protocol.shutdown_reasons import MISSED_TIMER_REASONS, ORDERED, OUT_OF_RANGE
 
 USUAL_FULL_SCALE = 8 * 4095  # eight samples of twelve bits
 _TOO_HOT, _TOO_COLD = 0.01, 0.993  # shares of it that no thermistor gives between -10 and 330 degrees

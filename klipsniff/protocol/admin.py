@@ -78,10 +78,6 @@ def admin_at(packets: Packets, row: int) -> AdminMessage:
     return decode_admin(int(packets.can_id[row]), packets.raw[row])
 
 
-def uuid_text(uuid: int) -> str | None:
-    return None if uuid == NO_UUID else f"{uuid:012x}"
-
-
 class Roster:
     """Which uuid holds which node id, as that changes."""
 

@@ -142,3 +142,7 @@ class LinkEvent:
     proven: bool = True  # by a CRC, or by the acks leaving no other reading
     time_steps_back: bool = False
     connecting: bool = False
+
+
+def uuid_text(uuid: int) -> str | None:
+    return None if uuid == NO_UUID else f"{uuid:012x}"

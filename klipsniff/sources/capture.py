@@ -12,8 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from klipsniff.errors import KlipsniffError, cause_of
-from klipsniff.sources.chunks import Chunks, read_file, read_pipe
-from klipsniff.sources.formats import is_frame_stream, on_disk, read_frames
+from klipsniff.sources.chunks import Chunks, on_disk, read_file, read_pipe
 from klipsniff.sources.frames import Frames, Origin
 
 _FRAMES_TO_JUDGE_TIMES = 200
@@ -60,7 +59,7 @@ class FileSource(Source):
     def _read(self, path: Path) -> Iterator[Frames]:
         with _explained(self.origin), path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size
-            for frames in _some(read_frames(read_file(file), self.origin, path), self.origin):
+            for frames in _some(_read_frames(read_file(file), self.origin, path), self.origin):
                 self.fraction_read = file.tell() / max(size, 1)
                 yield frames
 
@@ -74,7 +73,7 @@ class PipeSource(Source):
     def _read(self, chunks: Chunks) -> Iterator[Frames]:
         patience = _Patience(0.07)
         with _explained(self.origin):
-            for frames in _some(read_frames(chunks, self.origin), self.origin):
+            for frames in _some(_read_frames(chunks, self.origin), self.origin):
                 overdue = patience.overdue_line(frames)
                 if len(frames) < self._BUSY_FRAMES:
                     self.overdue_line = overdue
@@ -97,6 +96,8 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
             else:
                 chunks, streams = _until_interrupt(read_pipe(file.fileno())), False
                 if prompt and not regular:
+                    from klipsniff.sources.formats import is_frame_stream
+
                     streams, chunks = is_frame_stream(chunks, name)
                 source = (
                     PipeSource(chunks, name)
@@ -109,9 +110,15 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
 def holds_frames(path: Path) -> bool:
     try:
         with path.open("rb") as file:
-            return any(len(frames) for frames in read_frames(read_file(file, _BYTES_TO_LOOK), Origin(str(path)), path))
+            return any(len(frames) for frames in _read_frames(read_file(file, _BYTES_TO_LOOK), Origin(str(path)), path))
     except (KlipsniffError, OSError):
         return False
+
+
+def _read_frames(chunks: Chunks, origin: Origin, path: Path | None = None) -> Iterator[Frames]:
+    from klipsniff.sources.formats import read_frames  # a klippy.log has no need of the formats' patterns
+
+    return read_frames(chunks, origin, path)
 
 
 def _until_interrupt(chunks: Chunks) -> Chunks:
@@ -143,17 +150,3 @@ def _explained(origin: Origin) -> Iterator[None]:
         raise KlipsniffError(f"{origin.name}: this is a folder, not a capture; name one that is in it") from None
     except OSError as error:
         raise KlipsniffError(f"{origin.name}: cannot read it ({cause_of(error)})") from None
-
-
-def complaints(origin: Origin) -> list[str]:
-    """What a user should know about a capture that was read to its end."""
-    notes = [f"{origin.name}: {remark}" for remark in origin.remarks]
-    if origin.skipped:
-        lines = ", ".join(map(str, origin.skipped_lines)) + (", ..." if origin.skipped > 10 else "")
-        plural = "s" if origin.skipped > 1 else ""
-        notes.append(f"{origin.name}: skipped {origin.skipped} unreadable line{plural} (line{plural} {lines})")
-    if origin.coarse:
-        notes.append(f"{origin.name}: its timestamps are rounded too far to be of use, and were ignored")
-    if origin.damage:
-        notes.append(f"{origin.name}: {origin.damage}; all before that was read")
-    return notes

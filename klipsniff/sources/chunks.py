@@ -1,16 +1,19 @@
 """Streams of bytes, as iterators of chunks. An empty chunk means that a pipe is quiet, not that it has ended."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import itertools
 import lzma
 import os
 import select
+import tempfile
 import time
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import IO, Any
 
 from klipsniff.errors import cause_of
@@ -98,3 +101,15 @@ def salvage(file: io.BufferedIOBase, origin: Origin) -> Chunks:
     except (OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         origin.damage = f"the compressed data is damaged ({cause_of(error)})"
     yield bytes(gathered)
+
+
+@contextlib.contextmanager
+def on_disk(chunks: Chunks, path: Path | None) -> Iterator[Path]:
+    if path is not None:
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="klipsniff-", ignore_cleanup_errors=True) as folder:
+        copy = Path(folder, "capture")
+        with copy.open("wb") as file:
+            file.writelines(chunks)
+        yield copy

@@ -1,10 +1,8 @@
 """Recognise a capture by its content, and hand it to the reader for its format."""
 
-import contextlib
 import io
 import itertools
 import re
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,21 +11,17 @@ from klipsniff.errors import MAX_ARCHIVE_DEPTH, KlipsniffError
 from klipsniff.sources.archives import files_in, member_chunks, open_zip
 from klipsniff.sources.asc import AscGrammar, has_asc_header
 from klipsniff.sources.candump import CandumpGrammar
-from klipsniff.sources.chunks import Chunks, decompress, peek
+from klipsniff.sources.chunks import Chunks, decompress, on_disk, peek
 from klipsniff.sources.frames import Frames, Origin
 from klipsniff.sources.pcap import PCAP_MAGICS, PCAPNG_MAGIC, read_pcap
 from klipsniff.sources.shapes import Grammar, Layout, ShapeReader, shape_of
-from klipsniff.sources.text import whole_lines
+from klipsniff.sources.text import KLIPPY_LOG, whole_lines
 from klipsniff.vocabulary import CAPTURE_COMMAND
 
 _GRAMMARS: dict[str, Callable[[bytes, Origin], Grammar]] = {"candump": CandumpGrammar, "ASC": AscGrammar}
 _BINARY_MAGICS = {b"LOGG": "BLF", b"MDF     ": "MF4", b"UnFinMF ": "MF4", b"SQLite format 3": "SQLite"}
 _TRC = re.compile(rb"^;(?:\$FILEVERSION|#{20})", re.M)
 _CSV = re.compile(rb'^[ \t"]*timestamp[ "]*[,;\t][ "]*arbitration_id', re.M | re.I)
-KLIPPY_LOG = re.compile(
-    rb"\n(?:Start(?:ing Klippy| printer at )|Loaded MCU '|===== Config file|Stats \d+\.\d: |Git version: "
-    rb"|Transition to shutdown state: |Timeout with MCU '|clocksync state: |mcu '.{1,80}': (?:Starting|Unable|Timeout))"
-)
 _NO_INTERFACE = re.compile(rb"^(?:(?:SIOCGIFINDEX|read): (?:No such device|Network is down)|\S+: interface down)", re.M)
 _DICTIONARY = re.compile(rb'\s*\{.*"(?:commands|responses)"\s*:', re.S)
 _CONFIG = re.compile(rb"^\[(?:mcu|printer|include )[^\]\n]*\]", re.M)
@@ -72,18 +66,6 @@ def is_frame_stream(chunks: Chunks, name: str) -> tuple[bool, Chunks]:
         if streams or len(head) > _BYTES_TO_RECOGNISE:
             break
     return streams, itertools.chain([head], chunks)
-
-
-@contextlib.contextmanager
-def on_disk(chunks: Chunks, path: Path | None) -> Iterator[Path]:
-    if path is not None:
-        yield path
-        return
-    with tempfile.TemporaryDirectory(prefix="klipsniff-", ignore_cleanup_errors=True) as folder:
-        copy = Path(folder, "capture")
-        with copy.open("wb") as file:
-            file.writelines(chunks)
-        yield copy
 
 
 def _read_zip(path: Path, origin: Origin, depth: int) -> Iterator[Frames]:

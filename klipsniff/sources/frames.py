@@ -157,3 +157,17 @@ class Origin:
         self.skipped += len(lines)
         self.unread += lines
         self.skipped_lines += lines[: 10 - len(self.skipped_lines)]
+
+
+def complaints(origin: Origin) -> list[str]:
+    """What a user should know about a capture that was read to its end."""
+    notes = [f"{origin.name}: {remark}" for remark in origin.remarks]
+    if origin.skipped:
+        lines = ", ".join(map(str, origin.skipped_lines)) + (", ..." if origin.skipped > 10 else "")
+        plural = "s" if origin.skipped > 1 else ""
+        notes.append(f"{origin.name}: skipped {origin.skipped} unreadable line{plural} (line{plural} {lines})")
+    if origin.coarse:
+        notes.append(f"{origin.name}: its timestamps are rounded too far to be of use, and were ignored")
+    if origin.damage:
+        notes.append(f"{origin.name}: {origin.damage}; all before that was read")
+    return notes

@@ -80,3 +80,9 @@ def _refuse_long_line(text: bytes, name: str, lines_before: int, longest: int) -
             number = lines_before + text.count(b"\n", 0, start) + 1
             raise KlipsniffError(f"{name}: line {number} is longer than {longest} bytes, which is the limit")
         start = end + 1
+
+
+KLIPPY_LOG = re.compile(
+    rb"\n(?:Start(?:ing Klippy| printer at )|Loaded MCU '|===== Config file|Stats \d+\.\d: |Git version: "
+    rb"|Transition to shutdown state: |Timeout with MCU '|clocksync state: |mcu '.{1,80}': (?:Starting|Unable|Timeout))"
+)

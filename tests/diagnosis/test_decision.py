@@ -12,7 +12,7 @@ from klipsniff.diagnosis.failures import Case, failures_in
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Source, Watched
 from klipsniff.diagnosis.verdict import failure_of
-from klipsniff.measurements.identities import Subject
+from klipsniff.measurements.subjects import Subject
 from klipsniff.protocol.packets import NodeKey
 
 TIMER, SILENT = symptom(facts.MISSED_TIMER), symptom(facts.SILENT)

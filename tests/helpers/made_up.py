@@ -5,7 +5,7 @@ from klipsniff.diagnosis.decision import decide
 from klipsniff.diagnosis.evidence import Evidence
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Source, Watched
-from klipsniff.measurements.identities import Subject
+from klipsniff.measurements.subjects import Subject
 from klipsniff.protocol.packets import Moment, NodeKey
 
 FACTS = {name: fact for name, fact in vars(facts).items() if isinstance(fact, facts.Fact)}

@@ -43,12 +43,36 @@ def test_imports_run_one_way():
                 assert parts[0] not in {"os", "io", "pathlib", "socket", *HEAVY - {"numpy"}}, path
 
 
-@pytest.mark.parametrize(("arguments", "allowed"), [(["--help"], set()), (["decode", sample("short")], {"numpy"})])
+@pytest.mark.parametrize(
+    ("arguments", "allowed"),
+    [
+        (["--help"], set()),
+        (["decode", sample("short")], {"numpy"}),
+        (["analyze", sample("short")], {"numpy"}),
+        (["report", sample("short"), "-o", "-"], {"numpy", "jinja2"}),
+    ],
+    ids=["help", "decode", "analyze", "report"],
+)
 def test_a_command_loads_only_the_libraries_that_it_uses(arguments, allowed):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "klipsniff", *arguments], capture_output=True, text=True, check=True
     )
     assert set(re.findall(r"\| +(\w+)$", done.stderr, re.M)) & HEAVY == allowed
+
+
+def test_a_log_alone_loads_nothing_that_only_a_capture_needs():
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "klipsniff",
+        "analyze",
+        CAPTURES / "host-stalled.klippy.log.gz",
+    ]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "log_detectors" in loaded
+    assert re.findall(r"klipsniff\.(?:dictionaries|decoding\.pipeline|diagnosis\.(?:detectors|checks))", loaded) == []
 
 
 def test_the_python_examples():

@@ -1,13 +1,17 @@
 """The progress bar."""
 
+from __future__ import annotations
+
 import os
 import stat
 import sys
 import time
 from collections.abc import Iterator
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
-from klipsniff.decoding.pipeline import Batch, Pipeline
+if TYPE_CHECKING:
+    from klipsniff.decoding.pipeline import Batch, Pipeline
+
 
 _SECONDS_BEFORE_PROGRESS = 0.5
 

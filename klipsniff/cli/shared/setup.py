@@ -1,24 +1,29 @@
 """What every command does with its options: open its inputs, and guard them."""
 
+from __future__ import annotations
+
 import argparse
 import contextlib
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 from klipsniff.cli.shared.destinations import STANDARD_OUTPUT
 from klipsniff.cli.shared.options import warn
 from klipsniff.cli.shared.progress import batches
 from klipsniff.decoding.filter import Filter
-from klipsniff.decoding.pipeline import Batch, Pipeline
-from klipsniff.decoding.rows import RowMaker
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.errors import KlipsniffError
 from klipsniff.files import replacing
 from klipsniff.inputs import Settings, open_inputs
-from klipsniff.sources.capture import FileSource, complaints
+from klipsniff.sources.capture import FileSource
+from klipsniff.sources.frames import complaints
+
+if TYPE_CHECKING:
+    from klipsniff.decoding.pipeline import Batch, Pipeline
+    from klipsniff.decoding.rows import RowMaker
 
 
 def settings_of(options: argparse.Namespace) -> Settings:
@@ -36,7 +41,7 @@ def settings_of(options: argparse.Namespace) -> Settings:
 
 
 @contextlib.contextmanager
-def opened(options: argparse.Namespace, path: str | None = None, prompt: bool = False) -> Iterator["Setup"]:
+def opened(options: argparse.Namespace, path: str | None = None, prompt: bool = False) -> Iterator[Setup]:
     path = path or options.capture
     with open_inputs(path, settings_of(options), warn, prompt) as inputs:
         yield Setup(options, inputs, path)
@@ -74,6 +79,8 @@ class Setup:
         return batches(self.inputs.pipeline) if self.inputs.pipeline else iter(())
 
     def row_maker(self, pipeline: Pipeline) -> RowMaker:
+        from klipsniff.decoding.rows import RowMaker
+
         return RowMaker(pipeline, self.filter, self.inputs.knowledge.foreign)
 
     def warn_of_input(self) -> None:
@@ -87,7 +94,7 @@ class Setup:
         """Refuse to write over any input."""
         source = self.inputs.pipeline and self.inputs.pipeline.source
         capture = source.path if isinstance(source, FileSource) else None
-        inputs = [self._path, capture, *self.inputs.files, *self.inputs.knowledge.library.files()]
+        inputs = [self._path, capture, *self.inputs.files, *self.inputs.knowledge.dictionary_files]
         for path in filter(None, inputs):
             with contextlib.suppress(OSError):
                 if os.path.samestat(os.fstat(0) if path == "-" else os.stat(path), output.stat()) and output.is_file():

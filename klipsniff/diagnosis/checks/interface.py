@@ -8,7 +8,7 @@ from klipsniff.diagnosis.checks.adapter import adapter_checks, missing_interface
 from klipsniff.diagnosis.checks.base import Check, Checked, Status
 from klipsniff.diagnosis.checks.boot import why_down
 from klipsniff.diagnosis.words import bit_rate, listed, plural
-from klipsniff.measurements.load import DEFAULT_BITRATE
+from klipsniff.measurements.bits import DEFAULT_BITRATE
 from klipsniff.printer.host.state import Interface, NetworkSetup
 
 _QUEUE, _SLOTS_FOR_A_NODE = 128, 25  # both from Klipper's manual

@@ -6,10 +6,10 @@ from functools import partial
 
 from klipsniff.diagnosis import advice, facts
 from klipsniff.diagnosis.checks.base import Check, Checked, Status
+from klipsniff.diagnosis.facts import LITTLE_MEMORY
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.results import Failure
 from klipsniff.diagnosis.words import listed, plural
-from klipsniff.printer.host.state import LITTLE_MEMORY
 
 # The bits of a Raspberry Pi's get_throttled, for now and since it started.
 _UNDER_VOLTAGE, _THROTTLED = 0x10001, 0xE000E

@@ -12,12 +12,13 @@ from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import plural, uuid_list
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
-from klipsniff.protocol.admin import Params, uuid_text
+from klipsniff.protocol.admin import Params
 from klipsniff.protocol.katapult import KatapultMessage, decode_katapult
 from klipsniff.protocol.packets import (
     Kind,
     Moment,
     NodeKey,
+    uuid_text,
 )
 
 _MOST_UNREACHED = 100

@@ -4,19 +4,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.board_errors import STATE_WORDS, counted_errors, severity_of_errors
 from klipsniff.diagnosis.detectors.context import Context, Detector
-from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Observation
-from klipsniff.diagnosis.words import plural
-from klipsniff.measurements.identities import Subject
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
 
-_HARMLESS_ERRORS = 10
 _POLLED_WITHIN_SECONDS = 2.0  # klippy asks a node for its counters once a second
-STATE_WORDS = {2: "error-passive", 3: "bus-off"}  # by canbus_bus_state
 
 
 class _Poll(NamedTuple):
@@ -79,22 +74,3 @@ class NodeErrors(Detector):
             rated=severity_of_errors(node.risen, node.state, alone),
         )
         node.burst = self._amend(old, new) if old else self._record(new)
-
-
-def counted_errors(
-    who: Subject, start: Moment, received: int, sent: int, state: str | None, chip: str | None
-) -> Observation:
-    """For a capture and a log alike."""
-    detail = f"Its rx_error rose by {received:,} and its tx_error by {sent:,}."
-    if state:
-        detail += f" It became {state}."
-    # An RP2040 also counts receive errors when its processor falls behind.
-    maybe_busy = (chip or "rp2").startswith("rp2") and not sent and not state
-    what = plural(received + sent, "CAN bus error")
-    return Observation(facts.BOARD_COUNTED_ERRORS, who, start, what, detail, suspected=maybe_busy)
-
-
-def severity_of_errors(count: int, state: str | None, is_lone_bridge: bool) -> Severity:
-    """A bridge with no board behind it has nobody to acknowledge klippy's one admin frame, and never uses the wire."""
-    harmful = (state or count > _HARMLESS_ERRORS) and not is_lone_bridge
-    return Severity.WARNING if harmful else Severity.INFO

@@ -13,8 +13,8 @@ from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED, uuid_list
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import when
-from klipsniff.protocol.admin import AdminMessage, admin_at, uuid_text
-from klipsniff.protocol.packets import NO_UUID, Kind, Moment, whole_bus
+from klipsniff.protocol.admin import AdminMessage, admin_at
+from klipsniff.protocol.packets import NO_UUID, Kind, Moment, uuid_text, whole_bus
 
 _REPLY_SECONDS = 2.0  # as long as the tools listen
 _STATS_BEFORE, _STATS_AFTER = 4.0, 5.3  # a node that has an id sends `stats` every 5 s

@@ -15,11 +15,12 @@ from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Watched
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED, at, uuid_list
 from klipsniff.measurements.timeline import when
-from klipsniff.protocol.admin import AdminMessage, uuid_text
+from klipsniff.protocol.admin import AdminMessage
 from klipsniff.protocol.packets import (
     NO_UUID,
     Moment,
     NodeKey,
+    uuid_text,
 )
 
 _MOST_UNASSIGNED = 64

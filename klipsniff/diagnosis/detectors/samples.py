@@ -9,7 +9,7 @@ from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Observation, Watched
 from klipsniff.diagnosis.words import plural, sentences
-from klipsniff.measurements.load import WIRE_BITS_PER_BYTE
+from klipsniff.measurements.bits import WIRE_BITS_PER_BYTE
 from klipsniff.measurements.meters import Measured
 from klipsniff.protocol.packets import Moment, NodeKey
 

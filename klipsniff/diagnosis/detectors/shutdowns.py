@@ -19,9 +19,10 @@ from klipsniff.dictionaries.inference.window import integers_of
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.readings import Reading, readings_before
 from klipsniff.measurements.run_state import Stop
-from klipsniff.measurements.suspicion import OUT_OF_RANGE, USUAL_FULL_SCALE
+from klipsniff.measurements.suspicion import USUAL_FULL_SCALE
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
+from klipsniff.protocol.shutdown_reasons import OUT_OF_RANGE
 
 _ROUTINE = ("get_clock", "get_canbus_status")
 _OVER_A_COMMAND = (facts.BAD_COMMAND, facts.BOARD_ERROR, facts.I2C_ERROR, facts.BOARD_SETUP_ERROR)

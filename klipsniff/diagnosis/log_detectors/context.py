@@ -11,7 +11,7 @@ from klipsniff.columns import Array
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.observations import Observation, Source, Watched
 from klipsniff.diagnosis.words import LogMoment
-from klipsniff.measurements.identities import NamedMcu, Subject
+from klipsniff.measurements.subjects import NamedMcu, Subject
 from klipsniff.printer.log.grammar import Said
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import HOST

@@ -8,7 +8,7 @@ import numpy as np
 
 from klipsniff.columns import Array
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.detectors.node_errors import STATE_WORDS, counted_errors, severity_of_errors
+from klipsniff.diagnosis.board_errors import STATE_WORDS, counted_errors, severity_of_errors
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, RunContext

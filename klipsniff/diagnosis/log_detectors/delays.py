@@ -13,7 +13,7 @@ from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.log_detectors.host_pauses import paused
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.words import bit_rate, command_words, duration, plural
-from klipsniff.measurements.load import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
+from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.log_series import pauses, per_second
 from klipsniff.printer.log.dumps import Block, Dump
 from klipsniff.printer.log.grammar import Said

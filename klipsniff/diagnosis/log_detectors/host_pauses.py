@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.facts import LITTLE_MEMORY
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.log_detectors.context import RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration, sentences
 from klipsniff.measurements.log_series import pauses
-from klipsniff.printer.host.state import LITTLE_MEMORY
 from klipsniff.printer.log.stats import HOST
 
 _HIGH_LOAD = 3.0  # for a four-core Pi

@@ -7,20 +7,11 @@ import numpy as np
 
 from klipsniff.decoding.sensors import Fault, OutOfRange, Sensor, limits_of
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.circumstances import has_a_situation
 from klipsniff.diagnosis.findings import MCU_SHUTDOWN
 from klipsniff.diagnosis.log_detectors.context import RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
-from klipsniff.measurements.signals.points import AXES
-from klipsniff.measurements.signals.situation import (
-    HOMING,
-    HOMING_SECONDS,
-    IDLE,
-    MOVING,
-    OF_HOMING,
-    PRINTING,
-    Situation,
-)
+from klipsniff.diagnosis.situations import has_a_situation
+from klipsniff.measurements.situation import AXES, HOMING, HOMING_SECONDS, IDLE, MOVING, OF_HOMING, PRINTING, Situation
 from klipsniff.printer.config import Section, short_name
 from klipsniff.printer.log.grammar import Said
 from klipsniff.printer.log.runs import Event, Run

@@ -14,9 +14,9 @@ from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, si
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.stop_reasons import board_stop, fact_of
 from klipsniff.diagnosis.words import sentences
-from klipsniff.measurements.suspicion import ORDERED, OUT_OF_RANGE
 from klipsniff.printer.log.grammar import Said
 from klipsniff.printer.log.runs import Event, Run
+from klipsniff.protocol.shutdown_reasons import ORDERED, OUT_OF_RANGE
 
 _LOST = re.compile(rf"{LOST} '(.*)'")
 _RESTARTED = re.compile(r"MCU '(.*)' spontaneous restart")

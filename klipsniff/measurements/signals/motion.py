@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.measurements.signals.points import AXES, TOOLHEAD, Channel, Channels, Points
+from klipsniff.measurements.signals.points import Channel, Channels, Points
 from klipsniff.measurements.signals.stepper import Stepper
+from klipsniff.measurements.situation import AXES, TOOLHEAD
 from klipsniff.printer.config import Config
 from klipsniff.printer.parts import Part, number_in
 

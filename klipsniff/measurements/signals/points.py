@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from klipsniff.columns import Array, Columns
+from klipsniff.measurements.situation import AXES
 from klipsniff.protocol.packets import NodeKey
 
-TOOLHEAD, AXES = "toolhead", ("x", "y", "z")
 ACCELERATIONS = tuple(f"acceleration_{axis}" for axis in AXES)
 UNITS = {
     **{"temperature": "°C", "frequency": "Hz", "speed": "rpm"},

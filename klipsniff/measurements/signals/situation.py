@@ -2,48 +2,29 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from klipsniff.measurements.history import History
 from klipsniff.measurements.signals.meter import Signals
-from klipsniff.measurements.signals.points import AXES
 from klipsniff.measurements.signals.track import SWITCH
+from klipsniff.measurements.situation import (
+    AXES,
+    HOMING,
+    HOMING_SECONDS,
+    IDLE,
+    MOVING,
+    OF_HOMING,
+    PRINTING,
+    Situation,
+    Switch,
+)
 from klipsniff.printer.config import Config
-
-HOMING, PRINTING, MOVING, IDLE = "homing", "printing", "moving", "idle"
-OF_HOMING = ("trsync_state", "trsync_set_timeout", "endstop_home")
-HOMING_SECONDS = 0.5  # a homing node reports several times in this
 
 _JUST_BEFORE = 0.005  # a shutdown itself stops the steppers and switches everything off
 _STEPS_AHEAD = 3.0  # klippy sends no step earlier than this before it is due
 _PRINTING_STEPS = 20  # messages to an extruder in that time; loading filament takes fewer
 _FRESH_READING, _JUST_SWITCHED = 2.0, 1.0
-
-
-@dataclass(frozen=True)
-class Switch:
-    object: str
-    on: bool
-    seconds_before: float
-
-
-@dataclass(frozen=True)
-class Situation:
-    """Only what the evidence shows. The field names are a promise to users' scripts."""
-
-    activity: str | None = None
-    position: dict[str, float] = field(default_factory=dict)
-    temperatures: dict[str, float] = field(default_factory=dict)
-    switched: list[Switch] = field(default_factory=list)
-
-    @property
-    def is_detailed(self) -> bool:
-        return bool(self.position or self.temperatures)
-
-    def __bool__(self) -> bool:
-        return any(vars(self).values())
 
 
 def situation_at(time: float, history: History, signals: Signals, config: Config) -> Situation:

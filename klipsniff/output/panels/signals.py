@@ -7,7 +7,8 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.measurements.series import Measure, Series
 from klipsniff.measurements.signals.meter import Signals, series_key
-from klipsniff.measurements.signals.points import ACCELERATIONS, AXES, Channel
+from klipsniff.measurements.signals.points import ACCELERATIONS, Channel
+from klipsniff.measurements.situation import AXES
 from klipsniff.output.panels.colours import COLOURS
 from klipsniff.output.panels.model import Curve, Merge, NoData, Panel, Style
 from klipsniff.vocabulary import NO_SIGNALS

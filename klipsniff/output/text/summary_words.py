@@ -1,15 +1,20 @@
 """An analysis in short words, shared by the terminal, the report and the Markdown summary."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from klipsniff.decoding.rows import Party
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.results import Failure, Finding, Verdict
 from klipsniff.diagnosis.summary import Record, Summary
 from klipsniff.diagnosis.words import NO_CAN, bit_rate, duration, listed, plural
-from klipsniff.dictionaries.resolver import INFERRED
+from klipsniff.vocabulary import INFERRED
+
+if TYPE_CHECKING:
+    from klipsniff.decoding.rows import Party
+
 
 TRY_FIRST = "Try first"
 

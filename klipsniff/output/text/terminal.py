@@ -1,122 +1,105 @@
-"""The analysis on a terminal. Everything goes in as rich's Text, so that nothing in it is read as markup."""
+"""The analysis on a terminal."""
 
 import re
-from collections.abc import Sequence
+import shutil
 from typing import TextIO
 
-from rich.console import Console, Group, RenderableType
-from rich.table import Table
-from rich.text import Text
-
-from klipsniff.diagnosis.results import Finding
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.diagnosis.words import listed
-from klipsniff.output.safe import printable, wants_colour
+from klipsniff.output.safe import wants_colour
 from klipsniff.output.text import summary_words as wording
+from klipsniff.output.text.layout import Cell, Layout, wrapped
 
 SEVERITY_STYLES = {"error": "bold red", "warning": "bold yellow", "info": "dim"}
 _STATUS_STYLES = SEVERITY_STYLES | {"ok": "green", "unknown": "dim"}
 _LONG_COMMAND = re.compile(r"`((?:sudo|echo|printf|~/)[^`]{50,})`")
-_NODE_COLUMN = 27
+_FACT_COLUMN, _NODE_COLUMN, _LABEL_COLUMN = 24, 27, 12
 _WIDTH_OFF_TERMINAL, _WIDEST = 100, 120
 
 
-def plain(text: str, style: str = "") -> Text:
-    return Text(printable(text), style=style)
-
-
-def console_for(stream: TextIO) -> Console:
-    colour = wants_colour(stream)
-    width = None if stream.isatty() else _WIDTH_OFF_TERMINAL
-    return Console(
-        file=stream,
-        force_terminal=stream.isatty(),
-        color_system="standard" if colour else None,
-        width=width,
-        highlight=False,
-    )
-
-
 def show_summary(summary: Summary, stream: TextIO) -> None:
-    console = console_for(stream)
-    console.width = min(console.width, _WIDEST)
-    rest = _check_parts(summary) if summary.checks else [*_finding_parts(summary), *_fact_parts(summary, console.width)]
-    with console.capture() as captured:
-        console.print(*_verdict_parts(summary), sep="\n")
-        # A command that was wrapped cannot be pasted.
-        if commands := [each for step in summary.verdict.steps for each in _LONG_COMMAND.findall(step)]:
-            console.print(Text(), plain("To copy", "bold"), *map(plain, commands), sep="\n", soft_wrap=True)
-        console.print(*_failure_parts(summary), *rest, sep="\n")
-    console.file.write("".join(line.rstrip() + "\n" for line in captured.get().splitlines()))
+    width = min(shutil.get_terminal_size().columns, _WIDEST) if stream.isatty() else _WIDTH_OFF_TERMINAL
+    layout = Layout(max(width, 2 * _LABEL_COLUMN), wants_colour(stream))
+    _add_verdict(layout, summary)
+    # A command that was wrapped cannot be pasted.
+    if commands := [each for step in summary.verdict.steps for each in _LONG_COMMAND.findall(step)]:
+        _add_heading(layout, "To copy")
+        for command in commands:
+            layout.line(command)
+    if failures := wording.failure_rows(summary):
+        _add_heading(layout, "Failures")
+        layout.columns([list(map(Cell, row)) for row in failures])
+    if summary.checks:
+        _add_checks(layout, summary)
+    else:
+        _add_findings(layout, summary)
+        _add_facts(layout, summary)
+    stream.write("".join(f"{line}\n" for line in layout.lines))
 
 
-def _verdict_parts(summary: Summary) -> list[RenderableType]:
+def _add_heading(layout: Layout, text: str) -> None:
+    layout.line()
+    layout.line(text, "bold")
+
+
+def _add_verdict(layout: Layout, summary: Summary) -> None:
     verdict = summary.verdict
-    style = SEVERITY_STYLES[summary.findings[0].severity] if verdict.cause else "bold green"
-    parts: list[RenderableType] = [plain(summary.headline, style), *map(plain, wording.lead_in(summary))]
-    rows: list[list[RenderableType]] = []
+    layout.paragraph(summary.headline, SEVERITY_STYLES[summary.findings[0].severity] if verdict.cause else "bold green")
+    for text in wording.lead_in(summary):
+        layout.paragraph(text)
+    rows: list[list[Cell]] = []
     for label, texts in wording.reasoning(verdict):
         if label == wording.TRY_FIRST and rows:
-            rows.append([Text(), Text()])
+            rows.append([Cell(""), Cell("")])
         if label == wording.TRY_FIRST and len(texts) > 1:
-            steps = _grid([[plain(f"{number}."), plain(text)] for number, text in enumerate(texts, 1)], gap=1)
-            rows.append([plain(label, "bold"), steps])
-        else:
-            rows.append([plain(label, "bold"), Group(*map(plain, texts))])
-    return [*parts, Text(), _grid(rows)] if rows else parts
+            texts = _numbered(texts, layout.width - _LABEL_COLUMN)
+        rows += [[Cell("" if number else label, "bold"), Cell(text)] for number, text in enumerate(texts)]
+    if rows:
+        layout.line()
+        layout.columns(rows)
 
 
-def _failure_parts(summary: Summary) -> list[RenderableType]:
-    rows = [list(map(plain, row)) for row in wording.failure_rows(summary)]
-    return [Text(), plain("Failures", "bold"), _grid(rows)] if rows else []
+def _numbered(steps: list[str], width: int) -> list[str]:
+    lines = []
+    for number, step in enumerate(steps, 1):
+        first, *rest = wrapped(step, width - len("1. "))
+        lines += [f"{number}. {first}", *(f"   {line}" for line in rest)]
+    return lines
 
 
-def _check_parts(summary: Summary) -> list[RenderableType]:
-    rows = [
-        [plain(status, _STATUS_STYLES[status]), plain(name), plain(text)]
-        for status, name, text in wording.check_rows(summary)
-    ]
-    return [Text(), _grid(rows), *map(plain, summary.notes)]
+def _add_checks(layout: Layout, summary: Summary) -> None:
+    layout.line()
+    checks = wording.check_rows(summary)
+    layout.columns([[Cell(status, _STATUS_STYLES[status]), Cell(name), Cell(text)] for status, name, text in checks])
+    for note in summary.notes:
+        layout.paragraph(note)
 
 
-def _finding_parts(summary: Summary) -> list[RenderableType]:
-    rows = [_remark(each, summary.is_of_log) for each in wording.remarks(summary)]
-    return [Text(), plain("Also found" if summary.verdict.cause else "Found", "bold"), _grid(rows)] if rows else []
+def _add_findings(layout: Layout, summary: Summary) -> None:
+    if remarks := wording.remarks(summary):
+        _add_heading(layout, "Also found" if summary.verdict.cause else "Found")
+        layout.columns([_finding_row(each, summary.is_of_log) for each in remarks])
 
 
-def _fact_parts(summary: Summary, width: int) -> list[RenderableType]:
-    parts: list[RenderableType] = []
-    headings, facts = wording.node_table(summary)
-    at_once = max((width - 24) // _NODE_COLUMN, 1)
-    for start in range(0, len(headings), at_once):
-        table = Table(box=None, pad_edge=False)
-        table.add_column(style="dim", no_wrap=True)
-        for heading in headings[start : start + at_once]:
-            table.add_column(plain(heading), overflow="fold")
-        for label, *values in facts:
-            table.add_row(*map(plain, [label, *values[start : start + at_once]]))
-        parts += [Text(), table]
-    parts += [Text(), *map(plain, wording.capture_lines(summary) + wording.dictionary_lines(summary))]
-    return parts + [plain(f"Note: {note}") for note in summary.notes]
-
-
-def _grid(rows: Sequence[Sequence[RenderableType]], gap: int = 2) -> Table:
-    """Only the last column wraps."""
-    table = Table.grid(padding=(0, gap, 0, 0))
-    for last in [False] * (len(rows[0]) - 1) + [True]:
-        table.add_column(no_wrap=not last, overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    return table
-
-
-def _remark(remark: wording.Remark, of_log: bool) -> list[Text]:
+def _finding_row(remark: wording.Remark, of_log: bool) -> list[Cell]:
     finding, text = remark.finding, remark.text
     if finding.severity != "info" and not of_log:  # a log's sentences have their lines
-        text += f" See {_lines(finding)}."
-    rank = plain("  led to", "dim") if remark.is_symptom else plain(finding.severity, SEVERITY_STYLES[finding.severity])
-    return [rank, plain(finding.code), plain(text)]
+        text += f" See {'lines' if len(finding.lines) > 1 else 'line'} {listed(finding.lines, 4)}."
+    rank = Cell("  led to", "dim") if remark.is_symptom else Cell(finding.severity, SEVERITY_STYLES[finding.severity])
+    return [rank, Cell(finding.code), Cell(text)]
 
 
-def _lines(finding: Finding) -> str:
-    return f"line{'s' * (len(finding.lines) > 1)} {listed(finding.lines, 4)}"
+def _add_facts(layout: Layout, summary: Summary) -> None:
+    headings, facts = wording.node_table(summary)
+    at_once = max((layout.width - _FACT_COLUMN) // _NODE_COLUMN, 1)
+    for start in range(0, len(headings), at_once):
+        shown = slice(start, start + at_once)
+        rows = [[Cell(""), *(Cell(heading, "bold") for heading in headings[shown])]]
+        rows += [[Cell(label, "dim"), *map(Cell, values[shown])] for label, *values in facts]
+        layout.line()
+        layout.columns(rows, wrapping=len(headings[shown]))
+    layout.line()
+    for line in wording.capture_lines(summary) + wording.dictionary_lines(summary):
+        layout.paragraph(line)
+    for note in summary.notes:
+        layout.paragraph(f"Note: {note}")

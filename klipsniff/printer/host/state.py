@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 
-LITTLE_MEMORY = 60  # MB
-
 
 @dataclass(frozen=True)
 class Interface:

@@ -6,6 +6,7 @@ import re
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from klipsniff.clock_wrap import nearest_way_round
@@ -100,8 +101,7 @@ class Dump:
 
     def blocks(self) -> list[Block]:
         """In order of time. Of those sent, klippy lists only the ones that were acknowledged."""
-        blocks = filter(None, (block_in(line, text) for line, text in self.lines()))
-        return sorted(blocks, key=lambda block: block.time)
+        return list(_blocks_of(self))
 
     def step_clocks(self) -> dict[tuple[int, int, int], int | None]:
         """When each `queue_step` was due, by its interval, count and add; None where several are alike."""
@@ -115,3 +115,9 @@ class Dump:
         """Seconds from `time` until the MCU's clock has these low 32 bits."""
         then, ticks, rate = self._estimate
         return nearest_way_round(clock - ticks - (time - then) * rate) / rate
+
+
+@lru_cache(maxsize=8)  # several detectors look at one shutdown
+def _blocks_of(dump: Dump) -> tuple[Block, ...]:
+    blocks = filter(None, (block_in(line, text) for line, text in dump.lines()))
+    return tuple(sorted(blocks, key=lambda block: block.time))

@@ -9,11 +9,12 @@ from klipsniff.errors import MAX_ARCHIVE_DEPTH, KlipsniffError, cause_of
 from klipsniff.printer.config import LONGEST_LINE
 from klipsniff.sources.archives import files_in, member_chunks, open_zip
 from klipsniff.sources.chunks import Chunks, decompress, peek, read_file
-from klipsniff.sources.formats import KLIPPY_LOG
 from klipsniff.sources.frames import Origin
-from klipsniff.sources.text import whole_lines
+from klipsniff.sources.text import KLIPPY_LOG, whole_lines
 
 _BYTES_TO_RECOGNISE = 1 << 18
+_BYTES_OF_A_START = 1 << 12
+_FIRST_LINES = (b"Starting Klippy", b"Git version: ", b"===== Config file")
 _CHUNKS_TO_FIND_EVIDENCE = 4
 _MOST_MEMBERS = 100
 _ROLLED = re.compile(r"\.\d{4}-\d\d-\d\d")
@@ -22,6 +23,14 @@ _ROLLED = re.compile(r"\.\d{4}-\d\d-\d\d")
 def holds_log(path: Path) -> bool:
     try:
         return _is_log(log_chunks(path, Origin(str(path)), _BYTES_TO_RECOGNISE))
+    except KlipsniffError:
+        return False
+
+
+def starts_as_log(path: Path) -> bool:
+    """Whether its first line is one that klippy begins a file with. It is then no capture."""
+    try:
+        return peek(log_chunks(path, Origin(str(path)), _BYTES_OF_A_START), 64)[0].startswith(_FIRST_LINES)
     except KlipsniffError:
         return False
 

@@ -6,7 +6,7 @@ const FONT = "11px system-ui, sans-serif";
 
 function numberText(value) {
   const size = Math.abs(value);
-  return value.toLocaleString("en", size >= 1000 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 4 });
+  return value.toLocaleString("en", { maximumFractionDigits: size >= 1000 ? 0 : size >= 10 ? 1 : size >= 0.001 ? 3 : 6 });
 }
 
 function tickText(value, step) {
@@ -236,9 +236,10 @@ const timeAxis = {
     return ticks;
   },
 
+  // A date is cut off and not rounded, so it gets a nudge.
   text(place) {
     const step = this.step();
-    const text = placeText(place + step / 1e4, Math.max(0, Math.ceil(-Math.log10(step) - 1e-9)));
+    const text = placeText(place + (DATA.axis.dates.length ? 1e-4 : 0), Math.max(0, Math.ceil(-Math.log10(step) - 1e-9)));
     if (!DATA.axis.dates.length) return BY_LINE ? `line ${text}` : `${text} s`;
     return step >= 60 ? text.slice(5, 16) : text.slice(11);
   },

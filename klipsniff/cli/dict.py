@@ -97,7 +97,7 @@ def _extract(options: argparse.Namespace) -> None:
 
 def _list(options: argparse.Namespace) -> None:
     from klipsniff.dictionaries.cache import Cache
-    from klipsniff.protocol.admin import uuid_text
+    from klipsniff.protocol.packets import uuid_text
 
     cache = Cache(warn)
     candidates = cache.candidates()

@@ -1,0 +1,63 @@
+"""A capture's part in a diagnosis. A log alone does not load it."""
+
+from klipsniff.diagnosis import capture_records, findings
+from klipsniff.diagnosis.analyzer import Analyzer
+from klipsniff.diagnosis.capture_timeline import capture_timeline
+from klipsniff.diagnosis.failures import Case
+from klipsniff.diagnosis.observations import Source
+from klipsniff.diagnosis.patterns import patterns
+from klipsniff.diagnosis.timelines import Timeline
+from klipsniff.diagnosis.words import duration, listed
+
+_NEED_NAMES = (
+    findings.MCU_SHUTDOWN,
+    findings.LATE_COMMAND,
+    findings.HOMING_TIMEOUT,
+    findings.HOST_STALLED,
+    findings.BUS_ERRORS,
+)
+
+
+class CapturePart:
+    def __init__(self, analyzer: Analyzer) -> None:
+        """The analyzer must have seen the whole capture."""
+        self._analyzer, meters = analyzer, analyzer.meters
+        self.records = capture_records.capture_records(analyzer)
+        self.ties = {tie.run: tie for tie in meters.alignment.ties()} if meters.alignment else {}
+        self.patterns = patterns(analyzer.ledger, meters.signals.track, meters.timeline.duration)
+        self.situations = analyzer.circumstances.situations
+        self._doubts = capture_records.doubts_about(analyzer, self.records)
+
+    def timeline(self, host: Timeline | None) -> Timeline:
+        return capture_timeline(self._analyzer, self.records, self.ties, self.patterns, host, bool(self._doubts))
+
+    def all_clear(self) -> tuple[str, str, str]:
+        """The title, the summary and the advice, where there is no cause."""
+        title, summary, advice = capture_records.all_clear(self._analyzer, self.records)
+        return title, " ".join([summary, *self.limits(None)]), advice
+
+    def limits(self, subject: Case | None) -> list[str]:
+        """Sentences on what the capture cannot show of the verdict's subject."""
+        meters, limits = self._analyzer.meters, []
+        inferred = [meters.identities.who(key) for key, choice in sorted(meters.choices.items()) if choice.inferred]
+        if inferred and (not subject or _rests_on_names(subject)):
+            limits.append(
+                f"There is no dictionary for {listed(inferred)}. This rests on message names that were inferred."
+            )
+        if not subject:
+            return limits
+        board = self.records.nodes.get(subject.symptom.key)
+        if board and not board["name"] and board["uuid"]:
+            limits.append(
+                f"{subject.symptom.who} has the uuid {board['uuid']}. Add `--config printer.cfg` to see its name."
+            )
+        if subject.decision.bus_at_fault is None:
+            limits.append(self._doubts)
+        if (after := subject.symptom.start.time - meters.timeline.now.time) > 0:
+            limits.append(f"This came {duration(after)} after the capture ended, so only the log shows it.")
+        return limits
+
+
+def _rests_on_names(subject: Case) -> bool:
+    rests_on = subject.symptom, subject.decision.root
+    return any(each.type in _NEED_NAMES and each.source is Source.CAPTURE for each in rests_on)

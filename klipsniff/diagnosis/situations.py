@@ -1,0 +1,29 @@
+"""Which symptoms have a situation, and that situation in words."""
+
+from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.words import duration, listed
+from klipsniff.measurements.situation import HOMING, Situation
+
+_MOST_WORDED = 3
+
+
+def has_a_situation(symptom: Observation) -> bool:
+    """A node that is found shut down stopped at some other time."""
+    return symptom.ends in (Ends.SESSION, Ends.HOMING) and not symptom.leftover
+
+
+def situation_words(situation: Situation) -> str:
+    state = ["homing or probing" if situation.activity == HOMING else situation.activity or ""]
+    if situation.position:
+        state += ["at", *(f"{axis.upper()}{value:z.1f}" for axis, value in situation.position.items())]
+    hottest = sorted(situation.temperatures.items(), key=lambda item: -item[1])[:_MOST_WORDED]
+    words = []
+    if any(state):
+        words.append(f"The printer was {' '.join(filter(None, state))}.")
+    if hottest:
+        words.append(f"Temperatures: {listed([f'{name} {degrees:.0f} °C' for name, degrees in hottest])}.")
+    for each in situation.switched[:_MOST_WORDED]:
+        words.append(
+            f"Klipper had switched {each.object} {'on' if each.on else 'off'} {duration(each.seconds_before)} before."
+        )
+    return " ".join(words)

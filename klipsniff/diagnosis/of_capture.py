@@ -53,7 +53,8 @@ class CapturePart:
             )
         if subject.decision.bus_at_fault is None:
             limits.append(self._doubts)
-        if (after := subject.symptom.start.time - meters.timeline.now.time) > 0:
+        after = subject.symptom.start.time - meters.timeline.now.time
+        if after > 0 and subject.symptom.source is Source.LOG:
             limits.append(f"This came {duration(after)} after the capture ended, so only the log shows it.")
         return limits
 

@@ -1,4 +1,8 @@
-"""Frames in candump's log format, which klipsniff and can-utils both read."""
+"""Frames in candump's log format, which klipsniff and can-utils both read.
+
+Stored format 1 has candump's own line where an interface went down. Format 2 adds the time to it, as in
+`can0: interface down at 1700000000.000000`. can-utils pass over that line either way.
+"""
 
 import contextlib
 import math
@@ -20,7 +24,8 @@ def with_outages(frames: Frames, origin: Origin, outages: Sequence[Outage], drop
         count = int(frames.line.searchsorted(outage.line, "right"))
         text += candump_log(frames.take(slice(count)), origin, dropped_before)
         name = _names(origin)[origin.buses.index(outage.bus)] if outage.bus in origin.buses else outage.bus
-        text += f"{name}: interface down\n".encode() if name else b"read: No such device\n"
+        time = "" if outage.timestamp is None else f" at {outage.timestamp:.6f}"
+        text += f"{name}: interface down{time}\n".encode() if name else b"read: No such device\n"
         frames, dropped_before = frames.take(slice(count, None)), dropped_before + sum(frames.dropped[:count].tolist())
     return text + candump_log(frames, origin, dropped_before)
 

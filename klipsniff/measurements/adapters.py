@@ -12,7 +12,7 @@ from klipsniff.sources.frames import Origin
 
 
 class Unplugged(NamedTuple):
-    """The interface went down or vanished, after the frame at this moment."""
+    """The interface went down or vanished, after the frame on this line. Where its time is not known, it has that frame's."""
 
     bus: int
     at: Moment
@@ -49,6 +49,8 @@ class Adapters:
             self._outages_seen += 1
             before = int(frames.line.searchsorted(outage.line, "right"))
             at = frames.moment(before - 1) if before else self._last
+            if outage.timestamp is not None and self._origin.start is not None:
+                at = Moment(at.line, max(at.time, round(outage.timestamp - self._origin.start, 6)))
             named = [buses.index(outage.bus)] if outage.bus in buses else range(len(buses)) if not outage.bus else []
             found += [Unplugged(bus, at) for bus in named]
         self._last = last

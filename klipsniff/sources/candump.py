@@ -34,7 +34,7 @@ _ERROR_DETAIL = re.compile(
 # candump's own messages, from its standard error.
 _REMARKS = ("DROPCOUNT:", "read: No such device", "read: Network is down")
 _REMARK = re.compile(rf"{MARGIN}(?:{'|'.join(map(word, _REMARKS))}|\S+: {word('interface down')})")
-_OUTAGE = re.compile(rb"(\w\S*): interface down|read: N")
+_OUTAGE = re.compile(rb"(\w\S*): interface down(?: at (\d{1,11}\.\d{6}))?|read: N")
 _ASCII_COLUMN = re.compile(rb" (?<=[0-9A-Fa-f\] ] )['`][^\n]{0,64}['`] *\n")
 
 _STAMPS_TO_JUDGE = 500
@@ -91,7 +91,8 @@ class CandumpGrammar:
         if outage := _OUTAGE.search(line):
             # `read:` follows the line that names the interface, where there is one.
             if outage[1] or not any(each.line == number - 1 for each in self._origin.outages[-1:]):
-                self._origin.note_outage(number, outage[1].decode(errors="replace") if outage[1] else None)
+                bus = outage[1].decode(errors="replace") if outage[1] else None
+                self._origin.note_outage(number, bus, float(outage[2]) if outage[2] else None)
             return 0
         count = re.search(rb"dropped\s+(\d{1,9})", line)
         return int(count[1]) if count else 1

@@ -118,6 +118,7 @@ class Outage(NamedTuple):
 
     line: int
     bus: str | None  # None where the capture does not say which
+    timestamp: float | None = None  # on the frames' own clock; candump gives none
 
 
 @dataclass
@@ -149,9 +150,9 @@ class Origin:
             self.start = timestamp
         return round(timestamp - self.start, 6)
 
-    def note_outage(self, line: int, bus: str | None) -> None:
+    def note_outage(self, line: int, bus: str | None, timestamp: float | None = None) -> None:
         if len(self.outages) < _MOST_OUTAGES:
-            self.outages.append(Outage(line, bus))
+            self.outages.append(Outage(line, bus, timestamp))
 
     def skip(self, lines: Sequence[int]) -> None:
         self.skipped += len(lines)

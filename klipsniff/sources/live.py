@@ -59,7 +59,8 @@ class BusSource(Source):
         self._waiting: deque[Frame] = deque()
         self._notices: deque[str] = deque(maxlen=10)
         self._received = 0
-        self._outages: deque[int] = deque()  # each as the count of frames before it
+        self._clock_offset = 0.0  # from the host's monotonic clock to the capture's time
+        self._outages: deque[tuple[int, float]] = deque()  # the count of frames before each, and its timestamp
         self._failure: BaseException | None = None
         self._reading = True
         self.trouble: str | None = None  # why no frames can come just now
@@ -84,6 +85,7 @@ class BusSource(Source):
                     frames[0] = frames[0]._replace(dropped=frames[0].dropped + overflowed)
                     self._waiting += frames
                     self._received += len(frames)
+                    self._clock_offset = frames[-1].time - time.monotonic()
                     overflowed = 0
         except Exception as error:
             self._failure = error
@@ -110,9 +112,13 @@ class BusSource(Source):
     def _set_trouble(self, trouble: str | None) -> None:
         if trouble != self.trouble:
             if not self.trouble:
-                self._outages.append(self._received)
+                self._outages.append((self._received, self._timestamp_now()))
             self.trouble = trouble
             self._notices.append(f"{self.origin.name} " + (f"{trouble}; waiting for it" if trouble else "is back"))
+
+    def _timestamp_now(self) -> float:
+        """On the frames' own clock, which with some adapters is not the host's."""
+        return (self.origin.start or 0) + self._clock_offset + time.monotonic()
 
     def _batches_of_bus(self) -> Iterator[Frames]:
         lines, clock_offset, running = 0, None, True
@@ -129,8 +135,9 @@ class BusSource(Source):
             recent = frames.time[-1] - self._patience if len(frames) else 0
             self.overdue_line = lines + int(np.count_nonzero(frames.time < recent))
             lines += len(frames)
-            while self._outages and self._outages[0] <= lines:
-                self.origin.note_outage(self._outages.popleft(), self.origin.name)
+            while self._outages and self._outages[0][0] <= lines:
+                line, timestamp = self._outages.popleft()
+                self.origin.note_outage(line, self.origin.name, timestamp if lines else None)
             if len(frames):
                 clock_offset = float(frames.time[-1]) - time.monotonic()
             self.now = None if clock_offset is None else clock_offset + time.monotonic()

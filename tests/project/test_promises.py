@@ -119,6 +119,12 @@ def test_a_recording_of_format_1_in_which_the_interface_went_down():
     assert result["capture"]["skipped_lines"] == 0
 
 
+def test_a_recording_of_format_2_says_when_the_interface_went_down():
+    result = analyze(STORED / "recording-2-outage.log")
+    assert (finding(result, "interface_down")["time"], result["capture"]["skipped_lines"]) == (30.25, 0)
+    assert result["failures"] == []  # nobody had used it for half a minute
+
+
 def test_a_flight_recorder_folder_of_format_1():
     result = analyze(STORED / "flight-1")
     assert (result["verdict"]["cause"], result["verdict"]["node"]) == ("node_silent", 5)

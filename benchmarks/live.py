@@ -64,13 +64,15 @@ def delays(sent: list[float], arrivals: list[tuple[float, bytes]]) -> str:
     return f"  a row takes {found[len(found) // 2]:.3f} s, at most {found[-1]:.3f} s" if found else ""
 
 
-def run(view: str, rate: int, seconds: float, folder: Path) -> str:
+def run(view: str, rate: int, seconds: float, folder: Path, checkout: Path | None = None) -> str:
+    """`checkout`: of another version, to be run in place of the installed one."""
     feed, fed = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     feed.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 212_992)  # what Linux grants an ordinary user by default
     feed.setblocking(False)
     screen, terminal = pty.openpty()
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
-    recording = folder / f"{view}-{rate}.log"
+    recording = folder / "recording.log"
+    recording.unlink(missing_ok=True)
     arguments = [str(fed.fileno()), "live", "can0", "--no-cache", "--write", str(recording), *VIEWS[view]]
     child = subprocess.Popen(
         [sys.executable, "-c", SNIFFER, *arguments],
@@ -78,7 +80,7 @@ def run(view: str, rate: int, seconds: float, folder: Path) -> str:
         stderr=terminal,
         pass_fds=[fed.fileno()],
         cwd=folder,
-        env=os.environ | {"TERM": "xterm"},
+        env=os.environ | {"TERM": "xterm"} | ({"PYTHONPATH": str(checkout.absolute())} if checkout else {}),
     )
     arrivals: list[tuple[float, bytes]] = []
     sendings: list[float] = []
@@ -114,11 +116,15 @@ def run(view: str, rate: int, seconds: float, folder: Path) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=20, help="for each measurement")
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="also run this version's flight recorder")
+    parser.add_argument("--view", choices=VIEWS, action="append", help="default: all")
     options = parser.parse_args()
     print(f"{'live, recording':16} {'frames/s':>9} {'CPU':>7} {'MB, half':>9} {'MB, end':>7} {'lost':>6}")
     with tempfile.TemporaryDirectory() as folder:
-        for rate, view in itertools.product((600, 9000), VIEWS):
+        for rate, view in itertools.product((600, 9000), options.view or VIEWS):
             print(run(view, rate, options.seconds, Path(folder)), flush=True)
+            if options.beside and view == "flight recorder":
+                print(run(view, rate, options.seconds, Path(folder), options.beside), f" {options.beside}", flush=True)
 
 
 if __name__ == "__main__":

@@ -100,6 +100,8 @@ def _watch(options: argparse.Namespace) -> int:
         )
         shows_rows = bool(wants_rows) and not options.quiet
         interval, patience = (watch.ROW_BEAT, watch.ROW_PATIENCE) if shows_rows else (watch.SLOW_BEAT, watch.SLOW_BEAT)
+        if options.quiet and options.flight_recorder and not options.replay:
+            interval = watch.RECORDER_BEAT
         watch.stop_on_signals(beat := Beat(interval, options.duration))
         if options.replay:
             source: Source = ReplaySource(setup.pipeline.source, beat, options.speed or 1.0)

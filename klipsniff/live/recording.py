@@ -5,16 +5,23 @@ Stored format 1 has candump's own line where an interface went down. Format 2 ad
 """
 
 import contextlib
-import math
+import itertools
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from klipsniff.columns import Coded, distinct_values
 from klipsniff.errors import KlipsniffError, Warn, cause_of
-from klipsniff.sources.frames import ERROR, FD, REMOTE, Frames, Origin, Outage, id_text
+from klipsniff.output import cells
+from klipsniff.sources.frames import CLASSIC_BYTES, ERROR, FD, REMOTE, Frames, Origin, Outage, id_text
 
 _INTERFACE_NAME = re.compile(r"[\w.-]{1,15}", re.A)
+_PLACES = 10 ** np.arange(15, -1, -1, dtype=np.int64)  # of ten digits of seconds, and six of microseconds
+_HEX = np.array([f"{byte:02X}" for byte in range(256)], "S2")
+_KINDS = ["", "#0", "R", *(f"R{length}" for length in range(1, 256))]
 
 
 def with_outages(frames: Frames, origin: Origin, outages: Sequence[Outage], dropped_before: int = 0) -> bytes:
@@ -35,28 +42,42 @@ def _names(origin: Origin) -> list[str]:
 
 
 def candump_log(frames: Frames, origin: Origin, dropped_before: int = 0) -> bytes:
-    names = _names(origin)
-    start, lines = round((origin.start or 0) * 1e6), []
-    columns = (frames.time, frames.bus, frames.id_words(), frames.flags, frames.length, frames.dropped)
-    for time, bus, word, flags, length, dropped, data in zip(
-        *(c.tolist() for c in columns), frames.payloads(), strict=True
-    ):
-        if dropped:
+    names, text = _names(origin), b""
+    cuts = np.flatnonzero(frames.dropped).tolist()
+    for start, stop in itertools.pairwise([0, *cuts, len(frames)]):
+        if start < stop and (dropped := int(frames.dropped[start])):
             dropped_before += dropped
-            lines.append(
-                f"DROPCOUNT: dropped {dropped} CAN frames on '{names[bus]}' socket (total drops {dropped_before})\n"
+            bus = names[frames.bus[start]]
+            text += (
+                f"DROPCOUNT: dropped {dropped} CAN frames on '{bus}' socket (total drops {dropped_before})\n".encode()
             )
-        if flags & REMOTE:
-            body = f"R{length or ''}"
-        else:
-            body = ("#0" if flags & FD else "") + (data[:8].ljust(8, b"\0") if flags & ERROR else data).hex().upper()
-        if math.isnan(time):
-            stamp = ""
-        else:
-            seconds, microseconds = divmod(max(start + round(time * 1e6), 0), 1_000_000)
-            stamp = f"({seconds:010d}.{microseconds:06d}) "
-        lines.append(f"{stamp}{names[bus]} {id_text(word)}#{body}\n")
-    return "".join(lines).encode()
+        text += _lines(frames.take(slice(start, stop)), origin, names) if start < stop else b""
+    return text
+
+
+def _lines(frames: Frames, origin: Origin, names: list[str]) -> bytes:
+    """Such as `(1700000000.000123) can0 108#0811`."""
+    count, is_timed = len(frames), ~np.isnan(frames.time)
+    microseconds = round((origin.start or 0) * 1e6) + np.rint(np.nan_to_num(frames.time) * 1e6).astype(np.int64)
+    digits = (np.maximum(microseconds, 0)[:, None] // _PLACES % 10 + ord("0")).astype(np.uint8)
+    whole, fraction = digits[:, :-6].copy().view("S10")[:, 0], digits[:, -6:].copy().view("S6")[:, 0]
+    stamps = cells.unless(~is_timed, cells.side_by_side(["(", whole, ".", fraction, ") "], count))
+    words, codes = distinct_values(frames.id_words())
+    is_remote, is_error = frames.flags & REMOTE != 0, frames.flags & ERROR != 0
+    # What stands between the id and the data: FD's flags, or a remote frame's length.
+    kinds = np.where(is_remote, frames.length.astype(np.intp) + 2, frames.flags & FD != 0)
+    lengths = np.where(is_remote, 0, np.where(is_error, CLASSIC_BYTES, frames.length))
+    data = _HEX[frames.data]
+    data[np.arange(data.shape[1], dtype=np.intp) >= lengths[:, None]] = b""
+    parts = [
+        stamps,
+        cells.labels(Coded(names, frames.bus)),
+        cells.labels(Coded(words.tolist(), codes), lambda word: f" {id_text(word)}#"),
+        cells.labels(Coded(_KINDS, kinds)),
+        data.view(f"S{2 * data.shape[1]}")[:, 0],
+        "\n",
+    ]
+    return cells.closed_up(cells.side_by_side(parts, count))
 
 
 class Recording:

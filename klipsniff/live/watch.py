@@ -17,6 +17,7 @@ from klipsniff.sources.live import Beat, BusSource
 
 # A row is out within a beat and the patience. Each batch has a fixed cost, so the other views take fewer.
 ROW_BEAT, ROW_PATIENCE, SLOW_BEAT = 0.14, 0.02, 0.5
+RECORDER_BEAT = 2.5  # with nobody watching
 
 
 def watch(
@@ -53,15 +54,22 @@ def stop_on_signals(beat: Beat) -> None:
 
 @contextlib.contextmanager
 def listening(
-    interface: str | None, channel: str | None, bitrate: int | None, beat: Beat, patience: float, warn: Warn
+    interface: str | None,
+    channel: str | None,
+    bitrate: int | None,
+    beat: Beat,
+    patience: float,
+    warn: Warn,
+    wait: bool = False,
 ) -> Iterator[BusSource]:
     _import_python_can_lean()
     sys.setswitchinterval(0.0005)  # the reading thread must not wait 5 ms for its turn at every frame
     from klipsniff.sources.adapters import Address
 
     address = Address.resolve(interface, channel, bitrate)
-    with contextlib.closing(BusSource(address, beat, patience, warn)) as source:
-        warn(f"listening to {address.channel}")
+    with contextlib.closing(BusSource(address, beat, patience, warn, wait)) as source:
+        if not source.trouble:
+            warn(f"listening to {address.channel}")
         yield source
 
 

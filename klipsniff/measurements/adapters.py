@@ -12,7 +12,7 @@ from klipsniff.sources.frames import Origin
 
 
 class Unplugged(NamedTuple):
-    """The interface went down or vanished, after the frame on this line. Where its time is not known, it has that frame's."""
+    """The interface went down or vanished, after the frame on this line. Its time may be only that frame's."""
 
     bus: int
     at: Moment

@@ -4,31 +4,28 @@ import contextlib
 import errno
 import select
 import socket
-import struct
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import can
 
 from klipsniff.errors import KlipsniffError, cause_of
-from klipsniff.sources.frames import ID_REMOTE, Frame, Origin
+from klipsniff.sources.can_socket import MOST_AT_ONCE, SO_RXQ_OVFL, FrameReader, Received
+from klipsniff.sources.frames import Frame, Frames, Origin
 from klipsniff.sources.pythoncan import frame_of
 
 _RECEIVE_BUFFER = 8 << 20
-_SO_RCVBUFFORCE, _SO_RXQ_OVFL = 33, 40  # Python's socket module has no names for these
-_FD_FRAME_BYTES = 72
-_ANCILLARY_BYTES = 96
-_FRAME_HEAD = struct.Struct("=IB")
-# By size, since a 32-bit system may have either width of time_t. Unsigned, the narrow one outlasts 2038.
-_TIMESPECS = {8: struct.Struct("=II"), 16: struct.Struct("=qq")}
+_SO_RCVBUFFORCE = 33  # Python's socket module has no name for it
 _WAIT_SECONDS = 0.1
 # Frames are fetched in groups, which costs far less than waking for each. Linux's default buffer holds 45 ms.
 _GROUP_SECONDS = 0.025
 # These stamp a frame when it is fetched, so it must not lie waiting.
 _SERIAL = ("slcan", "serial", "seeedstudio", "robotell")
 _MOST_AT_ONCE = 2000
-_CROWDED_FRAMES = 40  # in one group
+_SHORTEST_PAUSE = 0.005
+_FRAMES_IN_A_GROUP = 100  # at most, at a steady rate; a third of what Linux's default buffer holds
 
 # An adapter of our own would otherwise acknowledge frames, and at a wrong bit rate destroy them.
 _LISTEN_ONLY: dict[str, dict[str, Any]] = {
@@ -69,6 +66,18 @@ class Address:
         return cls(interface, channel or ("can0" if stated is None else str(stated)), bitrate)
 
 
+class Group(NamedTuple):
+    """Frames that were fetched together, not yet made into columns."""
+
+    size: int
+    content: Any
+    to_frames: Callable[[Sequence[Any]], Frames]  # of the contents of several groups
+
+
+def _frames_of_lists(lists: Sequence[list[Frame]]) -> Frames:
+    return Frames.of([frame for each in lists for frame in each])
+
+
 class Adapter:
     """Any of python-can's interfaces."""
 
@@ -79,8 +88,8 @@ class Adapter:
     def has_small_buffer(self) -> bool:
         return False
 
-    def read(self) -> list[Frame]:
-        """What has arrived, after a short wait at most. The frames have no line yet."""
+    def read(self) -> list[Group]:
+        """What has arrived, after a short wait at most."""
         frames = []
         try:
             message = self._bus.recv(_WAIT_SECONDS)
@@ -91,7 +100,7 @@ class Adapter:
         except (can.CanError, OSError) as error:
             if not frames:
                 raise BusGone(cause_of(error)) from None
-        return frames
+        return [Group(len(frames), frames, _frames_of_lists)] if frames else []
 
     def close(self) -> None:
         with contextlib.suppress(can.CanError, OSError):
@@ -101,16 +110,17 @@ class Adapter:
 class SocketAdapter(Adapter):
     """SocketCAN. python-can opens the socket; it is read here, since python-can's recv rejects the count of drops."""
 
-    def __init__(self, bus: can.BusABC, origin: Origin, name: str) -> None:
-        super().__init__(bus, origin, name)
+    def __init__(self, bus: can.BusABC, origin: Origin, name: str, longest_pause: float) -> None:
+        super().__init__(bus, origin, name, _SHORTEST_PAUSE)
         self._socket: socket.socket = vars(bus)["socket"]
         try:
             self._socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER)
         except OSError:
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)  # capped at rmem_max
-        self._socket.setsockopt(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
-        self._drops = 0
-        self._last_group = 0
+        self._socket.setsockopt(socket.SOL_SOCKET, SO_RXQ_OVFL, 1)
+        self._longest_pause = min(longest_pause, _GROUP_SECONDS) if self.has_small_buffer else longest_pause
+        self._reader = FrameReader(self._socket, origin, origin.bus_index(name))
+        self._is_busy = False
         self._trouble: OSError | None = None
 
     @property
@@ -120,45 +130,39 @@ class SocketAdapter(Adapter):
     def is_down(self) -> bool:
         return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == errno.ENETDOWN
 
-    def read(self) -> list[Frame]:
+    def read(self) -> list[Group]:
         if trouble := self._trouble:
             self._trouble = None
             raise (BusDown if trouble.errno == errno.ENETDOWN else BusGone)(cause_of(trouble))
-        frames: list[Frame] = []
-        if self._last_group or select.select([self._socket], [], [], _WAIT_SECONDS)[0]:
-            time.sleep(self._pause if self._last_group < _CROWDED_FRAMES else self._pause / 4)
-        bus = self._origin.bus_index(self._name)
-        while self._trouble or len(frames) < _MOST_AT_ONCE:
+        if self._is_busy or select.select([self._socket], [], [], max(_WAIT_SECONDS, self._longest_pause))[0]:
+            time.sleep(self._pause)
+        received = self._drain()
+        count = sum(each.size for each in received)
+        # The pause grows slowly while the groups are small, and shrinks at once.
+        self._is_busy = count > 0
+        wanted = self._pause * min(_FRAMES_IN_A_GROUP / count, 1.25) if count else 0
+        self._pause = min(max(wanted, _SHORTEST_PAUSE), self._longest_pause)
+        return [Group(each.size, each, self._reader.frames) for each in received]
+
+    def _drain(self) -> list[Received]:
+        received: list[Received] = []
+        while True:
             try:
-                packet, ancillary, _, _ = self._socket.recvmsg(_FD_FRAME_BYTES, _ANCILLARY_BYTES, socket.MSG_DONTWAIT)
-            except BlockingIOError:
-                break
+                received.append(self._reader.receive())
+            except (BlockingIOError, InterruptedError):
+                return received
             except OSError as error:
                 # The error jumps the queue, so the frames that came before it are still to be read.
                 before, self._trouble = self._trouble, error
                 if before:
-                    break
+                    return received
             else:
-                frames.append(self._frame(packet, ancillary, bus))
-        self._last_group = len(frames)
-        return frames
-
-    def _frame(self, packet: bytes, ancillary: list[tuple[int, int, bytes]], bus: int) -> Frame:
-        stamp, dropped = 0.0, 0
-        for _, kind, value in ancillary:
-            if kind == _SO_RXQ_OVFL:
-                (total,) = struct.unpack("=I", value)
-                dropped, self._drops = (total - self._drops) & 0xFFFFFFFF, total
-            elif not stamp and len(value) in _TIMESPECS:  # the kernel's comes first; glibc may add a widened copy
-                seconds, nanoseconds = _TIMESPECS[len(value)].unpack(value)
-                stamp = seconds + nanoseconds * 1e-9
-        word, length = _FRAME_HEAD.unpack_from(packet)
-        data = bytes(min(length, 8)) if word & ID_REMOTE else packet[8 : 8 + length]
-        since_start = self._origin.since_start(stamp or time.time())
-        return Frame.from_id_word(since_start, 0, bus, word, data, len(packet) == _FD_FRAME_BYTES, dropped)
+                if not self._trouble and (received[-1].size < MOST_AT_ONCE or len(received) > 1):
+                    return received
 
 
-def open_adapter(address: Address, origin: Origin, must_be_up: bool) -> Adapter:
+def open_adapter(address: Address, origin: Origin, must_be_up: bool, longest_pause: float) -> Adapter:
+    """`longest_pause`: for which frames may wait in the kernel."""
     name = address.channel
     if address.interface != "socketcan":
         pause = 0 if address.interface in _SERIAL else _GROUP_SECONDS
@@ -170,13 +174,21 @@ def open_adapter(address: Address, origin: Origin, must_be_up: bool) -> Adapter:
         except Exception as error:  # each driver fails in its own way
             raise KlipsniffError(f"cannot open {name} through {address.interface}: {cause_of(error)}") from None
     try:
-        adapter = SocketAdapter(can.Bus(name, "socketcan", fd=True), origin, name)
+        adapter = SocketAdapter(can.Bus(name, "socketcan", fd=True), origin, name, longest_pause)
     except (OSError, can.CanError, AttributeError, NotImplementedError) as error:
         raise KlipsniffError(_socketcan_advice(name, error)) from None
     if must_be_up and adapter.is_down():
         adapter.close()
         raise KlipsniffError(f"{name} is down; bring it up with: sudo ip link set {name} up type can bitrate 1000000")
     return adapter
+
+
+def may_exist(address: Address) -> bool:
+    """Far cheaper than an attempt to open it."""
+    try:
+        return address.interface != "socketcan" or socket.if_nametoindex(address.channel) > 0
+    except OSError:
+        return False
 
 
 def _socketcan_advice(name: str, error: Exception) -> str:

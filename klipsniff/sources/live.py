@@ -1,5 +1,6 @@
 """Sources that run in real time: a bus, or a capture played back."""
 
+import itertools
 import threading
 import time
 from collections import deque
@@ -10,13 +11,17 @@ import numpy as np
 
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.sources.capture import Source
-from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND, Frame, Frames, Origin
+from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND, Frames, Origin
 
 if TYPE_CHECKING:
-    from klipsniff.sources.adapters import Adapter, Address
+    from klipsniff.sources.adapters import Adapter, Address, Group
 
 _MOST_WAITING_FRAMES = 60_000
+_MISSING = "is missing"
+_SMALL_BUFFER = "a burst may overflow the receive buffer; allow more: sudo sysctl net.core.rmem_max=8388608"
 _RETRY_SECONDS = 0.05
+_FETCHES_IN_A_BEAT = 6  # at least, while frames come
+_SLEEP_AT_ONCE = 0.5
 _LONGEST_REPLAYED_PAUSE = 10.0
 
 
@@ -24,7 +29,7 @@ class Beat:
     """The pace of the batches, and when to stop."""
 
     def __init__(self, interval: float, duration: float | None) -> None:
-        self._interval, self._duration = interval, duration
+        self.interval, self._duration = interval, duration
         self.stopped = False  # a plain flag, since a signal handler sets it
         self._began: float | None = None
         self._next = 0.0
@@ -40,32 +45,47 @@ class Beat:
         return not self.stopped and (self._duration is None or self.elapsed < self._duration)
 
     def wait(self) -> None:
-        self._next = max(self._next + self._interval, self.elapsed)
-        time.sleep(max(min(self._next, self._duration or self._next) - self.elapsed, 0))
+        self._next = max(self._next + self.interval, self.elapsed)
+        while not self.stopped and (left := min(self._next, self._duration or self._next) - self.elapsed) > 0:
+            time.sleep(min(left, _SLEEP_AT_ONCE))
 
 
 class BusSource(Source):
     """A thread of its own reads the bus, so that slow output or a report being made loses no frames."""
 
-    def __init__(self, address: "Address", beat: Beat, patience: float, warn: Warn) -> None:
-        """`patience`: damage among the last so many seconds of a batch may wait for the next."""
-        from klipsniff.sources.adapters import open_adapter
+    def __init__(self, address: "Address", beat: Beat, patience: float, warn: Warn, wait: bool = False) -> None:
+        """`patience`: damage among the last so many seconds of a batch may wait for the next.
 
+        With `wait`, an interface that is missing or down is no error.
+        """
         super().__init__(Origin(address.channel, "live", [address.channel]), self._batches_of_bus())
         self._address, self._beat, self._patience, self._warn = address, beat, patience, warn
-        self._adapter: Adapter | None = open_adapter(address, self.origin, must_be_up=True)
-        if self._adapter.has_small_buffer:
-            warn("a burst may overflow the receive buffer; allow more: sudo sysctl net.core.rmem_max=8388608")
-        self._waiting: deque[Frame] = deque()
+        self._waiting: deque[Group | int] = deque()  # a number stands for frames that found no room here
+        self._received = self._taken = 0  # frames that were put into that queue, and taken out
         self._notices: deque[str] = deque(maxlen=10)
-        self._received = 0
-        self._clock_offset = 0.0  # from the host's monotonic clock to the capture's time
-        self._outages: deque[tuple[int, float]] = deque()  # the count of frames before each, and its timestamp
+        self._outages: deque[tuple[int, float]] = deque()  # the count of frames before each, and the host's clock
+        self._last_arrival = 0.0  # by that clock
         self._failure: BaseException | None = None
         self._reading = True
         self.trouble: str | None = None  # why no frames can come just now
+        self._adapter: Adapter | None = None
+        try:
+            self._adapter = self._open(must_be_up=True)
+        except KlipsniffError as error:
+            if not wait:
+                raise
+            self.trouble = _MISSING
+            warn(f"waiting for {address.channel} ({error})")
         self._thread = threading.Thread(target=self._read_until_closed, daemon=True)
         self._thread.start()
+
+    def _open(self, must_be_up: bool) -> "Adapter":
+        from klipsniff.sources.adapters import open_adapter
+
+        adapter = open_adapter(self._address, self.origin, must_be_up, self._beat.interval / _FETCHES_IN_A_BEAT)
+        if adapter.has_small_buffer and not self._received:
+            self._notices.append(_SMALL_BUFFER)
+        return adapter
 
     def close(self) -> None:
         self._reading = False
@@ -78,50 +98,66 @@ class BusSource(Source):
         overflowed = 0
         try:
             while self._reading:
-                frames = self._read()
-                if len(self._waiting) > _MOST_WAITING_FRAMES:
-                    overflowed += sum(1 + frame.dropped for frame in frames)
-                elif frames:
-                    frames[0] = frames[0]._replace(dropped=frames[0].dropped + overflowed)
-                    self._waiting += frames
-                    self._received += len(frames)
-                    self._clock_offset = frames[-1].time - time.monotonic()
+                for group in self._read():
+                    if self._received - self._taken > _MOST_WAITING_FRAMES:
+                        overflowed += group.size
+                        continue
+                    self._last_arrival = time.monotonic()
+                    self._waiting += [overflowed, group] if overflowed else [group]
+                    self._received += group.size
                     overflowed = 0
         except Exception as error:
             self._failure = error
 
-    def _read(self) -> list[Frame]:
-        from klipsniff.sources.adapters import BusDown, BusGone, open_adapter
+    def _read(self) -> "list[Group]":
+        from klipsniff.sources.adapters import BusDown, BusGone, may_exist
 
         try:
-            self._adapter = self._adapter or open_adapter(self._address, self.origin, must_be_up=False)
-            frames = self._adapter.read()
+            if not self._adapter and not may_exist(self._address):
+                raise BusGone
+            self._adapter = self._adapter or self._open(must_be_up=False)
+            groups = self._adapter.read()
         except BusDown:
             self._set_trouble("is down")
         except (BusGone, KlipsniffError):
-            self._set_trouble("has vanished")
+            self._set_trouble(_MISSING if self.trouble == _MISSING else "has vanished")
             if self._adapter:
                 self._adapter.close()
             self._adapter = None
             time.sleep(_RETRY_SECONDS)
         else:
-            self._set_trouble(None if frames else self.trouble)
-            return frames
+            self._set_trouble(None if groups else self.trouble)
+            return groups
         return []
 
     def _set_trouble(self, trouble: str | None) -> None:
         if trouble != self.trouble:
             if not self.trouble:
-                self._outages.append((self._received, self._timestamp_now()))
+                self._outages.append((self._received, time.monotonic()))
+            news = f"{trouble}; waiting for it" if trouble else "is back" if self._received else "is there"
+            self._notices.append(f"{self.origin.name} {news}")
             self.trouble = trouble
-            self._notices.append(f"{self.origin.name} " + (f"{trouble}; waiting for it" if trouble else "is back"))
 
-    def _timestamp_now(self) -> float:
-        """On the frames' own clock, which with some adapters is not the host's."""
-        return (self.origin.start or 0) + self._clock_offset + time.monotonic()
+    def _take_frames(self) -> Frames:
+        parts, overflowed = [Frames.blank()], 0
+        waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
+        for to_frames, run in itertools.groupby(
+            waiting, lambda each: None if isinstance(each, int) else each.to_frames
+        ):
+            own = list(run)
+            overflowed += sum(each for each in own if isinstance(each, int))
+            if to_frames:
+                parts.append(to_frames([each.content for each in own if not isinstance(each, int)]))
+                parts[-1].dropped[0] += overflowed
+                overflowed = 0
+        frames = Frames.concat(parts)
+        frames.line = np.arange(self._taken + 1, self._taken + 1 + len(frames), dtype=np.int64)
+        self._taken += len(frames)
+        return frames
 
     def _batches_of_bus(self) -> Iterator[Frames]:
-        lines, clock_offset, running = 0, None, True
+        clock_offset = None  # from the host's monotonic clock to the capture's time
+        running = True
         while running:
             self._beat.wait()
             if not (running := self._beat.running):
@@ -130,16 +166,15 @@ class BusSource(Source):
                 raise self._failure
             while self._notices:
                 self._warn(self._notices.popleft())
-            frames = Frames.of([self._waiting.popleft() for _ in range(len(self._waiting))])
-            frames.line = np.arange(lines + 1, lines + 1 + len(frames), dtype=np.int64)
+            frames = self._take_frames()
             recent = frames.time[-1] - self._patience if len(frames) else 0
-            self.overdue_line = lines + int(np.count_nonzero(frames.time < recent))
-            lines += len(frames)
-            while self._outages and self._outages[0][0] <= lines:
-                line, timestamp = self._outages.popleft()
-                self.origin.note_outage(line, self.origin.name, timestamp if lines else None)
+            self.overdue_line = self._taken - int(np.count_nonzero(frames.time >= recent))
             if len(frames):
-                clock_offset = float(frames.time[-1]) - time.monotonic()
+                clock_offset = float(frames.time[-1]) - self._last_arrival
+            while self._outages and self._outages[0][0] <= self._taken:
+                line, noticed = self._outages.popleft()
+                timestamp = None if clock_offset is None else (self.origin.start or 0) + clock_offset + noticed
+                self.origin.note_outage(line, self.origin.name, timestamp)
             self.now = None if clock_offset is None else clock_offset + time.monotonic()
             yield frames
 

@@ -1,9 +1,10 @@
-"""From what a user gives to the inputs of a diagnosis: a capture, a log, a flight folder or the file of `doctor`."""
+"""From what a user gives to the inputs of a diagnosis: a capture, a log, a flight, the file of `doctor`, or a URL."""
 
 from __future__ import annotations
 
 import contextlib
 import os
+import re
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING
 from klipsniff.decoding.knowledge import Knowledge
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.errors import KlipsniffError, Warn
+from klipsniff.printer.config import Config
 from klipsniff.printer.log.files import holds_excerpt, holds_log, starts_as_log
 from klipsniff.printer.printer import Printer
 from klipsniff.sources.capture import FileSource, Source, holds_frames, open_source
@@ -49,13 +51,17 @@ class _Found:
     objects: dict[int, ObjectList] = field(default_factory=dict)  # by node
     host: HostState | None = None
     order_in_doubt: bool = False  # of the config's sections
+    parsed_config: Config | None = None  # in place of a file
+    private_names: Sequence[str] = ()
 
 
 @contextlib.contextmanager
 def open_inputs(path: str, settings: Settings, warn: Warn, prompt: bool = False) -> Iterator[Inputs]:
     """`-` is standard input. With `prompt`, a pipe's frames are read as they come."""
     with contextlib.ExitStack() as stack:
-        if os.path.isdir(path):
+        if is_url(path):
+            found = _on_a_printer(path, stack, warn)
+        elif os.path.isdir(path):
             found = _in_flight_folder(Path(path))
         else:
             found = _in_file(stack.enter_context(open_source(path, prompt=prompt)), stack)
@@ -67,6 +73,10 @@ def open_inputs(path: str, settings: Settings, warn: Warn, prompt: bool = False)
                 f"{inputs.origin.name}: this part of a klippy.log has no error and no Stats line; give the whole log"
             )
         yield inputs
+
+
+def is_url(text: str) -> bool:
+    return bool(re.match(r"https?://", text, re.I))
 
 
 def known_beforehand(settings: Settings, warn: Warn) -> Inputs:
@@ -85,7 +95,7 @@ def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
     if settings.for_sharing:
         from klipsniff.printer.redaction.words import Redactor
 
-        printer.redactor = Redactor.for_this_machine()
+        printer.redactor = Redactor.for_this_machine(found.private_names)
     if log:
         printer.read_log(log, None if settings.klippy_log else found.log_name, settings.every_stats_field)
     if settings.config:
@@ -94,6 +104,8 @@ def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
             warn(f"{settings.config}: names no node, as it has no section with a canbus_uuid")
     elif found.config:
         printer.read_config(found.config, warn, found.order_in_doubt)
+    elif found.parsed_config:
+        printer.use_given_config(found.parsed_config)
     if found.host:
         printer.kernel = printer.kernel or found.host.kernel
     dictionaries = settings.dictionaries or found.dictionaries
@@ -101,7 +113,20 @@ def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
     knowledge = Knowledge(printer, dictionaries, settings.dbc, cache, warn, infer=settings.infer, objects=found.objects)
     pipeline = knowledge.pipeline(found.capture) if found.capture else None
     files = [*filter(None, [log]), *printer.config.files, *settings.dbc]
-    return Inputs(knowledge, pipeline, found.host, settings.bitrate, files)
+    return Inputs(knowledge, pipeline, found.host, settings.bitrate, files, log, found.private_names)
+
+
+def _temporary_folder(stack: contextlib.ExitStack) -> Path:
+    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="klipsniff-", ignore_cleanup_errors=True)))
+
+
+def _on_a_printer(url: str, stack: contextlib.ExitStack, warn: Warn) -> _Found:
+    from klipsniff.remote.download import download
+
+    folder = _temporary_folder(stack)
+    got = download(url, folder, warn)
+    found = _in_folder(folder, "the printer")
+    return replace(found, parsed_config=got.config, host=got.host, private_names=got.private_names)
 
 
 def _in_file(source: Source, stack: contextlib.ExitStack) -> _Found:
@@ -114,7 +139,7 @@ def _in_file(source: Source, stack: contextlib.ExitStack) -> _Found:
     from klipsniff.stored import bundle_format
 
     if bundle_format.is_bundle(path):
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="klipsniff-", ignore_cleanup_errors=True)))
+        folder = _temporary_folder(stack)
         host, order_in_doubt = bundle_format.unpack(path, name, folder)
         return replace(_in_folder(folder, name), host=host, order_in_doubt=order_in_doubt)
     if holds_frames(path):

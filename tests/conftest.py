@@ -1,6 +1,12 @@
+import contextlib
 import os
+import tempfile
+from pathlib import Path
 
 import pytest
+
+from klipsniff.sources.capture import FileSource, Source
+from klipsniff.sources.frames import Origin
 
 pytest.register_assert_rewrite("support")
 
@@ -32,3 +38,28 @@ def browser(tmp_path):
     options.set_capability("goog:loggingPrefs", {"performance": "ALL", "browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
         yield driver
+
+
+@pytest.fixture
+def host(tmp_path, empty_home, monkeypatch):
+    """Its bus carries the capture `host.traffic`, or nothing."""
+    from hosts import Host
+
+    made = Host(tmp_path / "root", empty_home)
+    made.traffic = None
+
+    def listening(*_):
+        return contextlib.nullcontext(FileSource(made.traffic) if made.traffic else Source(Origin("can0"), iter([])))
+
+    monkeypatch.setattr("klipsniff.printer.host.machine.ROOT", made.root)
+    monkeypatch.setattr("klipsniff.live.watch.listening", listening)
+    monkeypatch.setenv("PATH", f"{made.root / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.delenv("SUDO_USER", raising=False)
+    return made
+
+
+@pytest.fixture
+def short_folder():
+    """The path of a Unix socket may have only 107 bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)

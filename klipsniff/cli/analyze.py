@@ -10,6 +10,7 @@ def add_command(commands: Commands) -> None:
         run,
         "say what went wrong, on which node, when, and what to do",
         "analyze ~/printer_data/logs/klippy.log",
+        "analyze http://printer.local",
         "analyze mycanlog",
         "analyze mycanlog --klippy-log ~/printer_data/logs/klippy.log",
     )

@@ -1,9 +1,14 @@
 import argparse
+import contextlib
 import tempfile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from klipsniff.cli.shared.options import Commands, add_printer_choice, add_verdict_options, command, number, warn
 from klipsniff.errors import KlipsniffError
+
+if TYPE_CHECKING:
+    from klipsniff.diagnosis.inputs import Inputs
 
 
 def add_command(commands: Commands) -> None:
@@ -15,8 +20,9 @@ def add_command(commands: Commands) -> None:
         "doctor",
         "doctor --listen 30",
         "doctor -o help.zip",
+        "doctor http://printer.local",
     )
-    add_printer_choice(parser)
+    add_printer_choice(parser, or_url=True)
     parser.add_argument(
         "--listen", type=number(0), default=5.0, metavar="SECONDS", help="how long to listen to the bus (default: 5)"
     )
@@ -29,29 +35,42 @@ def run(options: argparse.Namespace) -> int:
     from dataclasses import replace
 
     from klipsniff.cli.shared.destinations import announce
-    from klipsniff.cli.shared.printers import chosen_printer
     from klipsniff.cli.shared.verdicts import show_verdict
     from klipsniff.diagnosis.diagnose import Analysis
     from klipsniff.doctor.bundle import save_bundle
-    from klipsniff.doctor.gathering import gather
     from klipsniff.files import replacing
+    from klipsniff.inputs import Settings, is_url, open_inputs
+
+    if options.output and (options.output.suffix.lower() != ".zip" or options.output.is_dir()):
+        raise KlipsniffError(f"{options.output}: name a file that ends in .zip")
+    with contextlib.ExitStack() as stack:
+        if is_url(options.channel or ""):
+            settings = Settings(klippy_log=options.klippy_log, config=options.config)
+            inputs, notes = stack.enter_context(open_inputs(options.channel, settings, warn)), list[str]()
+        else:
+            inputs, notes = _on_this_host(
+                options, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="klipsniff-")))
+            )
+        if options.output and inputs.log_path and inputs.log_path.resolve() == options.output.resolve():
+            raise KlipsniffError(f"{options.output}: this is one of the inputs; choose another name for the output")
+        status = show_verdict(replace(Analysis(inputs).run(), notes=notes), options)
+        if options.output:
+            with replacing(options.output) as temporary, temporary.open("wb") as file:
+                save_bundle(file, inputs)
+            announce(options.output)
+    return status
+
+
+def _on_this_host(options: argparse.Namespace, folder: Path) -> tuple["Inputs", list[str]]:
+    """With the lines that say which printer it is."""
+    from klipsniff.cli.shared.printers import chosen_printer
+    from klipsniff.doctor.gathering import gather
     from klipsniff.printer.host import network
 
     install, notes = chosen_printer(options)
     if not (install or options.channel or network.can_interfaces()):
         raise KlipsniffError(
-            "there is no printer on this machine; with a copy of its log, run: klipsniff analyze klippy.log"
+            "there is no printer on this machine; name its address: klipsniff doctor http://printer.local. "
+            "Or, with a copy of its log, run: klipsniff analyze klippy.log"
         )
-    if options.output and (options.output.suffix.lower() != ".zip" or options.output.is_dir()):
-        raise KlipsniffError(f"{options.output}: name a file that ends in .zip")
-    if options.output and install and install.log and install.log.resolve() == options.output.resolve():
-        raise KlipsniffError(f"{options.output}: this is one of the inputs; choose another name for the output")
-    with tempfile.TemporaryDirectory(prefix="klipsniff-") as folder:
-        inputs = gather(install, options.channel, options.listen, Path(folder, "capture"), not options.no_cache, warn)
-        summary = Analysis(inputs).run()
-        status = show_verdict(replace(summary, notes=notes), options)
-        if options.output:
-            with replacing(options.output) as temporary, temporary.open("wb") as file:
-                save_bundle(file, inputs, install.log if install else None)
-            announce(options.output)
-    return status
+    return gather(install, options.channel, options.listen, folder / "capture", not options.no_cache, warn), notes

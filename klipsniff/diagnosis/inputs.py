@@ -26,6 +26,8 @@ class Inputs:
     host: HostState | None = None
     bitrate: int | None = None
     files: Sequence[Path] = ()  # that were read beside the one given
+    log_path: Path | None = None
+    private_names: Sequence[str] = ()  # of another machine, where the evidence came from there
 
     @property
     def printer(self) -> Printer:

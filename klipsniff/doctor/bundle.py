@@ -1,4 +1,4 @@
-"""Write the file of `doctor -o`. bundle_format.py describes it, and reads it."""
+"""Write the file of `doctor -o`. stored/bundle_format.py describes it, and reads it."""
 
 import dataclasses
 import json
@@ -21,9 +21,10 @@ from klipsniff.stored import flight_folder as flight
 from klipsniff.stored.bundle_format import FORMAT_VERSION, INDEX
 
 
-def save_bundle(file: IO[bytes], inputs: Inputs, log: Path | None) -> None:
+def save_bundle(file: IO[bytes], inputs: Inputs) -> None:
     assert inputs.host
-    redactor, config = Redactor.for_this_machine(), inputs.knowledge.printer.config
+    log = inputs.log_path
+    redactor, config = Redactor.for_this_machine(inputs.private_names), inputs.printer.config
     with tempfile.TemporaryDirectory(prefix="klipsniff-") as name:
         folder = Path(name)
         if "config" not in inputs.host.lacking:

@@ -1,7 +1,6 @@
 """Gather the evidence on this host. It transmits nothing and changes nothing, and no part that fails stops the rest."""
 
 import contextlib
-import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,12 +9,11 @@ from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.live import watch
 from klipsniff.live.recording import Recording
-from klipsniff.printer.config import Config
+from klipsniff.printer.config import interfaces_named
 from klipsniff.printer.config_mistakes import mistakes_in
 from klipsniff.printer.host import boot_setup, health, kernel, machine, network, systemd, usb
 from klipsniff.printer.host.installs import Install
 from klipsniff.printer.host.state import HostState
-from klipsniff.printer.options import INTERFACE_NAME
 from klipsniff.printer.printer import Printer
 from klipsniff.sources.capture import FileSource
 from klipsniff.sources.frames import Frames
@@ -29,11 +27,6 @@ def flights_folder(install: Install | None) -> Path:
     """Moonraker serves the folder of the logs, so Mainsail and Fluidd can download from there."""
     logs = install.log.parent if install and install.log else None
     return logs / "klipsniff-flights" if logs and logs != machine.path("/tmp") else machine.home() / "flights"
-
-
-def interfaces_named(config: Config) -> list[str]:
-    names = (config.sections[name].get("canbus_interface", "can0") for name in config.uuids())
-    return list(dict.fromkeys(name for name in names if re.fullmatch(INTERFACE_NAME, name)))
 
 
 def gather(
@@ -78,7 +71,8 @@ def gather(
     )
     printer.kernel = printer.kernel or host.kernel
     knowledge = Knowledge(printer, [], [], cache, warn, remember=False)
-    return Inputs(knowledge, knowledge.pipeline(FileSource(capture, "the bus")) if heard else None, host)
+    pipeline = knowledge.pipeline(FileSource(capture, "the bus")) if heard else None
+    return Inputs(knowledge, pipeline, host, log_path=install.log if install else None)
 
 
 def _printer(install: Install | None, lacking: dict[str, str], warn: Warn, with_log: bool) -> Printer:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from klipsniff.errors import MAX_CONFIG_BYTES, MAX_CONFIG_FILES, MAX_INCLUDE_DEPTH, KlipsniffError, Warn, cause_of
+from klipsniff.printer.options import INTERFACE_NAME
 from klipsniff.sources.chunks import decompress, peek, read_file
 from klipsniff.sources.frames import Origin
 from klipsniff.sources.text import whole_lines
@@ -119,6 +120,12 @@ def short_name(section: str) -> str:
     return section.split(" ", 1)[-1]
 
 
+def include_in(line: str) -> str | None:
+    """The file or the pattern that this line includes."""
+    section = _SECTION.match(line.lstrip())
+    return section[1].removeprefix("include ").strip() if section and section[1].startswith("include ") else None
+
+
 class _Includes:
     def __init__(self, warn: Warn, recursive: bool) -> None:
         self._warn, self._recursive = warn, recursive
@@ -146,11 +153,9 @@ class _Includes:
                 raise KlipsniffError(
                     f"{including[0]}: it is larger than {MAX_CONFIG_BYTES >> 20} MB, which is the limit"
                 )
-            section = _SECTION.match(line.lstrip())
-            if not section or not section[1].startswith("include "):
+            if (pattern := include_in(line)) is None:
                 yield line
                 continue
-            pattern = section[1].removeprefix("include ").strip()
             found = _matching(path.parent, pattern, self._recursive)
             self.found_nothing |= not found and "**" in pattern
             if not found and not glob.has_magic(pattern):
@@ -193,3 +198,8 @@ def _text_lines(path: Path) -> Iterator[str]:
                 yield from chunk.decode(errors="replace").replace("\0", "\n").splitlines()
     except OSError as error:
         raise KlipsniffError(f"{path}: cannot read it ({cause_of(error)})") from None
+
+
+def interfaces_named(config: Config) -> list[str]:
+    names = (config.sections[name].get("canbus_interface", "can0") for name in config.uuids())
+    return list(dict.fromkeys(name for name in names if re.fullmatch(INTERFACE_NAME, name)))

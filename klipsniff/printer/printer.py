@@ -97,6 +97,10 @@ class Printer:
     def read_config(self, path: Path, warn: Warn, in_doubt: bool = False) -> None:
         config = Config.read(path, warn, self.log.runs[-1].software.kalico if self.log else None)
         config.in_doubt |= in_doubt
+        self.use_given_config(config)
+
+    def use_given_config(self, config: Config) -> None:
+        """One that did not come through the log, and so is not redacted yet."""
         if self.redactor:
             from klipsniff.printer.redaction.config import shared_config
 

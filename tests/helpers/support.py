@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import termios
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
@@ -44,6 +45,13 @@ def program(name):
 
 def sample(name):
     return CAPTURES / f"{name}.log.gz"
+
+
+def until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def text_of(path):

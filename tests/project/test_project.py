@@ -17,7 +17,7 @@ from klipsniff.output.tables.schemas import SCHEMAS
 LAYERS = [
     *("errors", "vocabulary", "columns", "clock_wrap", "files"),
     *("sources", "printer", "protocol", "dictionaries", "decoding", "measurements", "diagnosis", "output"),
-    *("stored", "live", "inputs", "doctor", "api", "cli", "__main__", "__init__"),
+    *("stored", "live", "remote", "inputs", "doctor", "service", "api", "cli", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HEAVY = {"numpy", "pandas", "matplotlib", "can", "cantools", "rich", "jinja2"}

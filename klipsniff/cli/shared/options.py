@@ -77,7 +77,8 @@ def add_capture(parser: Parser) -> None:
     parser.add_argument(
         "capture",
         metavar="FILE",
-        help="a klippy.log, or a capture (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap); - for standard input",
+        help="a klippy.log, a capture (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap), or a printer's address, "
+        "such as http://printer.local; - for standard input",
     )
 
 
@@ -86,8 +87,11 @@ def add_verdict_options(parser: Parser) -> None:
     parser.add_argument("--check", action="store_true", help="exit with status 1 if there is a cause")
 
 
-def add_printer_choice(parser: Parser) -> None:
-    parser.add_argument("channel", nargs="?", metavar="CHANNEL", help="the interface (default: the config's first)")
+def add_printer_choice(parser: Parser, or_url: bool = False) -> None:
+    help = "the interface (default: the config's first)"
+    if or_url:
+        help += "; or a printer's address, such as http://printer.local"
+    parser.add_argument("channel", nargs="?", metavar="CHANNEL", help=help)
     parser.add_argument("--config", type=Path, metavar="FILE", help="printer.cfg (default: the running klippy's)")
     parser.add_argument("--klippy-log", type=Path, metavar="FILE", help="klippy.log (default: that printer's)")
 

@@ -105,7 +105,8 @@ def adapter_checks(checked: Checked, interface: Interface) -> Iterator[Check]:
 
 def usb_check(checked: Checked) -> Iterator[Check]:
     if not (log := checked.host.kernel_log):
-        yield Check("usb", Status.UNKNOWN, "The kernel log cannot be read. Try with sudo.")
+        how = "Moonraker does not show it." if "state" in checked.host.lacking else "Try with sudo."
+        yield Check("usb", Status.UNKNOWN, f"The kernel log cannot be read. {how}")
         return
     adapters = [each for each in checked.host.interfaces or () if each.usb_port]
     for adapter in adapters:

@@ -31,9 +31,16 @@ def interface_checks(checked: Checked) -> Iterator[Check]:
             yield _queue(checked, interface, setup)
             yield from adapter_checks(checked, interface)
         else:
-            yield missing_interface(checked, name)
+            yield _not_listed(name) if "state" in checked.host.lacking else missing_interface(checked, name)
             for check in ("bitrate", "txqueuelen", "adapter", "kernel"):
                 yield Check(check, Status.UNKNOWN, f"That needs {name}.", bus=name)
+
+
+def _not_listed(name: str) -> Check:
+    """Moonraker lists only the interfaces that are up and on the bus, so it does not show what is wrong."""
+    steps = (f"Run `ip -details link show {name}` on the host, and give its answer to `klipsniff analyze -`.",)
+    summary = f"{name} is missing or down, or it has left the bus."
+    return Check("interface", Status.ERROR, summary, steps, fact=facts.INTERFACE_NOT_UP, suspected=True, bus=name)
 
 
 def _wanted_rate(checked: Checked, interface: Interface) -> int:
@@ -57,6 +64,8 @@ def _state(checked: Checked, interface: Interface, setup: NetworkSetup) -> Check
             bus=name,
         )
     check = partial(Check, "interface", looked_for=_LOOKED_FOR, bus=name)
+    if "state" in checked.host.lacking:
+        return check(Status.UNKNOWN, f"{name} is up. Moonraker does not show its errors.")
     if interface.listen_only:
         fix = (
             f"Run `sudo ip link set {name} down && sudo ip link set {name} up type can listen-only off`.",

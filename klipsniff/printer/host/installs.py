@@ -25,6 +25,11 @@ class Install:
     klipper: Path
     running: bool = False
 
+    def with_expected_log(self) -> "Install":
+        """Where klippy has never run, the log is not there yet."""
+        logs = self.config.absolute().parent.with_name("logs") if self.config and self.config.parent.name else None
+        return replace(self, log=logs / "klippy.log") if not self.log and logs and logs.is_dir() else self
+
 
 def choose(config: Path | None, log: Path | None) -> tuple[Install | None, list[Install]]:
     """The printer that the flags name, or else the likeliest; and the others."""

@@ -108,7 +108,8 @@ class HostState:
     builds: dict[str, int] = field(default_factory=dict)  # the CAN bit rate last built for, by firmware
     flight: str | None = None  # the newest flight-recorder folder
     listened: float | None = None  # for how many seconds
-    lacking: dict[str, str] = field(default_factory=dict)  # why the config, the log or the bus could not be read
+    # Why the `config`, the `log` or the `bus` could not be read; or, from another machine, the interfaces' `state`.
+    lacking: dict[str, str] = field(default_factory=dict)
     usb_devices: list[UsbDevice] | None = None  # those of USB_KINDS; None: they could not be listed
     modules: KernelModules = KernelModules()
     config_mistakes: list[str] = field(default_factory=list)  # that the shared part of the config would not show

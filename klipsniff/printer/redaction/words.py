@@ -86,9 +86,9 @@ class Redactor:
         self._known = set(_KLIPPERS_WORDS)
 
     @classmethod
-    def for_this_machine(cls) -> Self:
+    def for_this_machine(cls, other_names: Iterable[str] = ()) -> Self:
         host = socket.gethostname()
-        return cls([machine.user(), machine.home().name, host, host.partition(".")[0]])
+        return cls([machine.user(), machine.home().name, host, host.partition(".")[0], *other_names])
 
     def name(self, name: str) -> str:
         """Of a board or a section. These are shared, so from here on they may stand in an error too."""

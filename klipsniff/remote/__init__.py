@@ -1,0 +1,1 @@
+"""A printer that is read through Moonraker, from another machine."""

@@ -150,7 +150,7 @@ def _in_file(source: Source, stack: contextlib.ExitStack) -> _Found:
 
 
 def _in_flight_folder(folder: Path) -> _Found:
-    if (folder / flight.CAPTURE).is_file():
+    if (folder / flight.CAPTURE).is_file() or all((folder / each).is_file() for each in (flight.FINDINGS, flight.LOG)):
         return _in_folder(folder, None)
     if flights := sorted(folder.glob(f"*/{flight.FINDINGS}")):
         raise KlipsniffError(f"{folder}: this folder holds flights; name one, such as the newest: {flights[-1].parent}")

@@ -4,15 +4,22 @@ Stored format 1: `capture.log` in candump's log format, `node-N.dict` for each n
 `findings.json` with what set the recorder off, and `report.html`.
 Format 2 adds `node-N.objects`, the object list that holds at the capture's start, a piece of `klippy.log`, and
 the used parts of `printer.cfg`.
+In format 3 a folder may have no frames, and then has only `klippy.log`, `findings.json` and the report. Its
+`capture.log` is a recording of format 2.
 """
 
+import json
 import re
 from pathlib import Path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CAPTURE, FINDINGS, REPORT = "capture.log", "findings.json", "report.html"
 LOG, CONFIG = "klippy.log", "printer.cfg"
 DICTIONARY, OBJECTS = "dict", "objects"
+
+
+def findings_text(findings: list[dict[str, object]]) -> bytes:
+    return json.dumps({"format": FORMAT_VERSION, "findings": findings}, indent=2).encode()
 
 
 def node_file(node: int, kind: str) -> str:

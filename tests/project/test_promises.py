@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import json
 import re
 import shutil
 from pathlib import Path
@@ -23,9 +24,10 @@ FLAGS = {
     "plot": f"-o --output --format --plot --start --end {KNOWLEDGE}",
     "report": f"-o --output --format {KNOWLEDGE}",
     "live": "--interface --duration --write --replay --speed --format --frames --quiet --flight-recorder --before "
-    f"--after --keep {FILTERS} {KNOWLEDGE}",
+    f"--after --keep --keep-mb {FILTERS} {KNOWLEDGE}",
     "doctor": "--config --klippy-log --listen -o --output --no-cache --json --check",
-    "service install": "--config --klippy-log --flight-recorder --dry-run",
+    "service install": "--config --klippy-log --flight-recorder --dry-run --no-notify",
+    "service run": "--config --klippy-log --flight-recorder --no-notify --before --after --keep --keep-mb",
     "service remove": "--help",
     "dict show": "--json",
     "dict extract": "-o --output",
@@ -170,3 +172,9 @@ def test_a_flight_recorder_folder_of_format_2():
     assert (failure["cause"], failure["error"]) == ("host_stalled", "MCU 'EBBCan' shutdown: Timer too close")
     assert set(failure["situation"]["temperatures"]) == {"extruder", "chamber"}
     assert result["capture"]["frames"] == len((STORED / "flight-2" / "capture.log").read_text().splitlines())
+
+
+def test_a_flight_recorder_folder_of_format_3_may_have_no_frames():
+    result = analyze(STORED / "flight-3")
+    assert (result["verdict"]["cause"], result["failures"][0]["log_line"]) == ("host_stalled", 131)
+    assert json.loads((STORED / "flight-3" / "findings.json").read_text())["format"] == 3

@@ -1,14 +1,33 @@
 import argparse
 import contextlib
 import math
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from klipsniff.cli.shared.options import Commands, add_filters, add_knowledge, add_row_format, command, number, warn
+from klipsniff.cli.shared.options import (
+    Commands,
+    Parser,
+    add_filters,
+    add_knowledge,
+    add_row_format,
+    command,
+    number,
+    warn,
+)
 from klipsniff.errors import KlipsniffError
 
-_BEFORE, _AFTER, _KEEP = 60.0, 5.0, 20
+if TYPE_CHECKING:
+    from klipsniff.cli.shared.setup import Setup
+    from klipsniff.decoding.pipeline import Pipeline
+    from klipsniff.diagnosis.analyzer import Analyzer
+    from klipsniff.live.flight_recorder import FlightRecorder
+    from klipsniff.live.views import View
+    from klipsniff.sources.live import Beat
+
+_FLIGHT_LIMITS = {"before": 60.0, "after": 5.0, "keep": 20, "keep_mb": 200.0}
 _LOG_LAG = 3.0  # klippy gives a silent node up some seconds after klipsniff does
 
 
@@ -48,17 +67,24 @@ def add_command(commands: Commands) -> None:
         metavar="DIR",
         help="save the traffic around each finding above info, with a report",
     )
-    group.add_argument(
-        "--before", type=number(0), default=_BEFORE, metavar="SECONDS", help="saved from before a finding (default: 60)"
-    )
-    group.add_argument(
-        "--after", type=number(0), default=_AFTER, metavar="SECONDS", help="saved from after it is found (default: 5)"
-    )
-    group.add_argument(
-        "--keep", type=_count, default=_KEEP, metavar="COUNT", help="the most folders to keep (default: 20)"
-    )
+    add_flight_limits(group)
     add_filters(parser)
     add_knowledge(parser)
+
+
+def add_flight_limits(group: "argparse._ActionsContainer") -> None:
+    group.add_argument("--before", type=number(0), metavar="SECONDS", help="saved from before a finding (default: 60)")
+    group.add_argument("--after", type=number(0), metavar="SECONDS", help="saved from after it is found (default: 5)")
+    group.add_argument("--keep", type=_count, metavar="COUNT", help="the most folders to keep (default: 20)")
+    group.add_argument("--keep-mb", type=number(0), metavar="MB", help="the most that they may take (default: 200)")
+    group.set_defaults(**_FLIGHT_LIMITS)
+
+
+def completed(options: argparse.Namespace) -> argparse.Namespace:
+    """Another command's options, with those of `live --quiet` for the rest."""
+    commands = Parser().add_subparsers()
+    add_command(commands)
+    return argparse.Namespace(**vars(commands.choices["live"].parse_args(["--quiet"])) | vars(options))
 
 
 def run(options: argparse.Namespace) -> int:
@@ -70,67 +96,48 @@ def run(options: argparse.Namespace) -> int:
         raise KlipsniffError("--write needs a file; for frames on standard output, use --frames")
     if options.quiet and (options.format or options.frames):
         raise KlipsniffError("--quiet prints no rows, so leave out --format and --frames")
-    if not options.flight_recorder and (options.before, options.after, options.keep) != (_BEFORE, _AFTER, _KEEP):
-        raise KlipsniffError("--before, --after and --keep apply only to --flight-recorder")
-    return _watch(options)
+    if not options.flight_recorder and any(vars(options)[name] != usual for name, usual in _FLIGHT_LIMITS.items()):
+        raise KlipsniffError("--before, --after, --keep and --keep-mb apply only to --flight-recorder")
+    # Units that were written before `service run` existed start this. systemd sets that variable.
+    return watch(options, is_service=bool(options.flight_recorder and os.environ.get("INVOCATION_ID")), notify=False)
 
 
-def _watch(options: argparse.Namespace) -> int:
-    from klipsniff.cli.shared.setup import Setup, opened, settings_of
-    from klipsniff.decoding.filter import Filter
-    from klipsniff.diagnosis.diagnose import Analysis
-    from klipsniff.inputs import known_beforehand
-    from klipsniff.live import views, watch
-    from klipsniff.live.flight_recorder import FlightRecorder, FlightSettings
-    from klipsniff.live.recording import Recording
-    from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
-    from klipsniff.output.text.terminal import show_summary
-    from klipsniff.sources.capture import Source
-    from klipsniff.sources.frames import complaints
+def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
+    """A service waits for an interface or a file that is not there."""
+    from klipsniff.live import watch as watching
     from klipsniff.sources.live import Beat, ReplaySource
 
+    shows_rows = not options.quiet and (_asks_for_rows(options) or not sys.stdout.isatty())
+    interval, patience = watching.pace(
+        shows_rows, is_unwatched=options.quiet and options.flight_recorder and not options.replay
+    )
+    beat = Beat(interval, options.duration)
+    watching.stop_on_signals(beat)
     with contextlib.ExitStack() as stack:
-        if options.replay:
-            setup = stack.enter_context(opened(options, options.replay))
-        else:
-            setup = Setup(options, known_beforehand(settings_of(options), warn))
-            setup.inputs.knowledge.printer.log = None  # it is over before a live bus is heard, so it gives only names
-        wants_rows = (
-            options.format or options.frames or setup.filter != Filter([], None, [], []) or not sys.stdout.isatty()
-        )
-        shows_rows = bool(wants_rows) and not options.quiet
-        interval, patience = (watch.ROW_BEAT, watch.ROW_PATIENCE) if shows_rows else (watch.SLOW_BEAT, watch.SLOW_BEAT)
-        if options.quiet and options.flight_recorder and not options.replay:
-            interval = watch.RECORDER_BEAT
-        watch.stop_on_signals(beat := Beat(interval, options.duration))
-        if options.replay:
-            source: Source = ReplaySource(setup.pipeline.source, beat, options.speed or 1.0)
-        else:
-            bus = watch.listening(options.interface, options.channel, options.bitrate, beat, patience, warn)
-            source = stack.enter_context(bus)
+        # The bus comes first: while the rest is loaded, klippy may be connecting.
+        if not options.replay:
+            address = options.interface, options.channel, options.bitrate
+            bus = stack.enter_context(watching.listening(*address, beat, patience, warn, is_service))
+        from klipsniff.cli.shared.setup import opened
+        from klipsniff.diagnosis.diagnose import Analysis
+        from klipsniff.live.recording import Recording
+
+        setup = stack.enter_context(opened(options, options.replay)) if options.replay else _setup(options, is_service)
+        source = ReplaySource(setup.pipeline.source, beat, options.speed or 1.0) if options.replay else bus
         pipeline = setup.inputs.knowledge.pipeline(source)
         analysis = Analysis(replace(setup.inputs, pipeline=pipeline))
-        analyzer = analysis.analyzer
-        assert analyzer
+        assert analysis.analyzer
         recording = recorder = None
         if options.flight_recorder:
-            window = options.before, options.after, options.keep
-            log = options.klippy_log, 0.0 if options.replay else _LOG_LAG
-            settings = FlightSettings(options.flight_recorder, *window, _for_reports(options), *log)
-            recorder = FlightRecorder(settings, analyzer, pipeline.objects, warn)
-            stack.callback(recorder.close)
+            recorder = _start_recorder(options, analysis.analyzer, pipeline, beat, notify, stack)
         if options.write:
             recording = Recording(setup.guard(options.write), source.origin, warn)
             stack.callback(recording.close)
-        if shows_rows:
-            view = views.line_view(
-                RowPrinter(setup.row_maker(pipeline), options.format or "text", options.frames, warn), warn
-            )
-        elif options.quiet:
-            view = views.line_view(DictionaryNotices(warn), warn)
-        else:
-            view = stack.enter_context(views.dashboard_view(analyzer, source))
-        watch.watch(pipeline, analyzer, view, recording, recorder)
+        view = _view(options, shows_rows, setup, pipeline, analysis.analyzer, stack)
+        watching.watch(pipeline, analysis.analyzer, view, recording, recorder)
+    from klipsniff.output.text.terminal import show_summary
+    from klipsniff.sources.frames import complaints
+
     for complaint in complaints(source.origin):
         warn(complaint)
     show_summary(analysis.summary(), sys.stderr if shows_rows and options.format in ("csv", "jsonl") else sys.stdout)
@@ -140,8 +147,75 @@ def _watch(options: argparse.Namespace) -> int:
     return 0
 
 
-def _for_reports(options: argparse.Namespace) -> list[str]:
-    named = [("--config", options.config), ("--bitrate", options.bitrate)]
-    return ["--no-infer"] * options.no_infer + [
-        f"{flag}={value}" for flag, value in [*named, *(("--dbc", path) for path in options.dbc)] if value
-    ]
+def _asks_for_rows(options: argparse.Namespace) -> bool:
+    has_times = (options.start, options.end) != (None, None)
+    return any((options.format, options.frames, options.node, options.direction, options.kind, options.name, has_times))
+
+
+def _setup(options: argparse.Namespace, is_service: bool) -> "Setup":
+    """For a live bus. Its log is over before the bus is heard, so it gives only names."""
+    from klipsniff.cli.shared.setup import Setup, settings_of
+    from klipsniff.inputs import known_beforehand
+
+    settings = settings_of(options)
+    if is_service and settings.config:
+        settings = replace(settings, klippy_log=None)  # it can be large, and the config has the names
+    try:
+        inputs = known_beforehand(settings, warn)
+    except KlipsniffError as error:
+        if not is_service:
+            raise
+        warn(f"{error}; going on without it")
+        options.config = None
+        inputs = known_beforehand(replace(settings, config=None, klippy_log=None), warn)
+    inputs.printer.log = None
+    return Setup(options, inputs)
+
+
+def _start_recorder(
+    options: argparse.Namespace,
+    analyzer: "Analyzer",
+    pipeline: "Pipeline",
+    beat: "Beat",
+    notify: bool,
+    stack: contextlib.ExitStack,
+) -> "FlightRecorder":
+    from klipsniff.live.flight_recorder import FlightRecorder
+    from klipsniff.live.flight_store import FlightStore, StoreSettings
+
+    named = [("--config", options.config), ("--bitrate", options.bitrate), *(("--dbc", path) for path in options.dbc)]
+    report_options = [f"{flag}={value}" for flag, value in named if value]
+    if options.no_infer:
+        report_options.append("--no-infer")
+    limits = options.keep, int(options.keep_mb * 1e6)
+    log = options.klippy_log, 0.0 if options.replay else _LOG_LAG
+    store = FlightStore(StoreSettings(options.flight_recorder, *limits, report_options, *log), warn)
+    stack.callback(lambda: store.close(in_a_hurry=beat.stopped))
+    recorder = FlightRecorder(store, options.before, options.after, analyzer, pipeline.objects)
+    stack.callback(recorder.close)
+    if notify and (known := options.klippy_log or options.config):
+        from klipsniff.service.notifier import Notifier
+
+        logs = options.klippy_log.absolute().parent if options.klippy_log else None
+        comms = (options.config or known).absolute().parent.parent / "comms"
+        stack.callback(Notifier(comms, logs, store, recorder, warn).close)
+    return recorder
+
+
+def _view(
+    options: argparse.Namespace,
+    shows_rows: bool,
+    setup: "Setup",
+    pipeline: "Pipeline",
+    analyzer: "Analyzer",
+    stack: contextlib.ExitStack,
+) -> "View":
+    from klipsniff.live import views
+    from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
+
+    if shows_rows:
+        printer = RowPrinter(setup.row_maker(pipeline), options.format or "text", options.frames, warn)
+        return views.line_view(printer, warn)
+    if options.quiet:
+        return views.line_view(DictionaryNotices(warn), warn)
+    return stack.enter_context(views.dashboard_view(analyzer, pipeline.source))

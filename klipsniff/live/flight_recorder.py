@@ -1,201 +1,151 @@
 """Keep the last seconds of a bus, and save them when something goes wrong."""
 
-import itertools
-import json
 import math
-import os
-import re
-import shutil
-import subprocess
-import sys
-import tempfile
 import time
-from collections import Counter, deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from pathlib import Path
+from collections import deque
+from collections.abc import Iterable, Iterator
 
 from klipsniff.decoding.objects import Objects
+from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.findings import CATALOGUE
-from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.dictionaries.object_lists import dumped
-from klipsniff.errors import KlipsniffError, Warn, cause_of
+from klipsniff.live.flight_store import FlightStore
 from klipsniff.live.recording import with_outages
 from klipsniff.measurements.timeline import when
+from klipsniff.printer.klippy import GIVES_UP_AFTER
 from klipsniff.printer.redaction.config import shared_config
 from klipsniff.printer.redaction.words import Redactor, own_sentence
 from klipsniff.protocol.packets import NO_NODE, Moment, NodeKey
-from klipsniff.sources.frames import Frames
+from klipsniff.sources.frames import Frames, Outage
 from klipsniff.stored import flight_folder as flight
 
-_FOLDER = re.compile(r"\d{4}-\d\d-\d\d_\d{6}(?:-\d+)?_([a-z_]+)")
 _MOST_FRAMES = 600_000  # 17 MB
 _LONGEST_DELAY = 10.0  # from an incident until it is found
+_AFTERMATH = 30.0  # seconds in which a stopped printer's other boards follow suit
 _MOST_LISTED = 100
 _FRAMES_AT_ONCE = 2000
-_REPORT_SECONDS = 600
-
-
-@dataclass(frozen=True)
-class FlightSettings:
-    folder: Path
-    before: float
-    after: float
-    keep: int
-    report_options: Sequence[str]
-    log: Path | None
-    log_lag: float  # seconds that klippy is given to write the failure down
 
 
 class FlightRecorder:
-    def __init__(self, settings: FlightSettings, analyzer: Analyzer, objects: Objects, warn: Warn) -> None:
-        try:
-            settings.folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=settings.folder).close()  # better now than in twenty hours
-        except OSError as error:
-            raise KlipsniffError(f"{settings.folder}: cannot save there ({cause_of(error)})") from None
-        self._settings, self._context, self._warn = settings, analyzer.context, warn
-        self._objects = objects
+    def __init__(self, store: FlightStore, before: float, after: float, analyzer: Analyzer, objects: Objects) -> None:
+        """It saves from `before` seconds ahead of an incident until `after` seconds past its discovery."""
+        self._store, self._before, self._after = store, before, after
+        self._context, self._objects = analyzer.context, objects
         self._redactor = Redactor.for_this_machine()
         self._ring: deque[Frames] = deque()
         self._frames = 0
         self._incidents: list[Observation] = []
+        self._found_at = 0.0
         self._due = math.inf
         self._saved: dict[tuple[str, NodeKey], float] = {}
-        self._worker = ThreadPoolExecutor(1)
+        self._failure: Observation | None = None  # the last that was saved and that stopped the printer
+
+    @property
+    def has_heard_frames(self) -> bool:
+        return bool(self._ring)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a flight is on its way."""
+        return bool(self._incidents) or self._store.is_busy
 
     def feed(self, frames: Frames, news: list[Observation]) -> None:
-        settings, now = self._settings, when(self._context.timeline.now)
+        now = when(self._context.timeline.now)
         if len(frames):
             self._ring.append(frames)
             self._frames += len(frames)
         for incident in news:
-            # A fault that keeps coming is saved once for each length of the window.
-            since = when(incident.start) - self._saved.get((incident.type.code, incident.key), -math.inf)
-            if incident.severity and (self._incidents or abs(since) > settings.before):
-                self._incidents = [*self._incidents, incident][:_MOST_LISTED]
-                self._due = min(self._due, now + settings.after)
+            if incident.severity and (self._incidents or self._is_worth_a_flight(incident)):
+                self._note(incident, now)
         if now >= self._due:
             self._save()
         # Counted back from the last frame, so that a bus that has gone quiet keeps its last seconds.
-        span = settings.before + settings.after + _LONGEST_DELAY
+        span = self._before + 2 * self._after + GIVES_UP_AFTER + _LONGEST_DELAY
         while self._ring and (self._frames > _MOST_FRAMES or _end(self._ring[-1]) - _end(self._ring[0]) > span):
             self._frames -= len(self._ring.popleft())
 
     def close(self) -> None:
         if self._incidents:
             self._save()
-        self._worker.shutdown()
+
+    def _is_worth_a_flight(self, incident: Observation) -> bool:
+        # A fault that keeps coming is saved once for each length of the window.
+        since = when(incident.start) - self._saved.get((incident.type.code, incident.key), -math.inf)
+        return abs(since) > self._before and not self._follows_from_the_failure(incident)
+
+    def _follows_from_the_failure(self, incident: Observation) -> bool:
+        """One failure gets one flight, whatever the other boards do until klippy starts again."""
+        if not self._failure:
+            return False
+        meters = self._context.meters
+        if any(line > self._failure.start.line for line in meters.continuity.connect_lines):
+            return incident.leftover
+        return bool(meters.run_state.stopped) or when(incident.start) - when(self._failure.start) < _AFTERMATH
+
+    def _note(self, incident: Observation, now: float) -> None:
+        due = now + self._after
+        if incident.fact is facts.SILENT and self._after:  # klippy has yet to give it up, and to stop the others
+            due = max(due, when(incident.start) + GIVES_UP_AFTER + self._after)
+        if not self._incidents:
+            self._due, self._found_at = due, time.monotonic()
+        elif incident.ends and not any(each.ends for each in self._incidents):
+            self._due = max(self._due, due)
+        self._incidents = [*self._incidents, incident][:_MOST_LISTED]
 
     def _save(self) -> None:
-        incidents, self._incidents, self._due = self._incidents, [], math.inf
+        incidents = self._incidents
         self._saved |= {(incident.type.code, incident.key): when(incident.start) for incident in incidents}
-        start = min(when(incident.start) for incident in incidents) - self._settings.before
+        self._failure = next(filter(self._has_stopped_the_printer, incidents), self._failure)
+        start = min(when(incident.start) for incident in incidents) - self._before
         recent = [frames for frames in self._ring if _end(frames) >= start] or list(self._ring)
         if recent and (wanted := ~(recent[0].time < start)).any():
             recent[0] = recent[0].take(wanted)
-        choices = self._context.meters.choices
-        files = {
-            flight.node_file(key.node, flight.DICTIONARY): each.dictionary.json
-            for key, each in choices.items()
-            if each.dictionary.json
-        }
+        files: dict[str, Iterable[bytes]] = {name: [content] for name, content in self._knowledge(start)}
+        files[flight.CAPTURE] = self._capture_text(recent, list(self._context.meters.origin.outages))
+        files[flight.FINDINGS] = [flight.findings_text([self._record(each) for each in incidents])]
+        self._store.save(incidents[0].type.code, files, self._found_at)
+        self._incidents, self._due = [], math.inf
+
+    def _has_stopped_the_printer(self, incident: Observation) -> bool:
+        """A board that fell silent may have come back in time."""
+        if incident.fact is facts.SILENT:
+            return self._context.attendance.nodes[incident.key].is_silent
+        return incident.ends is Ends.SESSION
+
+    def _knowledge(self, start: float) -> Iterator[tuple[str, bytes]]:
+        """The files that are needed to read frames from this time on."""
+        for key, choice in self._context.meters.choices.items():
+            if choice.dictionary.json:
+                yield flight.node_file(key.node, flight.DICTIONARY), choice.dictionary.json
         for key, commands in self._objects.commands.items():
             # After a connect they may be of another config than the first saved frames are.
             if commands and not self._context.connects[key].touch_times(start, math.inf):
-                files[flight.node_file(key.node, flight.OBJECTS)] = dumped(commands)
-        if (config := self._context.meters.identities.printer.config).files and not config.in_doubt:
-            files[flight.CONFIG] = "".join(f"{line}\n" for line in shared_config(config, self._redactor)).encode()
-        files[flight.FINDINGS] = self._findings(incidents)
-        self._worker.submit(self._write, incidents[0].type.code, recent, files)
+                yield flight.node_file(key.node, flight.OBJECTS), dumped(commands)
+        config = self._context.meters.identities.printer.config
+        if config.files and not config.in_doubt:
+            yield flight.CONFIG, "".join(f"{line}\n" for line in shared_config(config, self._redactor)).encode()
 
-    def _findings(self, incidents: list[Observation]) -> bytes:
-        origin = self._context.meters.origin
-        findings = [
-            {
-                "code": incident.type.code,
-                "severity": str(incident.severity),
-                "node": None if incident.key.node == NO_NODE else incident.key.node,
-                "timestamp": None
-                if math.isnan(incident.start.time)
-                else round((origin.start or 0) + incident.start.time, 6),
-                "summary": self._redactor.anonymous(own_sentence(incident.text)),
-            }
-            for incident in incidents
-        ]
-        return json.dumps({"format": flight.FORMAT_VERSION, "findings": findings}, indent=2).encode()
+    def _record(self, incident: Observation) -> dict[str, object]:
+        timestamp = (self._context.meters.origin.start or 0) + incident.start.time
+        return {
+            "code": incident.type.code,
+            "severity": str(incident.severity),
+            "node": None if incident.key.node == NO_NODE else incident.key.node,
+            "timestamp": None if math.isnan(timestamp) else round(timestamp, 6),
+            "summary": self._redactor.anonymous(own_sentence(incident.text)),
+        }
 
-    def _write(self, code: str, recent: list[Frames], files: dict[str, bytes]) -> None:
-        parent = self._settings.folder
-        partial = parent / f".saving-{os.getpid()}"
-        try:
-            partial.mkdir(exist_ok=True)
-            with (partial / flight.CAPTURE).open("wb") as capture:
-                capture.writelines(self._capture_text(recent))
-            for name, content in files.items():
-                (partial / name).write_bytes(content)
-            stamp = time.strftime("%Y-%m-%d_%H%M%S")
-            folder = _named(partial, stamp, code)  # at once, so that nothing is lost if the rest fails
-            if (cause := self._finish(folder)) in CATALOGUE and cause != code:
-                folder = _named(folder, stamp, cause)
-            self._warn(f"flight recorder: saved {folder}")
-            self._prune(folder)
-        except OSError as error:
-            shutil.rmtree(partial, ignore_errors=True)
-            self._warn(f"flight recorder: cannot save to {parent} ({cause_of(error)})")
-
-    def _capture_text(self, recent: list[Frames]) -> Iterator[bytes]:
-        origin = self._context.meters.origin
+    def _capture_text(self, recent: list[Frames], outages: list[Outage]) -> Iterator[bytes]:
+        """It is made bit by bit, as the store writes it."""
         parts = [
             each.take(slice(at, at + _FRAMES_AT_ONCE)) for each in recent for at in range(0, len(each), _FRAMES_AT_ONCE)
         ]
-        outages = [each for each in origin.outages if parts and each.line >= parts[0].line[0]]
+        outages = [each for each in outages if parts and each.line >= parts[0].line[0]]
         for part in parts:
             own = [each for each in outages if each.line <= part.line[-1] + (part is parts[-1])]
             outages = outages[len(own) :]
-            yield with_outages(part, origin, own)
-
-    def _finish(self, folder: Path) -> str:
-        """Returns the cause. In a process of its own, so that it takes no time or memory from the sniffing."""
-        settings, cause = self._settings, ""
-        time.sleep(settings.log_lag if settings.log else 0)
-        command = [sys.executable, "-P", "-m", "klipsniff.cli.finish_flight", str(folder.absolute())]
-        command += [*settings.report_options, *[f"--klippy-log={settings.log}"] * bool(settings.log)]
-        try:
-            done = subprocess.run(
-                ["nice", *command] if shutil.which("nice") else command,
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                encoding="utf-8",
-                errors="replace",
-                timeout=_REPORT_SECONDS,
-                start_new_session=True,  # Ctrl-C must not reach it
-            )
-            cause = done.stdout.strip()
-            complaint = (done.stderr.strip() or "it was stopped") if done.returncode else None
-        except subprocess.TimeoutExpired:
-            complaint = "it took too long"
-        if complaint:
-            self._warn(f"flight recorder: no report ({complaint}); make it with: klipsniff report {folder}")
-        return cause
-
-    def _prune(self, newest: Path) -> None:
-        """The oldest of the commonest finding goes first, so that a frequent fault cannot push out a rare one."""
-        found = ((_FOLDER.fullmatch(path.name), path) for path in newest.parent.iterdir())
-        saved = [(match[1], path) for match, path in found if match and (path / flight.FINDINGS).is_file()]
-        saved.sort(key=lambda each: (each[1] / flight.FINDINGS).stat().st_mtime_ns)
-        while len(saved) > self._settings.keep:
-            counts = Counter(code for code, _ in saved)
-            victim = max((each for each in saved if each[1] != newest), key=lambda each: counts[each[0]])
-            saved.remove(victim)
-            shutil.rmtree(victim[1])
-
-
-def _named(folder: Path, stamp: str, code: str) -> Path:
-    names = (folder.with_name(f"{stamp}{f'-{number}' if number else ''}_{code}") for number in itertools.count())
-    return folder.rename(next(name for name in names if not name.exists()))
+            yield with_outages(part, self._context.meters.origin, own)
 
 
 def _end(frames: Frames) -> float:

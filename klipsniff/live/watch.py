@@ -1,23 +1,35 @@
 """The loop behind `live`: one batch a beat, through the recording, the analysis and the view."""
 
+from __future__ import annotations
+
 import contextlib
 import importlib
 import signal
 import sys
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from klipsniff.decoding.pipeline import Batch, Pipeline
-from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.errors import Warn
-from klipsniff.live.flight_recorder import FlightRecorder
-from klipsniff.live.recording import Recording
-from klipsniff.live.views import View
 from klipsniff.sources.frames import Frames
 from klipsniff.sources.live import Beat, BusSource
 
+if TYPE_CHECKING:
+    from klipsniff.decoding.pipeline import Batch, Pipeline
+    from klipsniff.diagnosis.analyzer import Analyzer
+    from klipsniff.live.flight_recorder import FlightRecorder
+    from klipsniff.live.recording import Recording
+    from klipsniff.live.views import View
+
+
 # A row is out within a beat and the patience. Each batch has a fixed cost, so the other views take fewer.
-ROW_BEAT, ROW_PATIENCE, SLOW_BEAT = 0.14, 0.02, 0.5
-RECORDER_BEAT = 2.5  # with nobody watching
+_ROW_BEAT, _ROW_PATIENCE, _DASHBOARD_BEAT, _UNWATCHED_BEAT = 0.14, 0.02, 0.5, 2.5
+
+
+def pace(shows_rows: bool, is_unwatched: bool) -> tuple[float, float]:
+    """The seconds between two batches, and those for which damage at the end of one may wait for the next."""
+    if shows_rows:
+        return _ROW_BEAT, _ROW_PATIENCE
+    return _UNWATCHED_BEAT if is_unwatched else _DASHBOARD_BEAT, _DASHBOARD_BEAT
 
 
 def watch(

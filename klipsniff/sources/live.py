@@ -134,7 +134,7 @@ class BusSource(Source):
         if trouble != self.trouble:
             if not self.trouble:
                 self._outages.append((self._received, time.monotonic()))
-            news = f"{trouble}; waiting for it" if trouble else "is back" if self._received else "is there"
+            news = f"{trouble}; waiting for it" if trouble else "is there" if self.trouble == _MISSING else "is back"
             self._notices.append(f"{self.origin.name} {news}")
             self.trouble = trouble
 

@@ -3,6 +3,7 @@ import os
 import pty
 import re
 import resource
+import shutil
 import signal
 import subprocess
 import threading
@@ -14,6 +15,7 @@ import pytest
 from support import (
     CAPTURES,
     COMMAND,
+    ROOT,
     alarms,
     analyze,
     decode,
@@ -24,6 +26,7 @@ from support import (
     program,
     sample,
     text_of,
+    until,
 )
 from wire import Frame, frames_of, save, shifted, since
 
@@ -80,13 +83,6 @@ def rows_of(result):
     return [json.loads(line) for line in result.out.splitlines()]
 
 
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
 def test_it_gives_the_rows_of_decode_and_never_transmits(sniff, tmp_path):
     frames = [*frames_of("reordered-by-kernel"), Frame(26, 0x20000040, bytes(8))]
     result = sniff(lambda send: send(frames), "--format", "jsonl", "--write", recording := tmp_path / "recording")
@@ -107,6 +103,7 @@ def test_an_slcan_adapter_is_opened_listen_only():
 
 def test_no_code_that_could_send_is_used():
     sources = [path.read_text() for path in (CAPTURES.parent / "klipsniff").rglob("*.py")]
+    sources.remove(next(text for text in sources if "socket.socket(socket.AF_UNIX," in text))  # klippy's console
     assert len(sources) > 50
     assert not [text for text in sources if re.search(r"\.send(_periodic|to|msg|all)?\(", text)]
 
@@ -345,3 +342,30 @@ def test_a_flight_keeps_the_names_of_its_config(tmp_path):
     (folder,) = (tmp_path / "flights").iterdir()
     assert "extruder" in analyze(folder, "--no-cache")["failures"][0]["situation"]["temperatures"]
     assert f"the newest: {folder}" in klipsniff("analyze", folder.parent, status=2).err
+
+
+def test_what_follows_from_a_failure_gets_no_flight_of_its_own(tmp_path):
+    options = "--speed", 10, "--quiet", "--flight-recorder", tmp_path, "--after", 0
+    klipsniff("live", "--replay", sample("node-unplugged"), *options)
+    assert [path.name.split("_", 2)[2] for path in tmp_path.iterdir()] == ["node_silent"]
+
+
+def test_flights_are_capped_in_bytes(tmp_path):
+    for name in ("2020-01-01_000000_bus_errors", "2020-01-02_000000_bus_errors"):
+        shutil.copytree(ROOT / "tests" / "stored" / "flight-2", tmp_path / name, copy_function=shutil.copy)
+        (tmp_path / name / "report.html").write_bytes(bytes(3_000_000))
+    options = "--speed", "max", "--quiet", "--flight-recorder", tmp_path, "--keep-mb", 6
+    klipsniff("live", "--replay", sample("host-stalled"), *options)
+    assert sorted(path.name[:10] for path in tmp_path.iterdir())[:-1] == ["2020-01-02"]
+
+
+def test_a_flight_that_was_left_without_its_report_gets_it_at_the_next_start(tmp_path):
+    shutil.copytree(ROOT / "tests" / "stored" / "flight-2", flight := tmp_path / "2020-01-01_000000_host_stalled")
+    klipsniff("live", "--replay", sample("short"), "--speed", "max", "--quiet", "--flight-recorder", tmp_path)
+    assert "Timer too close" in (flight / "report.html").read_text()
+
+
+def test_a_unit_of_the_first_release_waits_for_its_interface_and_its_log(tmp_path, monkeypatch):
+    monkeypatch.setenv("INVOCATION_ID", "1")
+    options = "--quiet", "--flight-recorder", tmp_path, "--klippy-log", tmp_path / "klippy.log", "--duration", 0.1
+    assert "waiting for nosuchcan7" in klipsniff("live", "nosuchcan7", *options).err

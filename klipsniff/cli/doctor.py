@@ -53,7 +53,7 @@ def run(options: argparse.Namespace) -> int:
             )
         if options.output and inputs.log_path and inputs.log_path.resolve() == options.output.resolve():
             raise KlipsniffError(f"{options.output}: this is one of the inputs; choose another name for the output")
-        status = show_verdict(replace(Analysis(inputs).run(), notes=notes), options)
+        status = show_verdict(replace(Analysis(inputs).run(), notes=notes), options, only_checks=True)
         if options.output:
             with replacing(options.output) as temporary, temporary.open("wb") as file:
                 save_bundle(file, inputs)

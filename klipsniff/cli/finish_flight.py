@@ -16,7 +16,7 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.doctor.shared_frames import shareable
 from klipsniff.errors import KlipsniffError
 from klipsniff.files import replacing
-from klipsniff.output.text.summary_words import blame, seen_texts
+from klipsniff.output.text.summary_words import blame
 from klipsniff.printer.log.files import log_chunks
 from klipsniff.printer.log.runs import KlippyLog, Run
 from klipsniff.printer.redaction.log import shared_log
@@ -94,7 +94,7 @@ def _without_frames(options: argparse.Namespace) -> Summary | None:
 def _in_short(summary: Summary) -> dict[str, object]:
     verdict = summary.verdict
     subject = next((each for each in summary.failures if verdict.summary.startswith(each.summary)), verdict)
-    sentences = [subject.summary.removeprefix(summary.headline).strip(), *seen_texts(verdict)[:1]]
+    sentences = [subject.summary.removeprefix(summary.headline).strip()]
     if summary.may_use_can:
         sentences.append(blame(verdict.bus_at_fault))
     return {
@@ -103,8 +103,8 @@ def _in_short(summary: Summary) -> dict[str, object]:
         "has_stop": any(each.worst.ends in (Ends.SESSION, Ends.CONNECT) and each.severity for each in summary.groups),
         "bus_at_fault": verdict.bus_at_fault,
         "title": verdict.title,
-        "sentences": list(filter(None, sentences)),
-        "first_step": next(iter(verdict.steps), None),
+        "sentences": sentences,
+        "first_step": next((step for step in verdict.steps if not step.endswith("ignore this.")), None),
     }
 
 

@@ -23,7 +23,7 @@ from klipsniff.sources.frames import Origin
 from klipsniff.stored import flight_folder as flight
 
 _LARGEST_LOG, _LARGEST_CAPTURE, _LARGEST_OTHER = 1 << 30, 100 << 20, 4 << 20
-_FLIGHT = re.compile(rf"((?:[^/]+/)*(\d{{4}}-\d\d-\d\d_\d{{6}}(?:-\d+)?_[a-z_]{{1,40}}))/{flight.CAPTURE}", re.A)
+_FLIGHT = re.compile(rf"((?:[^/]+/)*(\d{{4}}-\d\d-\d\d_\d{{6}}(?:-\d+)?_[a-z_]{{1,40}}))/{flight.FINDINGS}", re.A)
 _STOPS = (Said.STOP, Said.MCU_STOP, Said.START_REFUSED, Said.GAVE_UP)
 _MOST_NODES = 32
 
@@ -45,7 +45,7 @@ def download(url: str, folder: Path, warn: Warn) -> Downloaded:
     config = _ConfigFiles(server, warn).read(posixpath.basename(config_path) or flight.CONFIG)
     lacking = {} if config else {"config": "Moonraker has no printer.cfg"}
     newest = max(filter(None, map(_FLIGHT.fullmatch, logs)), key=lambda match: match[2], default=None)
-    if newest and _is_of_the_last_failure(server, newest[1], runs):
+    if newest and f"{newest[1]}/{flight.CAPTURE}" in logs and _is_of_the_last_failure(server, newest[1], runs):
         _download_flight(server, newest[1], logs, folder)
     host = host_state(
         server, info is not None, config or (runs[-1].config if runs[-1].config.sections else None), lacking

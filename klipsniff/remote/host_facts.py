@@ -32,7 +32,7 @@ def host_state(server: Moonraker, klippy_running: bool, config: Config | None, l
         kernel=kernel[0] if kernel else None,
         throttled=found_in(load, int, "throttled_state", "bits"),
         free_megabytes=None if free_kilobytes is None else free_kilobytes // 1024,
-        lacking=lacking | dict.fromkeys(("bus", "state"), "Moonraker does not show that"),
+        lacking=lacking | dict.fromkeys(("bus", "state"), "Moonraker does not show it."),
         usb_devices=_usb_devices(found_in(server.optional(Endpoint.USB), list, "usb_devices")),
         config_mistakes=mistakes_in(config) if config else [],
     )

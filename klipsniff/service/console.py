@@ -25,12 +25,13 @@ def commands_for(notice: Notice, can_respond: bool) -> list[str]:
         line += f" <a href='/server/files/logs/{quote(notice.report)}'>Download the report</a>"
     if not can_respond:
         return [f'ECHO klipsniff="{line}"']
-    commands = [f'RESPOND PREFIX=klipsniff: MSG="{line}"']
+    commands = []
     if notice.dialog:
         title, *paragraphs = map(_inert, notice.dialog)
         actions = [f"begin {title}", *(f"text {each}" for each in paragraphs), f"footer_button {_CLOSE_BUTTON}", "show"]
         commands += [f'RESPOND TYPE=command MSG="action:prompt_{action}"' for action in actions]
-    return commands
+    # The console also lists the dialog's commands, so the line comes last, where it is seen.
+    return [*commands, f'RESPOND PREFIX=klipsniff: MSG="{line}"']
 
 
 def _inert(text: str) -> str:

@@ -166,7 +166,13 @@ def test_the_newest_flight(mock, timestamp, is_used):
 def test_the_servers_names_pick_no_local_path_and_no_other_endpoint(mock, tmp_path, monkeypatch):
     secret = put(tmp_path / "secret.cfg", "[mcu local]\ncanbus_uuid: 0102030405aa\n")
     escape = "../../../machine/peripherals/canbus"
-    mock.files("logs", {"klippy.log": LOG.encode(), f"{escape}/2026-12-21_031430_a/capture.log": b""})
+    mock.files(
+        "logs",
+        {
+            "klippy.log": LOG.encode(),
+            **{f"{escape}/2026-12-21_031430_a/{name}": b"" for name in ("capture.log", "findings.json")},
+        },
+    )
     mock.files("config", {"printer.cfg": f"[include {secret}]\n{CONFIG}".encode()})
     mock.result("/printer/info", {"log_file": f"{tmp_path}/klippy.log", "config_file": "/etc/printer.cfg"})
     checks = {each["name"]: each["summary"] for each in analyze(mock.url)["checks"]}

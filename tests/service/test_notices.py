@@ -78,8 +78,8 @@ def test_a_failure_is_shown_once_and_again_for_a_new_browser(data, klippy, serve
         klippy.is_polled(3)
         assert klippy.commands == []
         stop(klippy, data, LOG)
-        until(lambda: "// action:prompt_show" in moonraker.console())
-        line, *dialog = moonraker.console()
+        until(lambda: any(each.startswith("klipsniff:") for each in moonraker.console()))
+        *dialog, line = moonraker.console()
         assert line.startswith("klipsniff: EBBCan stopped with 'Timer too close'. Cause: a slow host.")
         assert any(each.startswith("// action:prompt_text Try first: Stop other programs") for each in dialog)
         assert b"Cause: a slow host" in moonraker.get(re.search("href='(.*?)'", line)[1])
@@ -176,4 +176,4 @@ def test_with_frames_one_failure_gives_one_flight(data, klippy, serve, monkeypat
         serve(drive, "--after", 0, channel=channel)
     (flight,) = (data / "logs" / "klipsniff-flights").iterdir()
     assert (flight / "capture.log").exists()
-    assert f"{flight.name}/report.html" in klippy.commands[0]
+    assert f"{flight.name}/report.html" in klippy.commands[-1]

@@ -8,7 +8,7 @@ import sys
 from klipsniff.diagnosis.summary import Summary
 
 
-def show_verdict(summary: Summary, options: argparse.Namespace) -> int:
+def show_verdict(summary: Summary, options: argparse.Namespace, only_checks: bool = False) -> int:
     """Returns the exit status."""
     with contextlib.suppress(BrokenPipeError):  # --check must answer even if nobody reads
         if options.json:
@@ -16,5 +16,5 @@ def show_verdict(summary: Summary, options: argparse.Namespace) -> int:
         else:
             from klipsniff.output.text.terminal import show_summary
 
-            show_summary(summary, sys.stdout)
+            show_summary(summary, sys.stdout, only_checks)
     return int(options.check and summary.verdict.cause is not None)

@@ -17,7 +17,8 @@ _FACT_COLUMN, _NODE_COLUMN, _LABEL_COLUMN = 24, 27, 12
 _WIDTH_OFF_TERMINAL, _WIDEST = 100, 120
 
 
-def show_summary(summary: Summary, stream: TextIO) -> None:
+def show_summary(summary: Summary, stream: TextIO, only_checks: bool = False) -> None:
+    """`only_checks` leaves out the other findings and the table of the boards."""
     width = min(shutil.get_terminal_size().columns, _WIDEST) if stream.isatty() else _WIDTH_OFF_TERMINAL
     layout = Layout(max(width, 2 * _LABEL_COLUMN), wants_colour(stream))
     _add_verdict(layout, summary)
@@ -31,7 +32,7 @@ def show_summary(summary: Summary, stream: TextIO) -> None:
         layout.columns([list(map(Cell, row)) for row in failures])
     if summary.checks:
         _add_checks(layout, summary)
-    else:
+    if not only_checks:
         _add_findings(layout, summary)
         _add_facts(layout, summary)
     stream.write("".join(f"{line}\n" for line in layout.lines))

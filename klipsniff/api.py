@@ -23,7 +23,7 @@ from klipsniff.inputs import Settings, known_beforehand, open_inputs
 from klipsniff.measurements.series import plot_series
 from klipsniff.measurements.signals.annotation import with_signals
 from klipsniff.output.tables.packed import PackedTable
-from klipsniff.sources.capture import Source
+from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import Origin, complaints
 from klipsniff.vocabulary import TABLES
 
@@ -183,7 +183,7 @@ def iter_rows(
 
         inputs, origin = known_beforehand(settings, _warn), Origin("messages", "python-can")
         yield from _rows(
-            replace(inputs, pipeline=inputs.knowledge.pipeline(Source(origin, read_messages(source, origin))))
+            replace(inputs, pipeline=inputs.knowledge.pipeline(FrameSource(origin, read_messages(source, origin))))
         )
 
 

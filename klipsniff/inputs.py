@@ -18,7 +18,7 @@ from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.printer.config import Config
 from klipsniff.printer.log.files import holds_excerpt, holds_log, starts_as_log
 from klipsniff.printer.printer import Printer
-from klipsniff.sources.capture import FileSource, Source, holds_frames, open_source
+from klipsniff.sources.capture import FileSource, FrameSource, holds_frames, open_source
 from klipsniff.stored import flight_folder as flight
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class _Found:
-    capture: Source | None = None
+    capture: FrameSource | None = None
     log: Path | None = None
     log_name: str | None = None
     config: Path | None = None
@@ -129,7 +129,7 @@ def _on_a_printer(url: str, stack: contextlib.ExitStack, warn: Warn) -> _Found:
     return replace(found, parsed_config=got.config, host=got.host, private_names=got.private_names)
 
 
-def _in_file(source: Source, stack: contextlib.ExitStack) -> _Found:
+def _in_file(source: FrameSource, stack: contextlib.ExitStack) -> _Found:
     if not isinstance(source, FileSource):
         return _Found(source)
     path, name = source.path, source.origin.name

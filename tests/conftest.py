@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from klipsniff.sources.capture import FileSource, Source
+from klipsniff.sources.capture import FileSource, FrameSource
 from klipsniff.sources.frames import Origin
 
 pytest.register_assert_rewrite("support")
@@ -49,7 +49,9 @@ def host(tmp_path, empty_home, monkeypatch):
     made.traffic = None
 
     def listening(*_):
-        return contextlib.nullcontext(FileSource(made.traffic) if made.traffic else Source(Origin("can0"), iter([])))
+        return contextlib.nullcontext(
+            FileSource(made.traffic) if made.traffic else FrameSource(Origin("can0"), iter([]))
+        )
 
     monkeypatch.setattr("klipsniff.printer.host.machine.ROOT", made.root)
     monkeypatch.setattr("klipsniff.live.watch.listening", listening)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from klipsniff.diagnosis.analyzer import Analyzer
     from klipsniff.live.flight_recorder import FlightRecorder
     from klipsniff.live.views import View
-    from klipsniff.sources.live import Beat
+    from klipsniff.sources.live import Pacer
 
 _FLIGHT_LIMITS = {"before": 60.0, "after": 5.0, "keep": 20, "keep_mb": 200.0}
 _LOG_LAG = 3.0  # klippy gives a silent node up some seconds after klipsniff does
@@ -105,31 +105,31 @@ def run(options: argparse.Namespace) -> int:
 def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
     """A service waits for an interface or a file that is not there."""
     from klipsniff.live import watch as watching
-    from klipsniff.sources.live import Beat, ReplaySource
+    from klipsniff.sources.live import Pacer, ReplaySource
 
     shows_rows = not options.quiet and (_asks_for_rows(options) or not sys.stdout.isatty())
     interval, patience = watching.pace(
         shows_rows, is_unwatched=options.quiet and options.flight_recorder and not options.replay
     )
-    beat = Beat(interval, options.duration)
-    watching.stop_on_signals(beat)
+    pacer = Pacer(interval, options.duration)
+    watching.stop_on_signals(pacer)
     with contextlib.ExitStack() as stack:
         # The bus comes first: while the rest is loaded, klippy may be connecting.
         if not options.replay:
             address = options.interface, options.channel, options.bitrate
-            bus = stack.enter_context(watching.listening(*address, beat, patience, warn, is_service))
+            bus = stack.enter_context(watching.listening(*address, pacer, patience, warn, is_service))
         from klipsniff.cli.shared.setup import opened
         from klipsniff.diagnosis.diagnose import Analysis
         from klipsniff.live.recording import Recording
 
         setup = stack.enter_context(opened(options, options.replay)) if options.replay else _setup(options, is_service)
-        source = ReplaySource(setup.pipeline.source, beat, options.speed or 1.0) if options.replay else bus
+        source = ReplaySource(setup.pipeline.source, pacer, options.speed or 1.0) if options.replay else bus
         pipeline = setup.inputs.knowledge.pipeline(source)
         analysis = Analysis(replace(setup.inputs, pipeline=pipeline))
         assert analysis.analyzer
         recording = recorder = None
         if options.flight_recorder:
-            recorder = _start_recorder(options, analysis.analyzer, pipeline, beat, notify, stack)
+            recorder = _start_recorder(options, analysis.analyzer, pipeline, pacer, notify, stack)
         if options.write:
             recording = Recording(setup.guard(options.write), source.origin, warn)
             stack.callback(recording.close)
@@ -176,7 +176,7 @@ def _start_recorder(
     options: argparse.Namespace,
     analyzer: "Analyzer",
     pipeline: "Pipeline",
-    beat: "Beat",
+    pacer: "Pacer",
     notify: bool,
     stack: contextlib.ExitStack,
 ) -> "FlightRecorder":
@@ -190,7 +190,7 @@ def _start_recorder(
     limits = options.keep, int(options.keep_mb * 1e6)
     log = options.klippy_log, 0.0 if options.replay else _LOG_LAG
     store = FlightStore(StoreSettings(options.flight_recorder, *limits, report_options, *log), warn)
-    stack.callback(lambda: store.close(in_a_hurry=beat.stopped))
+    stack.callback(lambda: store.close(in_a_hurry=pacer.stopped))
     recorder = FlightRecorder(store, options.before, options.after, analyzer, pipeline.objects)
     stack.callback(recorder.close)
     if notify and (known := options.klippy_log or options.config):

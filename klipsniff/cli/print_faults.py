@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.inputs import Settings, open_inputs
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 
 
 def faults_of_the_last_print(path: str) -> list[str]:
@@ -18,7 +18,7 @@ def faults_of_the_last_print(path: str) -> list[str]:
         inputs.printer.log = replace(inputs.log, runs=[run])
         summary = Analysis(inputs).run()
     # A print that is resumed starts from another position. One that began before midnight is in the log before.
-    starts = [event.time for event in run.all(Said.PRINT_STARTED) if event.text == "0"]
+    starts = [event.time for event in run.all(LineKind.PRINT_STARTED) if event.text == "0"]
     began = (starts[-1] if starts else run.start) + run.offset
     return [
         finding.title

@@ -11,7 +11,7 @@ from klipsniff.decoding.filter import Filter
 from klipsniff.decoding.payloads.base import Board, Detail, Message
 from klipsniff.decoding.payloads.reader import BoardReader
 from klipsniff.decoding.row import ROW_FIELDS, Row
-from klipsniff.decoding.rows import Alike, Contents, Table
+from klipsniff.decoding.rows import Contents, RowGroup, Table
 from klipsniff.printer.log.dumps import Dump
 from klipsniff.printer.log.runs import KlippyLog, Run
 from klipsniff.printer.parts import Parts
@@ -68,7 +68,9 @@ def table_of(dumped: list[DumpRow]) -> Table:
     for at, row in enumerate(rows):
         alike.setdefault(tuple(row.params), []).append(at)
     groups = [
-        Alike(np.array(own, np.intp), None, {name: Coded.of([rows[at].params[name] for at in own]) for name in names})
+        RowGroup(
+            np.array(own, np.intp), None, {name: Coded.of([rows[at].params[name] for at in own]) for name in names}
+        )
         for names, own in alike.items()
     ]
     columns: Table = {name: Coded.of([getattr(row, name) for row in rows]) for name in ROW_FIELDS}

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from klipsniff.decoding.pipeline import Pipeline
     from klipsniff.dictionaries.library import Library
     from klipsniff.dictionaries.object_lists import ObjectList
-    from klipsniff.sources.capture import Source
+    from klipsniff.sources.capture import FrameSource
 
 
 class Knowledge:
@@ -53,7 +53,7 @@ class Knowledge:
         cache = Cache(self._warn, self._remember) if self._use_cache else None
         return Library(self._dictionaries, self.printer, cache, self._infer, self._warn)
 
-    def pipeline(self, source: Source) -> Pipeline:
+    def pipeline(self, source: FrameSource) -> Pipeline:
         from klipsniff.decoding.objects import Objects
         from klipsniff.decoding.pipeline import Pipeline
 

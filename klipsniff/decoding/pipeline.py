@@ -10,15 +10,15 @@ from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.objects import ObjectMap, Objects
 from klipsniff.decoding.payloads.reader import Details, PayloadReader
 from klipsniff.dictionaries.library import Library
-from klipsniff.dictionaries.matching import Choice
+from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.dictionaries.resolver import Resolver
 from klipsniff.printer.printer import Printer
 from klipsniff.protocol.dictionary import Dictionary
 from klipsniff.protocol.link.link import Link
-from klipsniff.protocol.messages import Decoder, Messages
+from klipsniff.protocol.messages import MessageDecoder, Messages
 from klipsniff.protocol.packets import AFTER_HOLE, IN_ORDER, RETRANSMIT, Kind, Moment, NodeKey, Packets
 from klipsniff.protocol.reassembly import Reassembled, Reassembler
-from klipsniff.sources.capture import Source
+from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import Frames
 
 SMALL_BATCH = 40_000  # frames, for a consumer that needs much memory of its own
@@ -29,9 +29,9 @@ class Batch(Reassembled):
     messages: Messages
     undecoded: Array  # by packet: a sound block that no dictionary explains
     chosen: Array  # by packet: index into choices
-    choices: list[Choice]
+    choices: list[DictionaryChoice]
     rows_by_node: dict[NodeKey, Array]  # the packets of each node's two streams
-    latest_choices: dict[NodeKey, Choice]
+    latest_choices: dict[NodeKey, DictionaryChoice]
     now: float | None  # as Source.now
     ended: bool
     object_map: ObjectMap
@@ -46,7 +46,7 @@ class Batch(Reassembled):
         row = int(self.messages.packet[message])
         return self.packets.key(row), self.moment(row)
 
-    def choice(self, row: int) -> Choice:
+    def choice(self, row: int) -> DictionaryChoice:
         return self.choices[int(self.chosen[row])]
 
     def places(self, messages: Array) -> Iterator[tuple[NodeKey, Moment]]:
@@ -96,10 +96,10 @@ def _after_unseen_commands(packets: Packets, undecoded: Array) -> Array:
 
 
 class Pipeline:
-    def __init__(self, source: Source, library: Library, printer: Printer, objects: Objects) -> None:
+    def __init__(self, source: FrameSource, library: Library, printer: Printer, objects: Objects) -> None:
         self.source, self.origin, self.printer = source, source.origin, printer
         self.batch_frames = 80_000  # at most
-        self._reassembler, self._decoder = Reassembler(), Decoder()
+        self._reassembler, self._decoder = Reassembler(), MessageDecoder()
         self._links: dict[NodeKey, Link] = {}
         self.nodes: dict[NodeKey, int] = {}  # each with the uuid that the capture last showed for it
         self.objects = objects

@@ -41,7 +41,7 @@ class Party(NamedTuple):
     uuid: int
 
 
-class Alike(NamedTuple):
+class RowGroup(NamedTuple):
     """Rows that have one name and one set of parameters."""
 
     rows: Array
@@ -54,7 +54,7 @@ class Contents:
     """The names and parameters of some rows, as one column. Its values are the parameters, as dicts."""
 
     count: int
-    groups: list[Alike]
+    groups: list[RowGroup]
 
     def __len__(self) -> int:
         return self.count
@@ -64,7 +64,7 @@ class Contents:
         groups = []
         for each in self.groups:
             if (own := slice(*each.rows.searchsorted([start, stop]).tolist())).start < own.stop:
-                groups.append(Alike(each.rows[own] - start, each.name, {k: v[own] for k, v in each.params.items()}))
+                groups.append(RowGroup(each.rows[own] - start, each.name, {k: v[own] for k, v in each.params.items()}))
         return Contents(stop - start, groups)
 
     def names(self) -> Coded:
@@ -130,9 +130,11 @@ class Rows:
         messages, groups = self.batch.messages, []
         for format, rows in group_rows(self._by_message(messages.format, -1)):
             if format >= 0:
-                groups.append(Alike(rows, messages.formats[format].name, messages.columns(format, self.message[rows])))
+                groups.append(
+                    RowGroup(rows, messages.formats[format].name, messages.columns(format, self.message[rows]))
+                )
         empty = (self.kind == _ACK) | (self.kind == _NAK)
-        groups.append(Alike(np.flatnonzero(empty), None, {}))
+        groups.append(RowGroup(np.flatnonzero(empty), None, {}))
         alike: dict[tuple[str | None, ...], list[tuple[int, Params]]] = {}
         others = np.flatnonzero((self.message < 0) & ~empty)
         for row, packet in zip(others.tolist(), self.packet[others].tolist(), strict=True):
@@ -142,7 +144,7 @@ class Rows:
             columns: dict[str, Values] = {
                 param: Coded.of([each[param] for _, each in members]) for param in members[0][1]
             }
-            groups.append(Alike(np.array([row for row, _ in members], np.intp), name, columns))
+            groups.append(RowGroup(np.array([row for row, _ in members], np.intp), name, columns))
         return Contents(len(self), groups)
 
     @cached_property

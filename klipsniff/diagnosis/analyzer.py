@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.diagnosis.circumstances import Circumstances
 from klipsniff.diagnosis.detectors.bus_errors import BusErrors
 from klipsniff.diagnosis.detectors.context import Context, Detector
 from klipsniff.diagnosis.detectors.drivers import Drivers
@@ -19,6 +18,7 @@ from klipsniff.diagnosis.detectors.queries import Queries
 from klipsniff.diagnosis.detectors.samples import Samples
 from klipsniff.diagnosis.detectors.shutdowns import Shutdowns
 from klipsniff.diagnosis.ledger import Ledger
+from klipsniff.diagnosis.situation_recorder import SituationRecorder
 from klipsniff.measurements.meters import Meters
 from klipsniff.measurements.series import Series
 from klipsniff.printer.printer import Printer
@@ -47,7 +47,7 @@ class Analyzer:
     ) -> None:
         self.meters, self.ledger = Meters(origin, printer, bitrate, series), Ledger()
         self.context = Context(self.meters, self.ledger)
-        self.circumstances = Circumstances(self.meters, self.ledger)
+        self.situation_recorder = SituationRecorder(self.meters, self.ledger)
         self._detectors = [detector(self.context) for detector in DETECTORS]
 
     def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
@@ -71,4 +71,4 @@ class Analyzer:
 
     def _settle(self) -> None:
         self.meters.timeline.settle()
-        self.circumstances.feed()
+        self.situation_recorder.feed()

@@ -7,7 +7,7 @@ from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.detectors.flashes import Flash
 from klipsniff.diagnosis.summary import Record, Records, rounded
 from klipsniff.diagnosis.words import RARE_FAULT, plural, sentences
-from klipsniff.dictionaries.matching import Choice
+from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.measurements.load import IMPOSSIBLE_LOAD, WINDOW_SECONDS
 from klipsniff.measurements.traffic import Flow
 from klipsniff.protocol.packets import NO_UUID, NodeKey, uuid_text
@@ -22,7 +22,7 @@ def capture_records(analyzer: Analyzer) -> Records:
     origin = analyzer.meters.origin
     flows = analyzer.meters.traffic.nodes
     keys = {key for key, node in flows.items() if node.to_node.blocks or node.from_node.blocks}
-    keys |= {key for key, node in analyzer.context.attendance.nodes.items() if node.uuid != NO_UUID}
+    keys |= {key for key, node in analyzer.context.presence.nodes.items() if node.uuid != NO_UUID}
     nodes = {key: _node(analyzer, key) for key in sorted(keys)}
     buses = [_bus(analyzer, bus) for bus in range(len(origin.buses))]
     capture = {
@@ -39,7 +39,7 @@ def capture_records(analyzer: Analyzer) -> Records:
 def all_clear(analyzer: Analyzer, records: Records) -> tuple[str, str, str]:
     """The title, the summary and the advice where nothing was found."""
     heard = [node for node in records.nodes.values() if node["from_node"]["blocks"]]
-    waiting = [str(uuid_text(uuid)) for own in analyzer.context.attendance.unassigned.values() for uuid in own]
+    waiting = [str(uuid_text(uuid)) for own in analyzer.context.presence.unassigned.values() for uuid in own]
     if not heard and waiting:
         return (
             "No board talks to Klipper",
@@ -104,7 +104,7 @@ def _node(analyzer: Analyzer, key: NodeKey) -> Record:
         analyzer.meters.counters.nodes[key],
         analyzer.meters.clocks.nodes[key],
     )
-    choice, name, trips = meters.choices.get(key, Choice()), who.name, traffic.round_trips
+    choice, name, trips = meters.choices.get(key, DictionaryChoice()), who.name, traffic.round_trips
     dictionary, nominal = choice.dictionary, choice.dictionary.number("CLOCK_FREQ")
     drift = (clock.frequency / clock.nominal - 1) * 1e6 if clock.frequency and clock.nominal else None
     return {
@@ -123,7 +123,7 @@ def _node(analyzer: Analyzer, key: NodeKey) -> Record:
         "bytes_invalid_total": counters.invalid.total,
         "bytes_retransmit_total": counters.retransmit.total,
         "connects": counters.connects,
-        "restarts": analyzer.context.attendance.nodes[key].restarts,
+        "restarts": analyzer.context.presence.nodes[key].restarts,
         "naks": traffic.naks,
         "resent_blocks": traffic.resent_blocks,
         "undecoded_blocks": traffic.undecoded_blocks,

@@ -13,9 +13,9 @@ from klipsniff.diagnosis.log_detectors.examine import examine
 from klipsniff.diagnosis.observations import TIMELESS, Ends, Observation, Source, Watched
 from klipsniff.diagnosis.results import Pattern
 from klipsniff.diagnosis.summary import Records
-from klipsniff.diagnosis.timelines import Timeline, evidence_in, filled
+from klipsniff.diagnosis.timelines import ObservedSpan, evidence_in, filled
 from klipsniff.diagnosis.versions import known_bugs
-from klipsniff.measurements.alignment import Tie
+from klipsniff.measurements.alignment import RunMatch
 from klipsniff.measurements.subjects import Subject
 from klipsniff.printer.log.runs import Mcu, Run
 from klipsniff.protocol.packets import NO_UUID, NodeKey, whole_bus
@@ -41,11 +41,11 @@ class _SharedBoards(Boards):
 def capture_timeline(
     analyzer: Analyzer,
     records: Records,
-    ties: Mapping[Run, Tie],
+    ties: Mapping[Run, RunMatch],
     patterns: Sequence[Pattern],
-    host: Timeline | None,
+    host: ObservedSpan | None,
     in_doubt: bool,
-) -> Timeline:
+) -> ObservedSpan:
     meters, ledger = analyzer.meters, analyzer.ledger.copy()
     printer = meters.identities.printer
     if in_doubt:
@@ -66,10 +66,10 @@ def capture_timeline(
             else:
                 ledger.record(each)
     sources = [Source.CAPTURE, Source.LOG] if ties else [Source.CAPTURE]
-    return Timeline(ledger, evidence_in(ledger, host, sources, meters.continuity.connect_lines), Source.CAPTURE)
+    return ObservedSpan(ledger, evidence_in(ledger, host, sources, meters.continuity.connect_lines), Source.CAPTURE)
 
 
-def _tied_runs(analyzer: Analyzer, ties: Mapping[Run, Tie]) -> Iterator[tuple[list[Observation], list[Watched]]]:
+def _tied_runs(analyzer: Analyzer, ties: Mapping[Run, RunMatch]) -> Iterator[tuple[list[Observation], list[Watched]]]:
     meters, boards = analyzer.meters, _SharedBoards(analyzer)
     if not ties or not meters.identities.printer.log or not meters.alignment:
         return

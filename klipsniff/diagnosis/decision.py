@@ -23,12 +23,12 @@ from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 
 from klipsniff.diagnosis.causes import CAUSES, Cause
-from klipsniff.diagnosis.evidence import Answer, Evidence, State
+from klipsniff.diagnosis.evidence import Answer, Evidence, FactState
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.observations import Observation
 
 
-class Status(Enum):
+class CauseStatus(Enum):
     SHOWN = auto()
     SUSPECTED = auto()
     POSSIBLE = auto()
@@ -42,11 +42,11 @@ class Certainty(StrEnum):
 
 
 @dataclass(frozen=True)
-class Weighed:
+class WeighedCause:
     """A row, held against the evidence."""
 
     cause: Cause
-    status: Status
+    status: CauseStatus
     sign: Answer
     failed: dict[Fact, Answer]  # the needs that fail
     unknown: list[Fact]  # and those that are unknown
@@ -55,9 +55,9 @@ class Weighed:
 @dataclass(frozen=True)
 class Decision:
     symptom: Observation
-    rows: list[Weighed]
-    live: list[Weighed]
-    leader: Weighed | None
+    rows: list[WeighedCause]
+    live: list[WeighedCause]
+    leader: WeighedCause | None
     certainty: Certainty
     bus_at_fault: bool | None
 
@@ -73,7 +73,8 @@ def decide(symptom: Observation, evidence: Evidence) -> Decision:
     causes = [cause for cause in CAUSES[symptom.fact] if not _is_side_effect(cause, symptom, evidence)]
     rows = [_weigh(cause, symptom, evidence) for cause in causes]
     shown, suspected, possible = (
-        [row for row in rows if row.status is status] for status in (Status.SHOWN, Status.SUSPECTED, Status.POSSIBLE)
+        [row for row in rows if row.status is status]
+        for status in (CauseStatus.SHOWN, CauseStatus.SUSPECTED, CauseStatus.POSSIBLE)
     )
     live = shown + suspected if shown else suspected + possible
     sides = {row.cause.is_bus for row in live}
@@ -86,28 +87,30 @@ def decide(symptom: Observation, evidence: Evidence) -> Decision:
 
 
 def _is_side_effect(cause: Cause, symptom: Observation, evidence: Evidence) -> bool:
-    return cause.side_effect_of is not None and evidence.ask(cause.side_effect_of, symptom).state is State.SEEN
+    return cause.side_effect_of is not None and evidence.ask(cause.side_effect_of, symptom).state is FactState.SEEN
 
 
-def _weigh(cause: Cause, symptom: Observation, evidence: Evidence) -> Weighed:
-    sign = evidence.ask(cause.sign, symptom, cause.within, cause.beforehand) if cause.sign else Answer(State.UNKNOWN)
+def _weigh(cause: Cause, symptom: Observation, evidence: Evidence) -> WeighedCause:
+    sign = (
+        evidence.ask(cause.sign, symptom, cause.within, cause.beforehand) if cause.sign else Answer(FactState.UNKNOWN)
+    )
     failed: dict[Fact, Answer] = {}
     unknown: list[Fact] = []
     for fact in (*cause.needs, *cause.unless):
         answer = evidence.ask(fact, symptom)
-        if answer.state not in (State.SEEN, State.ABSENT):
+        if answer.state not in (FactState.SEEN, FactState.ABSENT):
             unknown.append(fact)
-        elif (answer.state is State.SEEN) != (fact in cause.needs):
+        elif (answer.state is FactState.SEEN) != (fact in cause.needs):
             failed[fact] = answer
 
-    if sign.state is State.SEEN and not failed and not unknown:
-        status = Status.SHOWN
-    elif sign.state in (State.SEEN, State.SUSPECTED):
-        status = Status.SUSPECTED
-    elif sign.state is State.ABSENT or failed or (cause.is_bus and not evidence.may_use_can):
-        status = Status.RULED_OUT
-    elif sign.state is State.SEEN_NOW:
-        status = Status.SUSPECTED
+    if sign.state is FactState.SEEN and not failed and not unknown:
+        status = CauseStatus.SHOWN
+    elif sign.state in (FactState.SEEN, FactState.SUSPECTED):
+        status = CauseStatus.SUSPECTED
+    elif sign.state is FactState.ABSENT or failed or (cause.is_bus and not evidence.may_use_can):
+        status = CauseStatus.RULED_OUT
+    elif sign.state is FactState.SEEN_NOW:
+        status = CauseStatus.SUSPECTED
     else:
-        status = Status.POSSIBLE
-    return Weighed(cause, status, sign, failed, unknown)
+        status = CauseStatus.POSSIBLE
+    return WeighedCause(cause, status, sign, failed, unknown)

@@ -14,7 +14,7 @@ from klipsniff.diagnosis.observations import Observation, Source
 from klipsniff.diagnosis.priority import most_urgent
 from klipsniff.diagnosis.results import Failure, Seen, Verdict
 from klipsniff.diagnosis.summary import Record, Records, Summary, rounded
-from klipsniff.diagnosis.timelines import Timeline, run_timeline
+from klipsniff.diagnosis.timelines import ObservedSpan, run_timeline
 from klipsniff.diagnosis.verdict import evidence_for, failure_of, finding_of, how_often, places_of, verdict_of
 from klipsniff.diagnosis.words import LogMoment, plural
 from klipsniff.printer.log.runs import KlippyLog
@@ -89,7 +89,7 @@ class _Diagnosis:
         """A log that is given beside a capture speaks only of that capture's runs."""
         return bool(self._host or not self._capture)
 
-    def _observe(self) -> list[Timeline]:
+    def _observe(self) -> list[ObservedSpan]:
         """The oldest first."""
         host = self._host.timeline if self._host else None
         timelines = []
@@ -128,7 +128,7 @@ class _Diagnosis:
             failures=failures,
             findings=[finding_of(group) for group in groups],
             groups=groups,
-            told=self._told(subject, cause),
+            covered=self._covered(subject, cause),
             records=records,
             captured=self._captured,
             log=self._log_record(),
@@ -172,25 +172,25 @@ class _Diagnosis:
         return remarks
 
     def _other_faults(self, subject: Case, cause: FindingGroup) -> list[FindingGroup]:
-        told = self._told(subject, cause)
+        covered = self._covered(subject, cause)
         return [
             each
             for each in self._grouping.groups
             if each.severity
             and each.case.evidence is subject.evidence
-            and not (each in told or each.caused_by or each.worst.ends)
+            and not (each in covered or each.caused_by or each.worst.ends)
         ]
 
-    def _told(self, subject: Case | None, cause: FindingGroup | None) -> set[FindingGroup]:
-        told: set[Observation] = set(evidence_for(subject)) if subject else set()
+    def _covered(self, subject: Case | None, cause: FindingGroup | None) -> set[FindingGroup]:
+        covered: set[Observation] = set(evidence_for(subject)) if subject else set()
         for case in self._failures:
-            told |= {case.symptom, case.decision.root, *filter(is_vague, case.symptoms)}
+            covered |= {case.symptom, case.decision.root, *filter(is_vague, case.symptoms)}
         return {
             each
             for each in self._grouping.groups
             if each is cause
             or each.axis is Source.HOST
-            or (each.count == len(each.observations) and told.issuperset(each.observations))
+            or (each.count == len(each.observations) and covered.issuperset(each.observations))
         }
 
     def _all_clear(self) -> Verdict:

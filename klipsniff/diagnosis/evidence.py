@@ -12,7 +12,7 @@ from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import NO_NODE
 
 
-class State(Enum):
+class FactState(Enum):
     SEEN = auto()
     SUSPECTED = auto()  # seen, but that evidence has another reading too
     SEEN_NOW = auto()  # on the host, after the symptom
@@ -21,7 +21,7 @@ class State(Enum):
 
 
 class Answer(NamedTuple):
-    state: State
+    state: FactState
     observation: Observation | None = None
     watch: Watched | None = None  # with UNKNOWN: the host is free of it now
 
@@ -58,15 +58,15 @@ class Evidence:
         timely = [each for each in found if self._is_timely(each, symptom, within, beforehand)]
         timely.sort(key=lambda each: (each.suspected, each is not symptom))
         if seen := next((each for each in timely if each.severity or each is symptom), None):
-            return Answer(State.SUSPECTED if seen.suspected else State.SEEN, seen)
+            return Answer(FactState.SUSPECTED if seen.suspected else FactState.SEEN, seen)
         watches = [each for each in self._watches.get(fact, ()) if _covers(each, symptom)]
         past = [each for each in watches if each.source is not Source.HOST or symptom.source is Source.HOST]
         # A harmless trace of it proves nothing, but it is not absent either.
         if past and not timely:
-            return Answer(State.ABSENT, watch=past[0])
+            return Answer(FactState.ABSENT, watch=past[0])
         if now := next((each for each in found if each.source is Source.HOST), None):
-            return Answer(State.SEEN_NOW, now)
-        return Answer(State.UNKNOWN, watch=next((each for each in watches if each.source is Source.HOST), None))
+            return Answer(FactState.SEEN_NOW, now)
+        return Answer(FactState.UNKNOWN, watch=next((each for each in watches if each.source is Source.HOST), None))
 
     def restarted_between(self, earlier: Observation, later: Observation) -> bool:
         after = bisect.bisect_right(self._restarts, earlier.end.line)

@@ -8,7 +8,7 @@ from klipsniff.diagnosis.decision import decide
 from klipsniff.diagnosis.evidence import Evidence
 from klipsniff.diagnosis.failures import Case, is_vague
 from klipsniff.diagnosis.findings import FindingType, Severity
-from klipsniff.diagnosis.ledger import Group
+from klipsniff.diagnosis.ledger import ObservationGroup
 from klipsniff.diagnosis.observations import Observation, Source
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import NodeKey
@@ -52,7 +52,7 @@ class Grouping:
     def groups(self) -> list[FindingGroup]:
         return list(self._groups.values())
 
-    def add(self, group: Group, evidence: Evidence, axis: Source) -> None:
+    def add(self, group: ObservationGroup, evidence: Evidence, axis: Source) -> None:
         if group.count > len(group.observations):
             # Not all were kept, so the worst stands for them.
             self._add(group.worst, evidence, axis, group.count, group.observations, list(group.spans))

@@ -17,7 +17,7 @@ _NEAR_SECONDS = 10.0  # longer than any cause takes to show
 
 
 @dataclass(eq=False)
-class Group:
+class ObservationGroup:
     """The observations of one type on one node; those that are only `info` form a group of their own."""
 
     type: FindingType
@@ -53,7 +53,7 @@ class Group:
 
 class Ledger:
     def __init__(self) -> None:
-        self._groups: dict[tuple[str, NodeKey, bool], Group] = {}
+        self._groups: dict[tuple[str, NodeKey, bool], ObservationGroup] = {}
         self._news: deque[Observation] = deque(maxlen=1000)
         self._endings: deque[Observation] = deque(maxlen=1000)
         self._anchors: deque[float] = deque(maxlen=_LAST_ANCHORS)
@@ -82,7 +82,7 @@ class Ledger:
         """Likewise, those that ended something."""
         return [self._endings.popleft() for _ in range(len(self._endings))]
 
-    def groups(self) -> list[Group]:
+    def groups(self) -> list[ObservationGroup]:
         return [group for group in self._groups.values() if group.observations]
 
     def record(self, observation: Observation) -> Observation:
@@ -112,10 +112,10 @@ class Ledger:
             self._news.append(new)
         return new
 
-    def _group_of(self, observation: Observation) -> Group:
+    def _group_of(self, observation: Observation) -> ObservationGroup:
         index = observation.type.code, observation.key, observation.severity > Severity.INFO
         if index not in self._groups:
-            self._groups[index] = Group(observation.type, observation.key, observation)
+            self._groups[index] = ObservationGroup(observation.type, observation.key, observation)
         return self._groups[index]
 
     def _add(self, observation: Observation) -> None:
@@ -134,7 +134,7 @@ class Ledger:
             start, end = earlier[0], max(end, earlier[1])
         group.spans.append((start, end))
 
-    def _keep_if_near(self, group: Group, observation: Observation, start: float, end: float) -> None:
+    def _keep_if_near(self, group: ObservationGroup, observation: Observation, start: float, end: float) -> None:
         """What is traced to its cause is a failure, or the first observation of a finding."""
         group.recent.append(observation)
         if observation.ends or group.severities[observation.severity] == 1:

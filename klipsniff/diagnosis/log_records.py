@@ -13,7 +13,7 @@ from klipsniff.diagnosis.summary import LOG_FORMAT, Record, Records, rounded
 from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
 from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.log_series import pauses, per_second
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import BUS_STATES, HOST
 from klipsniff.protocol.packets import NodeKey, uuid_text
@@ -58,7 +58,7 @@ def all_clear(log: KlippyLog, unreadable_bytes: bool) -> tuple[str, str, str]:
         summary += " If bytes_invalid rises again, that is a fault. Give klipsniff the log again after the next print."
     elif log.runs[-1].on_can():
         summary += f" It shows no errors on the CAN bus in {duration(active)} of work."
-    if errors := log.runs[-1].all(Said.COMMAND_ERROR):
+    if errors := log.runs[-1].all(LineKind.COMMAND_ERROR):
         summary += f' The last command that failed said "{errors[-1].text}" (line {errors[-1].line}).'
     if log.runs[-1].ends_mid_print:
         title = "No fault found, but the log ends during a print"
@@ -72,15 +72,15 @@ def all_clear(log: KlippyLog, unreadable_bytes: bool) -> tuple[str, str, str]:
 
 def _of_an_excerpt(run: Run) -> tuple[str, str, str]:
     words = []
-    if uuids := [each.text for each in run.all(Said.UUID_FOUND)]:
+    if uuids := [each.text for each in run.all(LineKind.UUID_FOUND)]:
         words.append(
             f"The search found {listed(uuids)}. A board that answers as Katapult still needs Klipper."
             if any("Klipper" not in each for each in uuids)
             else f"The search found {listed(uuids)}."
         )
-    if run.first(Said.FLASH_DONE):
+    if run.first(LineKind.FLASH_DONE):
         words.append("The flash worked.")
-    words += [f"{each.mcu} is up." for each in run.all(Said.INTERFACE)]
+    words += [f"{each.mcu} is up." for each in run.all(LineKind.INTERFACE)]
     words.append("A few lines cannot show that the printer is sound.")
     return "These lines show no error", " ".join(words), WHOLE_LOG.text
 

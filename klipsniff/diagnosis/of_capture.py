@@ -6,7 +6,7 @@ from klipsniff.diagnosis.capture_timeline import capture_timeline
 from klipsniff.diagnosis.failures import Case
 from klipsniff.diagnosis.observations import Source
 from klipsniff.diagnosis.patterns import patterns
-from klipsniff.diagnosis.timelines import Timeline
+from klipsniff.diagnosis.timelines import ObservedSpan
 from klipsniff.diagnosis.words import duration, listed
 
 _NEED_NAMES = (
@@ -25,10 +25,10 @@ class CapturePart:
         self.records = capture_records.capture_records(analyzer)
         self.ties = {tie.run: tie for tie in meters.alignment.ties()} if meters.alignment else {}
         self.patterns = patterns(analyzer.ledger, meters.signals.track, meters.timeline.duration)
-        self.situations = analyzer.circumstances.situations
+        self.situations = analyzer.situation_recorder.situations
         self._doubts = capture_records.doubts_about(analyzer, self.records)
 
-    def timeline(self, host: Timeline | None) -> Timeline:
+    def timeline(self, host: ObservedSpan | None) -> ObservedSpan:
         return capture_timeline(self._analyzer, self.records, self.ties, self.patterns, host, bool(self._doubts))
 
     def all_clear(self) -> tuple[str, str, str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from klipsniff.diagnosis.checks.base import Check, Checked
+from klipsniff.diagnosis.checks.base import Check, CheckInputs
 from klipsniff.diagnosis.checks.examine import check_host, checks_passed, observed
 from klipsniff.diagnosis.checks.printer import bus_check, log_checks
 from klipsniff.diagnosis.failures import Case
@@ -19,7 +19,7 @@ from klipsniff.printer.printer import Printer
 
 class HostPart:
     def __init__(self, host: HostState, printer: Printer, captured: Records | None) -> None:
-        self._checked = Checked(host, printer, captured)
+        self._checked = CheckInputs(host, printer, captured)
         self.checks: list[Check] = check_host(self._checked)
         self.timeline = host_timeline(observed(self.checks))
 

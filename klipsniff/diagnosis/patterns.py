@@ -15,7 +15,7 @@ from klipsniff.columns import Array
 from klipsniff.diagnosis import findings
 from klipsniff.diagnosis.ledger import Ledger
 from klipsniff.diagnosis.results import Pattern
-from klipsniff.measurements.signals.track import Track
+from klipsniff.measurements.signals.track import ToolheadTrack
 
 _OF_THE_WIRING = (
     findings.NODE_SILENT,
@@ -48,7 +48,7 @@ def fault_times(ledger: Ledger) -> Array:
     return apart
 
 
-def patterns(ledger: Ledger, track: Track, duration: float) -> list[Pattern]:
+def patterns(ledger: Ledger, track: ToolheadTrack, duration: float) -> list[Pattern]:
     times = fault_times(ledger)[-_MOST_FAULTS:]
     if len(times) < _FEWEST or not duration > 0:
         return []
@@ -76,7 +76,7 @@ def _at_least(hits: int, trials: int, share: float) -> float:
     return sum(math.comb(trials, n) * share**n * (1 - share) ** (trials - n) for n in range(hits, trials + 1))
 
 
-def _at_a_place(times: Array, track: Track) -> Iterator[Pattern]:
+def _at_a_place(times: Array, track: ToolheadTrack) -> Iterator[Pattern]:
     samples = track.samples()
     at = track.nearest(samples, times)
     times, at, (moments, *place) = times[at >= 0], at[at >= 0], samples
@@ -104,7 +104,7 @@ def _at_a_place(times: Array, track: Track) -> Iterator[Pattern]:
             )
 
 
-def _at_a_switch(times: Array, track: Track, duration: float) -> Iterator[Pattern]:
+def _at_a_switch(times: Array, track: ToolheadTrack, duration: float) -> Iterator[Pattern]:
     moments = np.linspace(0, duration, min(int(duration / _TICK) + 2, _MOST_TICKS), dtype=np.float64)
     for heater, own in track.switches.items():
         switches = np.array(own, np.float64)

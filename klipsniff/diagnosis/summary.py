@@ -34,7 +34,7 @@ class Summary:
     failures: list[Failure]
     findings: list[Finding]  # the cause first, then by severity and time
     groups: list[FindingGroup]  # the observations behind each finding
-    told: set[FindingGroup]  # those to which the verdict and the failures leave nothing to add
+    covered: set[FindingGroup]  # those to which the verdict and the failures leave nothing to add
     records: Records  # of the capture or the log that the verdict rests on
     captured: Records | None  # of the capture, whether or not it does
     log: Record | None

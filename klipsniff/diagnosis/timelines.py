@@ -12,24 +12,24 @@ from klipsniff.diagnosis.versions import known_bugs
 
 
 @dataclass(eq=False)
-class Timeline:
+class ObservedSpan:
     ledger: Ledger
     evidence: Evidence
     source: Source  # whose lines and times it has
 
 
-def host_timeline(of_host: Sequence[Observation | Watched]) -> Timeline:
+def host_timeline(of_host: Sequence[Observation | Watched]) -> ObservedSpan:
     ledger = filled(Ledger(), of_host)
-    return Timeline(ledger, Evidence(ledger.kept(), ledger.watches, sources=[Source.HOST]), Source.HOST)
+    return ObservedSpan(ledger, Evidence(ledger.kept(), ledger.watches, sources=[Source.HOST]), Source.HOST)
 
 
-def run_timeline(context: RunContext, host: Timeline | None) -> Timeline:
+def run_timeline(context: RunContext, host: ObservedSpan | None) -> ObservedSpan:
     run = context.run
     bridges = {context.who(mcu.name): mcu.version for mcu in run.on_can() if mcu.is_bridge}
     observations, watches = examine(context)
     ledger = filled(Ledger(), [*observations, *watches, *known_bugs(run.software.kernel, bridges)])
     sources = [] if run.is_excerpt else [Source.LOG]
-    return Timeline(ledger, evidence_in(ledger, host, sources, may_use_can=run.may_use_can), Source.LOG)
+    return ObservedSpan(ledger, evidence_in(ledger, host, sources, may_use_can=run.may_use_can), Source.LOG)
 
 
 def filled(ledger: Ledger, found: Iterable[Observation | Watched]) -> Ledger:
@@ -43,7 +43,7 @@ def filled(ledger: Ledger, found: Iterable[Observation | Watched]) -> Ledger:
 
 def evidence_in(
     ledger: Ledger,
-    host: Timeline | None,
+    host: ObservedSpan | None,
     sources: list[Source],
     restarts: Collection[int] = (),
     may_use_can: bool = True,

@@ -2,11 +2,11 @@
 
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.facts import Fact
-from klipsniff.dictionaries.matching import Choice
+from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY
 
 
-def explain_undecoded(choice: Choice) -> tuple[Fact, str]:
+def explain_undecoded(choice: DictionaryChoice) -> tuple[Fact, str]:
     if len(choice.refused) == 1:
         return facts.WRONG_DICTIONARY, f"Its traffic does not fit {choice.refused[0]}."
     if choice.refused:

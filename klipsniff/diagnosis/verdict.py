@@ -6,8 +6,8 @@ from dataclasses import fields, replace
 
 from klipsniff.diagnosis import advice, facts
 from klipsniff.diagnosis.advice import Step
-from klipsniff.diagnosis.decision import Certainty, Status, Weighed
-from klipsniff.diagnosis.evidence import Answer, State
+from klipsniff.diagnosis.decision import CauseStatus, Certainty, WeighedCause
+from klipsniff.diagnosis.evidence import Answer, FactState
 from klipsniff.diagnosis.failures import Case
 from klipsniff.diagnosis.grouping import FindingGroup
 from klipsniff.diagnosis.observations import Observation, Source
@@ -137,24 +137,24 @@ def _line(observation: Observation) -> int | None:
     return start.log_line if isinstance(start, LogMoment) else start.line or None
 
 
-def _other_cause(case: Case, row: Weighed, reason: str) -> OtherCause:
+def _other_cause(case: Case, row: WeighedCause, reason: str) -> OtherCause:
     finding = row.cause.sign.finding if row.cause.sign else None
     return OtherCause((finding or case.symptom.type).code, sentences(f"{capitalised(row.cause.title)}.", reason))
 
 
 def _ruled_out(case: Case) -> list[OtherCause]:
     """Those that a source watched for. One piece of evidence is given once, for the row that it is the sign of."""
-    rows = [row for row in case.decision.rows if row.status is Status.RULED_OUT and row.cause.usual]
-    by_reason: dict[str, Weighed] = {}
-    for row in sorted(rows, key=lambda row: row.sign.state is not State.ABSENT):
+    rows = [row for row in case.decision.rows if row.status is CauseStatus.RULED_OUT and row.cause.usual]
+    by_reason: dict[str, WeighedCause] = {}
+    for row in sorted(rows, key=lambda row: row.sign.state is not FactState.ABSENT):
         answers = [row.sign, *(answer for fact, answer in row.failed.items() if fact is not facts.OFF_BUS)]
-        watch = next((answer.watch for answer in answers if answer.state is State.ABSENT), None)
+        watch = next((answer.watch for answer in answers if answer.state is FactState.ABSENT), None)
         if watch and (case.evidence.may_use_can or not row.cause.is_bus):
             by_reason.setdefault(watch.text, row)
     return [_other_cause(case, row, reason) for reason, row in by_reason.items()]
 
 
-def _other_rows(case: Case) -> list[Weighed]:
+def _other_rows(case: Case) -> list[WeighedCause]:
     """The live rows beside the leader that are worth a mention. Each side that keeps the question open has one."""
     live, leader = case.decision.live, case.decision.leader
     signs = {row.cause.sign for row in live}
@@ -167,7 +167,7 @@ def _other_rows(case: Case) -> list[Weighed]:
         if row.cause.is_bus not in sides and len(sides) < 2 and None not in sides:
             rows.append(row)
     titles = {row.cause.title: row for row in rows if not leader or row.cause.title != leader.cause.title}
-    if leader and leader.status is Status.SHOWN:
+    if leader and leader.status is CauseStatus.SHOWN:
         return [row for row in titles.values() if row.cause.is_bus is not leader.cause.is_bus]
     return list(titles.values())
 
@@ -183,13 +183,13 @@ def _steps(case: Case) -> tuple[list[str], list[Observation]]:
     return texts or [advice.ASK_FOR_HELP], [behind for _, behind in steps if behind]
 
 
-def _fix(case: Case, row: Weighed) -> Iterator[tuple[str, Observation | None]]:
+def _fix(case: Case, row: WeighedCause) -> Iterator[tuple[str, Observation | None]]:
     root = row.sign.observation or case.symptom
     boards = [each.who for each in (root, case.symptom) if each.who.name or each.who.node is not None]
     names = {"board": next(iter(boards), "each board"), "bus": root.who.bus or "can0", "what": root.what}
     for step in row.cause.fix:
         text, about = step if isinstance(step, Step) else Step(step)
-        answer = case.evidence.ask(about, case.symptom) if about else Answer(State.UNKNOWN)
+        answer = case.evidence.ask(about, case.symptom) if about else Answer(FactState.UNKNOWN)
         if answer.observation and answer.observation.fix:
             yield from ((each, answer.observation) for each in answer.observation.fix)
         elif text and not answer.watch:

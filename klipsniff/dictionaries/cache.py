@@ -10,7 +10,7 @@ import os
 import re
 from pathlib import Path
 
-from klipsniff.dictionaries.matching import Candidate, Tie
+from klipsniff.dictionaries.matching import Affinity, Candidate
 from klipsniff.dictionaries.object_lists import ObjectList, dumped, load_objects
 from klipsniff.errors import MAX_DICTIONARY_BYTES, KlipsniffError, Warn, cause_of
 from klipsniff.files import replacing
@@ -54,7 +54,7 @@ class Cache:
             try:
                 with path.open("rb") as file:
                     dictionary = Dictionary.parse(file.read(MAX_DICTIONARY_BYTES + 1))
-                found.append(Candidate(dictionary, str(path), Tie.NOTHING, uuid_in_name(path.name)))
+                found.append(Candidate(dictionary, str(path), Affinity.NOTHING, uuid_in_name(path.name)))
             except (OSError, DictionaryError) as error:
                 self._warn(f"ignoring the damaged cache file {path}: {cause_of(error)}")
         return found

@@ -10,7 +10,7 @@ from pathlib import Path
 from klipsniff.dictionaries.cache import Cache
 from klipsniff.dictionaries.inference.dumped import Dumped
 from klipsniff.dictionaries.loading import load
-from klipsniff.dictionaries.matching import Candidate, Tie
+from klipsniff.dictionaries.matching import Affinity, Candidate
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.printer.printer import NodeSelector, Printer
 from klipsniff.protocol.dictionary import Dictionary
@@ -31,7 +31,7 @@ class Library:
             node, pins, path = argument.partition("=")
             if pins and not os.path.exists(argument) and os.sep not in node:
                 selector = printer.selector(node)
-                self._pins[argument] = selector, [replace(each, tie=Tie.PINNED) for each in self._load(path, warn)]
+                self._pins[argument] = selector, [replace(each, tie=Affinity.PINNED) for each in self._load(path, warn)]
             else:
                 self._given += self._load(argument, warn)
 
@@ -55,7 +55,7 @@ class Library:
         found = self.cache.candidates() if self.cache else []
         with contextlib.suppress(KlipsniffError):
             built = load(_path("~/klipper/out/klipper.dict"), warn=lambda _: None)
-            found += [replace(each, tie=Tie.NOTHING) for each in built]
+            found += [replace(each, tie=Affinity.NOTHING) for each in built]
         return found
 
     def candidates(self, node: int, seen_uuid: int) -> list[Candidate]:
@@ -65,7 +65,8 @@ class Library:
             return pinned
         known = uuid != NO_UUID
         around = [
-            replace(each, tie=Tie.SAME_UUID) if known and each.uuid == uuid else each for each in self._lying_around
+            replace(each, tie=Affinity.SAME_UUID) if known and each.uuid == uuid else each
+            for each in self._lying_around
         ]
         return self._given + around
 

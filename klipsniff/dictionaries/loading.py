@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from klipsniff.dictionaries.images import dictionaries_in_image, is_katapult
-from klipsniff.dictionaries.matching import Candidate, Tie
+from klipsniff.dictionaries.matching import Affinity, Candidate
 from klipsniff.dictionaries.survey import survey
 from klipsniff.errors import MAX_DICTIONARY_BYTES, MAX_IMAGE_BYTES, KlipsniffError, Warn, cause_of
 from klipsniff.protocol.dictionary import Dictionary, DictionaryError, LimitError
@@ -58,7 +58,7 @@ def _load_file(path: Path) -> list[Candidate]:
     except DictionaryError as error:
         raise DictionaryError(f"{path}: not a usable dictionary: {error}") from None
     try:
-        return [Candidate(each, str(path), Tie.GIVEN) for each in dictionaries] or _from_capture(path)
+        return [Candidate(each, str(path), Affinity.GIVEN) for each in dictionaries] or _from_capture(path)
     except KlipsniffError:
         if not is_katapult(data):
             raise
@@ -90,7 +90,10 @@ def _from_capture(path: Path) -> list[Candidate]:
     distinct = {(each.dictionary.digest, each.uuid): each for each in learned}.values()
     return [
         Candidate(
-            each.dictionary, f"{path} (node {each.key.node}, {uuid_text(each.uuid) or 'no uuid'})", Tie.GIVEN, each.uuid
+            each.dictionary,
+            f"{path} (node {each.key.node}, {uuid_text(each.uuid) or 'no uuid'})",
+            Affinity.GIVEN,
+            each.uuid,
         )
         for each in distinct
     ]

@@ -13,7 +13,7 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.protocol.blocks import HEADER_BYTES
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary, consensus
-from klipsniff.protocol.messages import Decoder, Messages
+from klipsniff.protocol.messages import MessageDecoder, Messages
 from klipsniff.protocol.packets import NO_UUID, Packets
 
 _FIRST_BLOCKS, _MOST_BLOCKS = 1500, 5000
@@ -23,7 +23,7 @@ _PROMPT_REPLY_SECONDS = 0.01
 _CLOCK_SHOWN_SECONDS = 2.5  # two readings
 
 
-class Tie(IntEnum):
+class Affinity(IntEnum):
     """What ties a candidate to a node, strongest first."""
 
     PINNED = 0
@@ -37,12 +37,12 @@ class Tie(IntEnum):
 class Candidate:
     dictionary: Dictionary
     source: str
-    tie: Tie
+    tie: Affinity
     uuid: int = NO_UUID  # of the node that it was read from
 
 
 @dataclass(frozen=True)
-class Choice:
+class DictionaryChoice:
     dictionary: Dictionary = IDENTIFY_ONLY
     source: str | None = None
     tied: bool = False  # to this node by more than its fit, so its version is the node's
@@ -52,17 +52,17 @@ class Choice:
     inferred: bool = False  # from the traffic alone
 
 
-class _Block(NamedTuple):
+class _SampledBlock(NamedTuple):
     raw: bytes
     from_node: bool
     time: float
 
 
-class Sample:
+class BlockSample:
     """A session's first blocks, and then each that looks new."""
 
     def __init__(self) -> None:
-        self.blocks: list[_Block] = []
+        self.blocks: list[_SampledBlock] = []
         self._looks: set[tuple[bool, int, int]] = set()
 
     @property
@@ -76,22 +76,22 @@ class Sample:
             look = block[1], block[0][HEADER_BYTES], len(block[0])
             if len(self.blocks) < _FIRST_BLOCKS or (look not in self._looks and len(self.blocks) < _MOST_BLOCKS):
                 self._looks.add(look)
-                self.blocks.append(_Block(*block))
+                self.blocks.append(_SampledBlock(*block))
         if force_last and block and self.blocks[-1].raw != block[0]:
-            self.blocks.append(_Block(*block))
+            self.blocks.append(_SampledBlock(*block))
 
 
 class Matcher:
-    def __init__(self, candidates: Iterable[Candidate], sample: Sample, decoder: Decoder) -> None:
+    def __init__(self, candidates: Iterable[Candidate], sample: BlockSample, decoder: MessageDecoder) -> None:
         strongest = {each.dictionary.digest: each for each in sorted(candidates, key=lambda each: -each.tie)}
         self._candidates = sorted(strongest.values(), key=lambda each: (each.tie, each.source))
         self._sample, self._decoder = sample, decoder
         self._refused: list[Candidate] = []
         self._misfits = self._patience = 0
         self._clock_checked = sample.seconds > _CLOCK_SHOWN_SECONDS
-        self.choice = self._choose() if sample.blocks else Choice()
+        self.choice = self._choose() if sample.blocks else DictionaryChoice()
 
-    def match(self, packets: Packets, rows: Array, assign: Callable[[Array, Choice], None]) -> None:
+    def match(self, packets: Packets, rows: Array, assign: Callable[[Array, DictionaryChoice], None]) -> None:
         """Assign each row the dictionary that the traffic so far supports, choosing anew where one misfits."""
         sampled = 0
         start: int | None = 0
@@ -122,16 +122,16 @@ class Matcher:
     def _decode(self, dictionary: Dictionary, raw: list[bytes], from_node: Array) -> tuple[Messages, Array]:
         return self._decoder.decode(raw, np.full(len(raw), self._decoder.slot(dictionary), np.intp), from_node)
 
-    def _choose(self) -> Choice:
+    def _choose(self) -> DictionaryChoice:
         raw = [block.raw for block in self._sample.blocks]
         from_node = np.array([block.from_node for block in self._sample.blocks], bool)
         times = np.array([block.time for block in self._sample.blocks], np.float64)
-        for tie in Tie:
+        for tie in Affinity:
             fitting, in_time = [], []
             for candidate in [each for each in self._candidates if each.tie == tie]:
                 messages, fits = self._decode(candidate.dictionary, raw, from_node)
                 keeps_time = _keeps_time(candidate.dictionary, messages, times)
-                wrong_clock = keeps_time is False and tie != Tie.SAME_NODE
+                wrong_clock = keeps_time is False and tie != Affinity.SAME_NODE
                 if not fits.all() or wrong_clock or _lacks_heartbeat(messages, from_node, times):
                     self._candidates.remove(candidate)
                     self._refused.append(candidate)
@@ -139,19 +139,19 @@ class Matcher:
                 fitting.append(candidate)
                 if keeps_time:
                     in_time.append(candidate)
-            if tie == Tie.NOTHING:
+            if tie == Affinity.NOTHING:
                 fitting = in_time if len(raw) >= _BLOCKS_FOR_A_STRANGER else []
             if chosen := in_time if fitting and in_time else fitting:
-                return Choice(
+                return DictionaryChoice(
                     consensus([each.dictionary for each in chosen]),
                     " or ".join(each.source for each in chosen[:3]) + (" or others" if len(chosen) > 3 else ""),
-                    tied=tie != Tie.NOTHING,
+                    tied=tie != Affinity.NOTHING,
                     rivals=len(chosen) if len(chosen) > 1 else 0,
-                    refused=self._refused_sources(Tie.PINNED),
+                    refused=self._refused_sources(Affinity.PINNED),
                 )
-        return Choice(refused=self._refused_sources(Tie.PINNED, Tie.GIVEN))
+        return DictionaryChoice(refused=self._refused_sources(Affinity.PINNED, Affinity.GIVEN))
 
-    def _refused_sources(self, *ties: Tie) -> tuple[str, ...]:
+    def _refused_sources(self, *ties: Affinity) -> tuple[str, ...]:
         return tuple(each.source for each in self._refused if each.tie in ties)
 
 

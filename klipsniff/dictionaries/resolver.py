@@ -8,13 +8,13 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.dictionaries.inference.inferrer import Inferrer
 from klipsniff.dictionaries.library import Library
-from klipsniff.dictionaries.matching import Candidate, Choice, Matcher, Sample, Tie
+from klipsniff.dictionaries.matching import Affinity, BlockSample, Candidate, DictionaryChoice, Matcher
 from klipsniff.dictionaries.survey import FIRST_SESSION, Learned, Survey, blocks_by_node, survey
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary
 from klipsniff.protocol.identify import Sessions, Stretch
-from klipsniff.protocol.messages import Decoder
+from klipsniff.protocol.messages import MessageDecoder
 from klipsniff.protocol.packets import NO_UUID, NodeKey, Packets
-from klipsniff.sources.capture import Source
+from klipsniff.sources.capture import FrameSource
 from klipsniff.vocabulary import INFERRED
 
 
@@ -23,7 +23,7 @@ class _Node:
     sessions: Sessions = field(default_factory=Sessions)
     session: int = FIRST_SESSION
     same_firmware: bool = True
-    certain: Choice | None = None
+    certain: DictionaryChoice | None = None
     matcher: Matcher | None = None
     inferrer: Inferrer | None = None
 
@@ -34,19 +34,19 @@ class Resolver:
     A file is surveyed to its end, once, when the first such session comes up. A stream goes by what it has seen.
     """
 
-    def __init__(self, library: Library, again: Callable[[], Source] | None) -> None:
+    def __init__(self, library: Library, again: Callable[[], FrameSource] | None) -> None:
         self._library, self._again = library, again
-        self._trials = Decoder()
+        self._trials = MessageDecoder()
         self.survey: Survey | None = None
         self._nodes: dict[NodeKey, _Node] = {}
         self._learned: dict[tuple[NodeKey, str], Learned] = {}
-        self.choices: dict[NodeKey, Choice] = {}  # the latest for each node
+        self.choices: dict[NodeKey, DictionaryChoice] = {}  # the latest for each node
 
-    def assign(self, packets: Packets) -> tuple[Array, list[Choice]]:
+    def assign(self, packets: Packets) -> tuple[Array, list[DictionaryChoice]]:
         """For each packet, an index into the choices."""
-        chosen, choices = np.zeros(len(packets), np.intp), [Choice()]
+        chosen, choices = np.zeros(len(packets), np.intp), [DictionaryChoice()]
 
-        def assign(rows: Array, choice: Choice) -> None:
+        def assign(rows: Array, choice: DictionaryChoice) -> None:
             chosen[rows] = len(choices)
             choices.append(choice)
 
@@ -95,7 +95,9 @@ class Resolver:
 
     def _settle(self, node: _Node, learned: Learned) -> None:
         node.matcher = None
-        node.certain = self.choices[learned.key] = Choice(learned.dictionary, _source_of(learned), tied=True, own=True)
+        node.certain = self.choices[learned.key] = DictionaryChoice(
+            learned.dictionary, _source_of(learned), tied=True, own=True
+        )
 
     def _begin_matching(self, key: NodeKey, node: _Node, uuid: int) -> None:
         if self._again and not self.survey:
@@ -109,14 +111,14 @@ class Resolver:
             same = learned.uuid == uuid if NO_UUID not in (uuid, learned.uuid) else learned.key == key
             candidates = [
                 *candidates,
-                Candidate(learned.dictionary, _source_of(learned), Tie.SAME_NODE if same else Tie.NOTHING),
+                Candidate(learned.dictionary, _source_of(learned), Affinity.SAME_NODE if same else Affinity.NOTHING),
             ]
         if not node.same_firmware and not self.survey:
             # It is telling of other firmware than last time, so its past counts for nothing.
-            past = (Tie.SAME_NODE, Tie.SAME_UUID)
-            candidates = [replace(each, tie=Tie.NOTHING) if each.tie in past else each for each in candidates]
+            past = (Affinity.SAME_NODE, Affinity.SAME_UUID)
+            candidates = [replace(each, tie=Affinity.NOTHING) if each.tie in past else each for each in candidates]
         sample = self.survey.samples.get((key, node.session)) if self.survey else None
-        node.matcher = Matcher(candidates, sample or Sample(), self._trials)
+        node.matcher = Matcher(candidates, sample or BlockSample(), self._trials)
 
 
 def _source_of(learned: Learned) -> str:

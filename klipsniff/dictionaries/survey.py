@@ -9,12 +9,12 @@ import numpy as np
 from klipsniff.columns import Array, group_rows
 from klipsniff.dictionaries.inference.dumped import Dumped
 from klipsniff.dictionaries.inference.inferrer import Inferrer
-from klipsniff.dictionaries.matching import Sample
+from klipsniff.dictionaries.matching import BlockSample
 from klipsniff.protocol.dictionary import Dictionary
 from klipsniff.protocol.identify import Sessions
 from klipsniff.protocol.packets import Kind, NodeKey, Packets
 from klipsniff.protocol.reassembly import Reassembler
-from klipsniff.sources.capture import Source
+from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import Frames
 
 FIRST_SESSION = 0  # stands for the line at which the session that a capture begins in was opened
@@ -30,7 +30,7 @@ class Learned(NamedTuple):
 @dataclass
 class Survey:
     learned: dict[tuple[NodeKey, int], Learned] = field(default_factory=dict)  # by node and the session's line
-    samples: dict[tuple[NodeKey, int], Sample] = field(default_factory=dict)
+    samples: dict[tuple[NodeKey, int], BlockSample] = field(default_factory=dict)
     inferrers: dict[tuple[NodeKey, int], Inferrer] | None = None  # None: none was asked for
 
 
@@ -40,7 +40,7 @@ def blocks_by_node(packets: Packets) -> Iterator[tuple[NodeKey, Array]]:
             yield NodeKey.of(number), rows
 
 
-def survey(source: Source, dumped: Dumped | None = None) -> Survey:
+def survey(source: FrameSource, dumped: Dumped | None = None) -> Survey:
     """With `dumped`, it also infers what it can of each session that has no dictionary."""
     inferrers: dict[tuple[NodeKey, int], Inferrer] = {}
     result = Survey(inferrers=inferrers if dumped else None)
@@ -58,13 +58,13 @@ def survey(source: Source, dumped: Dumped | None = None) -> Survey:
                     )
                     result.samples.pop(session, None)
                 elif len(stretch.other) and session not in result.learned:
-                    result.samples.setdefault(session, Sample()).add(packets, stretch.other)
+                    result.samples.setdefault(session, BlockSample()).add(packets, stretch.other)
                     if dumped:
                         inferrers.setdefault(session, Inferrer(dumped)).feed(packets, stretch.other)
     return result
 
 
-def _packets(source: Source) -> Iterator[Packets]:
+def _packets(source: FrameSource) -> Iterator[Packets]:
     reassembler = Reassembler()
     for frames in source:
         yield reassembler.feed(frames).packets

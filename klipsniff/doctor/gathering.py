@@ -17,10 +17,10 @@ from klipsniff.printer.host.state import HostState
 from klipsniff.printer.printer import Printer
 from klipsniff.sources.capture import FileSource
 from klipsniff.sources.frames import Frames
-from klipsniff.sources.live import Beat
+from klipsniff.sources.live import Pacer
 from klipsniff.stored import flight_folder
 
-_BEAT_SECONDS = 0.25
+_BATCH_SECONDS = 0.25
 
 
 def flights_folder(install: Install | None) -> Path:
@@ -93,9 +93,9 @@ def _printer(install: Install | None, lacking: dict[str, str], warn: Warn, with_
 
 def _listen(name: str, seconds: float, capture: Path, lacking: dict[str, str], warn: Warn) -> bool:
     """Returns whether a frame came."""
-    count, beat = 0, Beat(_BEAT_SECONDS, seconds)
+    count, pacer = 0, Pacer(_BATCH_SECONDS, seconds)
     try:
-        with watch.listening("socketcan", name, None, beat, _BEAT_SECONDS, lambda _: None) as source:
+        with watch.listening("socketcan", name, None, pacer, _BATCH_SECONDS, lambda _: None) as source:
             warn(f"listening to {name} for {seconds:g} s")
             with contextlib.closing(Recording(capture, source.origin, warn)) as recording:
                 for frames in source:

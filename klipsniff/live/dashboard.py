@@ -10,8 +10,8 @@ from rich.text import Text
 
 from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
-from klipsniff.diagnosis.ledger import Group as Observations
-from klipsniff.dictionaries.matching import Choice
+from klipsniff.diagnosis.ledger import ObservationGroup as Observations
+from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.measurements.timeline import when
 from klipsniff.output.safe import printable
 from klipsniff.output.text.summary_words import span
@@ -71,7 +71,10 @@ class Dashboard:
 
     def _lacks_dictionary(self, key: NodeKey) -> bool:
         meters = self._analyzer.meters
-        return bool(meters.traffic.nodes[key].undecoded_blocks) and meters.choices.get(key, Choice()).source is None
+        return (
+            bool(meters.traffic.nodes[key].undecoded_blocks)
+            and meters.choices.get(key, DictionaryChoice()).source is None
+        )
 
     def _take_totals(self) -> None:
         nodes, now = self._analyzer.meters.traffic.nodes, when(self._context.timeline.now)
@@ -121,7 +124,7 @@ class Dashboard:
         return table
 
     def _state(self, key: NodeKey) -> tuple[str, str]:
-        node, now = self._analyzer.context.attendance.nodes[key], when(self._context.timeline.now)
+        node, now = self._analyzer.context.presence.nodes[key], when(self._context.timeline.now)
         if node.absence:
             return "no answer", "bold red"
         if node.is_silent:

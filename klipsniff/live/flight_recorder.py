@@ -110,7 +110,7 @@ class FlightRecorder:
     def _has_stopped_the_printer(self, incident: Observation) -> bool:
         """A board that fell silent may have come back in time."""
         if incident.fact is facts.SILENT:
-            return self._context.attendance.nodes[incident.key].is_silent
+            return self._context.presence.nodes[incident.key].is_silent
         return incident.ends is Ends.SESSION
 
     def _knowledge(self, start: float) -> Iterator[tuple[str, bytes]]:

@@ -12,7 +12,7 @@ from klipsniff.diagnosis.observations import Observation
 from klipsniff.errors import Warn
 from klipsniff.output.safe import wants_colour
 from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
-from klipsniff.sources.capture import Source
+from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.live import BusSource
 
 _REDRAW_SECONDS = 0.9
@@ -31,7 +31,7 @@ def line_view(printer: RowPrinter | DictionaryNotices, warn: Warn) -> View:
 
 
 @contextlib.contextmanager
-def dashboard_view(analyzer: Analyzer, source: Source) -> Iterator[View]:
+def dashboard_view(analyzer: Analyzer, source: FrameSource) -> Iterator[View]:
     from rich.console import Console
     from rich.live import Live
 
@@ -52,7 +52,7 @@ def dashboard_view(analyzer: Analyzer, source: Source) -> Iterator[View]:
         yield view
 
 
-def _status(source: Source) -> str:
+def _status(source: FrameSource) -> str:
     if not isinstance(source, BusSource):
         return "replay"
     return f"the interface {source.trouble}" if source.trouble else ""

@@ -1,4 +1,4 @@
-"""The loop behind `live`: one batch a beat, through the recording, the analysis and the view."""
+"""The loop behind `live`: one batch at a time, through the recording, the analysis and the view."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from klipsniff.errors import Warn
 from klipsniff.sources.frames import Frames
-from klipsniff.sources.live import Beat, BusSource
+from klipsniff.sources.live import BusSource, Pacer
 
 if TYPE_CHECKING:
     from klipsniff.decoding.pipeline import Batch, Pipeline
@@ -21,15 +21,15 @@ if TYPE_CHECKING:
     from klipsniff.live.views import View
 
 
-# A row is out within a beat and the patience. Each batch has a fixed cost, so the other views take fewer.
-_ROW_BEAT, _ROW_PATIENCE, _DASHBOARD_BEAT, _UNWATCHED_BEAT = 0.14, 0.02, 0.5, 2.5
+# A row is out within an interval and the patience. Each batch has a fixed cost, so the other views take fewer.
+_ROW_INTERVAL, _ROW_PATIENCE, _DASHBOARD_INTERVAL, _UNWATCHED_INTERVAL = 0.14, 0.02, 0.5, 2.5
 
 
 def pace(shows_rows: bool, is_unwatched: bool) -> tuple[float, float]:
     """The seconds between two batches, and those for which damage at the end of one may wait for the next."""
     if shows_rows:
-        return _ROW_BEAT, _ROW_PATIENCE
-    return _UNWATCHED_BEAT if is_unwatched else _DASHBOARD_BEAT, _DASHBOARD_BEAT
+        return _ROW_INTERVAL, _ROW_PATIENCE
+    return _UNWATCHED_INTERVAL if is_unwatched else _DASHBOARD_INTERVAL, _DASHBOARD_INTERVAL
 
 
 def watch(
@@ -55,9 +55,9 @@ def _batches(pipeline: Pipeline, analyzer: Analyzer, recording: Recording | None
     yield batch
 
 
-def stop_on_signals(beat: Beat) -> None:
+def stop_on_signals(pacer: Pacer) -> None:
     def stop(number: int, _: object) -> None:
-        beat.stopped = True
+        pacer.stopped = True
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a second Ctrl-C does not wait
 
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -69,7 +69,7 @@ def listening(
     interface: str | None,
     channel: str | None,
     bitrate: int | None,
-    beat: Beat,
+    pacer: Pacer,
     patience: float,
     warn: Warn,
     wait: bool = False,
@@ -79,7 +79,7 @@ def listening(
     from klipsniff.sources.adapters import Address
 
     address = Address.resolve(interface, channel, bitrate)
-    with contextlib.closing(BusSource(address, beat, patience, warn, wait)) as source:
+    with contextlib.closing(BusSource(address, pacer, patience, warn, wait)) as source:
         if not source.trouble:
             warn(f"listening to {address.channel}")
         yield source

@@ -11,7 +11,7 @@ from klipsniff.protocol.packets import Kind, Moment, NodeKey
 from klipsniff.sources.frames import Origin
 
 
-class Unplugged(NamedTuple):
+class InterfaceDown(NamedTuple):
     """The interface went down or vanished, after the frame on this line. Its time may be only that frame's."""
 
     bus: int
@@ -31,7 +31,7 @@ class Adapters:
             return "bridge"
         return "candlelight" if bus in self._candlelight else None
 
-    def feed(self, batch: Batch) -> list[Unplugged]:
+    def feed(self, batch: Batch) -> list[InterfaceDown]:
         packets = batch.packets
         self.bridges |= {key for key, each in batch.latest_choices.items() if each.dictionary.number("CANBUS_BRIDGE")}
         self.bridges |= {batch.place(row)[0] for (row,) in batch.messages.each("usb_canbus_state")}
@@ -40,7 +40,7 @@ class Adapters:
                 self._candlelight.add(int(packets.bus[row]))
         return self._outages(batch)
 
-    def _outages(self, batch: Batch) -> list[Unplugged]:
+    def _outages(self, batch: Batch) -> list[InterfaceDown]:
         frames, found, buses = batch.frames, [], self._origin.buses
         last = frames.moment(-1) if len(frames) else self._last
         for outage in self._origin.outages[self._outages_seen :]:
@@ -52,6 +52,6 @@ class Adapters:
             if outage.timestamp is not None and self._origin.start is not None:
                 at = Moment(at.line, max(at.time, round(outage.timestamp - self._origin.start, 6)))
             named = [buses.index(outage.bus)] if outage.bus in buses else range(len(buses)) if not outage.bus else []
-            found += [Unplugged(bus, at) for bus in named]
+            found += [InterfaceDown(bus, at) for bus in named]
         self._last = last
         return found

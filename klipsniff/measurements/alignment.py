@@ -35,7 +35,7 @@ _SIGNPOST_LINES = 200
 
 
 @dataclass(frozen=True)
-class Tie:
+class RunMatch:
     run: Run
     offset: float  # added to the log's times, it gives the capture's
     by: str
@@ -43,7 +43,7 @@ class Tie:
 
 
 @dataclass(eq=False)
-class _Sent(Columns):
+class _SentBlocks(Columns):
     time: Array
     length: Array
     seq: Array
@@ -52,7 +52,7 @@ class _Sent(Columns):
 class Alignment:
     def __init__(self, log: KlippyLog, origin: Origin) -> None:
         self._log, self._origin = log, origin
-        self._sent: defaultdict[NodeKey, deque[_Sent]] = defaultdict(deque)
+        self._sent: defaultdict[NodeKey, deque[_SentBlocks]] = defaultdict(deque)
         self._kept: defaultdict[NodeKey, int] = defaultdict(int)
         self._signposts: list[Array] = []
         self._last_signpost = -_SIGNPOST_LINES
@@ -74,14 +74,16 @@ class Alignment:
             rows = rows[(packets.kind[rows] == Kind.BLOCK) & (from_node | (packets.marks[rows] & IN_ORDER != 0))]
             raw = packets.raw[rows].tolist()
             if not from_node:
-                self._keep(key, _Sent(packets.time[rows], np.fromiter(map(len, raw), np.uint8), packets.seq[rows]))
+                self._keep(
+                    key, _SentBlocks(packets.time[rows], np.fromiter(map(len, raw), np.uint8), packets.seq[rows])
+                )
             for row, block in zip(rows.tolist(), raw, strict=True) if from_node and self._readings else ():
                 if found := self._readings.get(bytes([block[1] & 15]) + block[HEADER_BYTES + 1 : -TRAILER_BYTES]):
                     self._seen[found[0]].append((found[1], key, float(packets.time[row]) - found[2]))
 
-    def _keep(self, key: NodeKey, sent: _Sent) -> None:
+    def _keep(self, key: NodeKey, sent: _SentBlocks) -> None:
         parts = self._sent[key]
-        parts.append(_Sent.concat([parts.pop(), sent]) if parts and len(parts[-1]) < 1000 else sent)
+        parts.append(_SentBlocks.concat([parts.pop(), sent]) if parts and len(parts[-1]) < 1000 else sent)
         self._kept[key] += len(sent)
         while self._kept[key] - len(parts[0]) > _KEPT_BLOCKS:
             self._kept[key] -= len(parts.popleft())
@@ -95,8 +97,8 @@ class Alignment:
             return Moment(end.line + 1, time)
         return Moment(int(np.interp(time, np.maximum.accumulate(times[timed]), lines[timed])), time)
 
-    def ties(self) -> list[Tie]:
-        sent = {key: _Sent.concat(list(parts)) for key, parts in self._sent.items() if self._kept[key]}
+    def ties(self) -> list[RunMatch]:
+        sent = {key: _SentBlocks.concat(list(parts)) for key, parts in self._sent.items() if self._kept[key]}
         found = [
             self._by_clocks(run) or _by_counters(run, sent) or self._by_dates(index, sent)
             for index, run in enumerate(self._log.runs)
@@ -107,18 +109,18 @@ class Alignment:
         dates_hold = all(abs(tie.offset - self._offset_by_date(tie.run)) < 1 for tie in proved)
         return ties if dates_hold else proved
 
-    def _by_clocks(self, run: Run) -> Tie | None:
+    def _by_clocks(self, run: Run) -> RunMatch | None:
         offsets = np.array([offset for _, _, offset in self._seen.get(run, ())], np.float64)
         if len(offsets) < 2 or np.isnan(offsets).any() or np.sum(offsets > np.median(offsets) - _SLACK) < 2:
             return None
         nodes = {name: key for name, key, _ in self._seen[run]}
-        return Tie(run, float(np.quantile(offsets, 0.75)), "the nodes' clocks", nodes)
+        return RunMatch(run, float(np.quantile(offsets, 0.75)), "the nodes' clocks", nodes)
 
     def _offset_by_date(self, run: Run) -> float:
         start = self._origin.start or 0
         return run.epoch - run.start - start if run.epoch and start > _REAL_DATES else math.nan
 
-    def _by_dates(self, index: int, sent: dict[NodeKey, _Sent]) -> Tie | None:
+    def _by_dates(self, index: int, sent: dict[NodeKey, _SentBlocks]) -> RunMatch | None:
         run, following = self._log.runs[index], self._log.runs[index + 1 : index + 2]
         offset = self._offset_by_date(run)
         times = np.concatenate([np.zeros(0, np.float64), *(each.time for each in sent.values())]) - offset
@@ -127,7 +129,7 @@ class Alignment:
             return None
         # A reading that klippy dumped in this time would have been found.
         if any(own is run and times.min() + 1 < time < times.max() - 1 for own, _, time in self._readings.values()):
-            return None if run not in self._seen else Tie(run, offset, "their dates", {})
+            return None if run not in self._seen else RunMatch(run, offset, "their dates", {})
         for mcu in run.on_can():
             for own in (each.time - offset for key, each in sent.items() if key.node == mcu.node):
                 inside = (run.stats.time > own.min()) & (run.stats.time < own.max())
@@ -135,21 +137,21 @@ class Alignment:
                 captured = np.diff(np.sort(own).searchsorted(run.stats.time[inside])).sum()
                 if abs(counted - captured) > _PROBE_BLOCKS / 2 + counted / 10:
                     return None
-        return Tie(run, offset, "their dates", {})
+        return RunMatch(run, offset, "their dates", {})
 
 
-def _by_counters(run: Run, sent: dict[NodeKey, _Sent]) -> Tie | None:
+def _by_counters(run: Run, sent: dict[NodeKey, _SentBlocks]) -> RunMatch | None:
     for mcu in run.on_can():
         for key, own in sent.items():
             if mcu.node in (None, key.node) and (offset := _Counting(run.stats, mcu.name, own).offset()) is not None:
-                return Tie(run, offset, "the byte counters", {mcu.name: key})
+                return RunMatch(run, offset, "the byte counters", {mcu.name: key})
     return None
 
 
 class _Counting:
     """A Stats line falls just before some block of the capture; `send_seq` says how many come until the next."""
 
-    def __init__(self, stats: Stats, name: str, sent: _Sent) -> None:
+    def __init__(self, stats: Stats, name: str, sent: _SentBlocks) -> None:
         known = ~np.isnan(stats.get(name, "send_seq") + stats.get(name, "bytes_write") + stats.time)
         self._times, self._sent = stats.time[known], sent
         self._seqs, self._bytes = (

@@ -13,8 +13,8 @@ import numpy as np
 from klipsniff.clock_wrap import CLOCK_WRAP, nearest_way_round
 from klipsniff.columns import Array
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.series import Measure, Notebook
-from klipsniff.protocol.packets import Happening, NodeKey
+from klipsniff.measurements.series import Measure, SeriesRecorder
+from klipsniff.protocol.packets import LinkEventKind, NodeKey
 
 _BEST_DOUBT = 0.0002
 _UNPAIRED_DOUBT = 0.03
@@ -97,7 +97,7 @@ class NodeClock:
         return frequency if frequency > 0 else None
 
 
-class Timetable:
+class ClockMap:
     """For one batch and node: when a clock value falls, by the readings that came before each message."""
 
     def __init__(self, first: Anchor) -> None:
@@ -118,16 +118,16 @@ class Timetable:
 
 
 class Clocks:
-    def __init__(self, notebook: Notebook) -> None:
-        self._notebook = notebook
+    def __init__(self, series_recorder: SeriesRecorder) -> None:
+        self._series_recorder = series_recorder
         self.nodes: defaultdict[NodeKey, NodeClock] = defaultdict(NodeClock)
 
-    def feed(self, batch: Batch) -> dict[NodeKey, Timetable]:
+    def feed(self, batch: Batch) -> dict[NodeKey, ClockMap]:
         messages = batch.messages
-        tables = {key: Timetable(self.nodes[key].trusted_anchor) for key in batch.rows_by_node}
+        tables = {key: ClockMap(self.nodes[key].trusted_anchor) for key in batch.rows_by_node}
         # A row, then a clock value, or -1 for a request, or -2 for a connect.
         steps = [(row, -1) for (row,) in messages.each("get_clock")] + list(messages.each("clock", "clock"))
-        if any(event.what is Happening.CONNECT for event in batch.events):
+        if any(event.what is LinkEventKind.CONNECT for event in batch.events):
             steps += [(row, -2) for row, offset in messages.each("identify", "offset") if offset == 0]
         offsets: defaultdict[NodeKey, list[tuple[float, float]]] = defaultdict(list)
         steps.sort()
@@ -145,5 +145,5 @@ class Clocks:
                 offsets[key].append((time, clock.read(time, value, batch.dictionary(row).number("CLOCK_FREQ"))))
                 tables[key].change(row, clock.anchor)
         for key, points in offsets.items():
-            self._notebook.note(key, Measure.CLOCK_OFFSET, *np.array(points, np.float64).T)
+            self._series_recorder.note(key, Measure.CLOCK_OFFSET, *np.array(points, np.float64).T)
         return tables

@@ -8,7 +8,7 @@ import numpy as np
 
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.timeline import Spans
-from klipsniff.protocol.packets import Happening, Moment, NodeKey
+from klipsniff.protocol.packets import LinkEventKind, Moment, NodeKey
 from klipsniff.sources.frames import Frames, Origin
 
 _JUMP_SECONDS = 1.0  # reordering steps back by far less
@@ -34,10 +34,10 @@ class Continuity:
             now = frames.moment(row)
             self.holes[int(frames.bus[row])].add(Moment(now.line - 1, now.time), now)
         for event in batch.events:
-            if event.what is Happening.CONNECT:
+            if event.what is LinkEventKind.CONNECT:
                 self.connects[event.key].add(event.start)
                 self.connect_lines.append(event.start.line)
-            elif event.what is Happening.HOLE:
+            elif event.what is LinkEventKind.HOLE:
                 self.holes[event.key.bus].add(event.start, event.end)
         return joins
 

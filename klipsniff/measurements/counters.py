@@ -16,7 +16,7 @@ from klipsniff.measurements.continuity import Continuity
 from klipsniff.measurements.timeline import Timeline
 from klipsniff.protocol.blocks import BROKEN, INCOMPLETE, MAX_IN_FLIGHT, MIN_BLOCK, SYNC, block_end, whole_blocks
 from klipsniff.protocol.framer import stream_bytes
-from klipsniff.protocol.packets import AFTER_SYNC, NO_NODE, RETRANSMIT, Happening, Kind, Moment, NodeKey
+from klipsniff.protocol.packets import AFTER_SYNC, NO_NODE, RETRANSMIT, Kind, LinkEventKind, Moment, NodeKey
 from klipsniff.sources.frames import Frames
 
 _MOST_STALE_IN_A_ROW = 3  # more means that the capture has a hole, and klippy is ahead of it
@@ -82,7 +82,7 @@ class _Receiver:
 
 
 @dataclass
-class _Run:
+class _Discards:
     """Discards with nothing whole between them, which one hole in the capture may explain together."""
 
     connect: int
@@ -100,7 +100,7 @@ class NodeCounters:
     receiver: _Receiver = field(default_factory=lambda: _Receiver(connected=False))
     last_line: int = 0
     received: int = 0  # bytes
-    run: _Run | None = None
+    run: _Discards | None = None
     just_assigned: bool = False
 
     def start_afresh(self, connects: bool) -> None:
@@ -122,7 +122,7 @@ class Counters:
         # klippy listens from its set_nodeid on, and the node's answer can come before the echo of its first block.
         turns: defaultdict[NodeKey, list[tuple[int, bool]]] = defaultdict(list)  # line, and whether it is the connect
         for event in batch.events:
-            if event.what is Happening.CONNECT:
+            if event.what is LinkEventKind.CONNECT:
                 turns[event.key].append((event.start.line, True))
         for row in np.flatnonzero((batch.packets.kind == Kind.ADMIN) & ~batch.packets.from_node).tolist():
             if batch.packets.node[row] != NO_NODE:
@@ -157,13 +157,13 @@ class Counters:
             for first, last, (stop, size) in zip(firsts.tolist(), lasts.tolist(), discards, strict=True):
                 end, run = Moment(lines[last + 1], float(frames.time[last])), node.run
                 if not run or run.end != node.received + stop - size:
-                    run = node.run = _Run(node.connects, lines[first])
+                    run = node.run = _Discards(node.connects, lines[first])
                     self._timeline.later(end, partial(self._count, key, run))
                 run.last_line, run.end, run.size = end.line, node.received + stop, run.size + size
         node.last_line = int(frames.line[-1])
         node.received += int(frames.length.sum(dtype=np.int64))
 
-    def _count(self, key: NodeKey, run: _Run) -> None:
+    def _count(self, key: NodeKey, run: _Discards) -> None:
         node = self.nodes[key]
         node.run = None if node.run is run else node.run
         if not self._holes[key.bus].touch_lines(run.first_line, run.last_line):

@@ -10,8 +10,8 @@ import numpy as np
 from klipsniff.clock_wrap import nearest_way_round
 from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.clock import Timetable
-from klipsniff.measurements.series import Measure, Notebook
+from klipsniff.measurements.clock import ClockMap
+from klipsniff.measurements.series import Measure, SeriesRecorder
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
 
@@ -25,7 +25,7 @@ _TRIGGER_FOLLOWS = 0.03  # within this of an unseen MCU's timeout, or of the end
 _LONGEST_TRANSIT = 0.3
 
 
-class _Step(IntEnum):
+class _TrsyncEvent(IntEnum):
     START = auto()
     EXTEND = auto()
     REPORT = auto()
@@ -33,9 +33,9 @@ class _Step(IntEnum):
     TRIGGER = auto()
 
 
-class _Message(NamedTuple):
+class _TrsyncMessage(NamedTuple):
     row: int
-    step: _Step
+    step: _TrsyncEvent
     oid: int
     reason: int
     ticks: int
@@ -44,10 +44,10 @@ class _Message(NamedTuple):
 
 # Step -> message, and its parameters that give `reason` and `ticks`.
 _MESSAGES = {
-    _Step.START: ("trsync_start", "expire_reason", "report_ticks"),
-    _Step.EXTEND: ("trsync_set_timeout", "oid", "clock"),
-    _Step.REPORT: ("trsync_state", "trigger_reason", "clock"),
-    _Step.TRIGGER: ("trsync_trigger", "reason", "oid"),
+    _TrsyncEvent.START: ("trsync_start", "expire_reason", "report_ticks"),
+    _TrsyncEvent.EXTEND: ("trsync_set_timeout", "oid", "clock"),
+    _TrsyncEvent.REPORT: ("trsync_state", "trigger_reason", "clock"),
+    _TrsyncEvent.TRIGGER: ("trsync_trigger", "reason", "oid"),
 }
 
 
@@ -63,7 +63,7 @@ class Move:
     slowest: dict[NodeKey, float] = field(default_factory=dict)  # the longest that a report took to arrive
 
 
-class Squeeze(NamedTuple):
+class NearMiss(NamedTuple):
     """A deadline was extended with little time left, or none."""
 
     key: NodeKey
@@ -105,7 +105,7 @@ class _Trsync:
         return bool(ticks) and self.deadline_ticks is not None and nearest_way_round(ticks - self.deadline_ticks) >= 0
 
 
-def _trsync_messages(batch: Batch, tables: dict[NodeKey, Timetable]) -> list[_Message]:
+def _trsync_messages(batch: Batch, tables: dict[NodeKey, ClockMap]) -> list[_TrsyncMessage]:
     messages, found = batch.messages, []
     ended = {row for row, can_trigger in messages.each("trsync_state", "can_trigger") if not can_trigger}
     for step, (name, *params) in _MESSAGES.items():
@@ -115,63 +115,64 @@ def _trsync_messages(batch: Batch, tables: dict[NodeKey, Timetable]) -> list[_Me
             due = times + tables[NodeKey.of(number)].lead(rows[own], times, ticks[own])
             columns = (column.tolist() for column in (rows[own], oids[own], reasons[own], ticks[own], due))
             found += [
-                _Message(row, _Step.END if row in ended else step, *rest) for row, *rest in zip(*columns, strict=True)
+                _TrsyncMessage(row, _TrsyncEvent.END if row in ended else step, *rest)
+                for row, *rest in zip(*columns, strict=True)
             ]
     return sorted(found)
 
 
-class Homing:
-    def __init__(self, notebook: Notebook) -> None:
-        self._notebook = notebook
-        self._events: list[Squeeze | Expiry] = []
+class HomingMeter:
+    def __init__(self, series_recorder: SeriesRecorder) -> None:
+        self._series_recorder = series_recorder
+        self._events: list[NearMiss | Expiry] = []
         self._margins: dict[NodeKey, list[tuple[float, float]]] = {}
         self._trsyncs: dict[tuple[NodeKey, int], _Trsync] = {}
         self._move: Move | None = None
         self._homed: set[NodeKey] = set()
         self.least_margin: dict[NodeKey, float] = {}
 
-    def feed(self, batch: Batch, tables: dict[NodeKey, Timetable], running: Array) -> list[Squeeze | Expiry]:
+    def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array) -> list[NearMiss | Expiry]:
         self._events, self._margins = [], {}
         messages = _trsync_messages(batch, tables)
         rows = np.array([message.row for message in messages], np.intp)
         for message, (key, now) in zip(messages, batch.places(rows), strict=True):
             # A node that has shut down reports no more, and is not late for that.
-            if not batch.is_repeat(message.row) and (running[message.row] or message.step is not _Step.TRIGGER):
+            if not batch.is_repeat(message.row) and (running[message.row] or message.step is not _TrsyncEvent.TRIGGER):
                 self._take(batch, message, key, now)
         for key, points in self._margins.items():
             times, values = np.array(points, np.float64).T
             self.least_margin[key] = min(self.least_margin.get(key, math.inf), float(values.min()))
-            self._notebook.note(key, Measure.HOMING_MARGIN_MIN, times, values)
+            self._series_recorder.note(key, Measure.HOMING_MARGIN_MIN, times, values)
         return self._events
 
-    def _take(self, batch: Batch, message: _Message, key: NodeKey, now: Moment) -> None:
+    def _take(self, batch: Batch, message: _TrsyncMessage, key: NodeKey, now: Moment) -> None:
         step, trsync = message.step, self._trsyncs.get((key, message.oid))
-        if step is _Step.START or (step is _Step.EXTEND and not trsync and key not in self._homed):
+        if step is _TrsyncEvent.START or (step is _TrsyncEvent.EXTEND and not trsync and key not in self._homed):
             if not self._move or self._move.over or when(now) - when(self._move.began) > _ONE_HOMING_SECONDS:
                 self._move = Move(now)
             self._move.nodes.add(key)
             self._homed.add(key)
             trsync = self._trsyncs[key, message.oid] = _Trsync(
-                self._move, message.reason if step is _Step.START else None
+                self._move, message.reason if step is _TrsyncEvent.START else None
             )
         if not trsync:
             return
-        if step is _Step.START:
+        if step is _TrsyncEvent.START:
             frequency = batch.dictionary(message.row).number("CLOCK_FREQ") or math.nan
             trsync.move.shared |= 0 < message.ticks / frequency < _LONGEST_SHARED_INTERVAL
-        elif step is _Step.EXTEND:
+        elif step is _TrsyncEvent.EXTEND:
             if not math.isnan(margin := self._extend(key, trsync, now, message.due)):
                 self._margins.setdefault(key, []).append((now.time, margin))
             trsync.deadline_ticks = trsync.deadline_ticks if margin < 0 else message.ticks
-        elif step is _Step.REPORT:
+        elif step is _TrsyncEvent.REPORT:
             self._report(key, trsync, now, message.due)
-        elif step is _Step.TRIGGER:
+        elif step is _TrsyncEvent.TRIGGER:
             self._triggered(trsync.move, now)
         else:
             del self._trsyncs[key, message.oid]
             self._end(key, trsync, message, now)
 
-    def _end(self, key: NodeKey, trsync: _Trsync, message: _Message, now: Moment) -> None:
+    def _end(self, key: NodeKey, trsync: _Trsync, message: _TrsyncMessage, now: Moment) -> None:
         if trsync.expired(message.reason, message.ticks) and not trsync.move.over:
             extended, deadline = trsync.overdue or (trsync.extended or now, trsync.deadline)
             if deadline < now.time:
@@ -210,7 +211,7 @@ class Homing:
         margin = math.nan if trsync.move.over else trsync.deadline - now.time
         if margin < _NEAR_MISS and trsync.extended:
             trsync.overdue = trsync.overdue or _Overdue(trsync.extended, trsync.deadline)
-            self._events.append(Squeeze(key, trsync.move, now, margin))
+            self._events.append(NearMiss(key, trsync.move, now, margin))
         elif margin > _NEAR_MISS and trsync.overdue and now.time - trsync.overdue.deadline > _SURVIVED_SECONDS:
             trsync.overdue = None
         trsync.deadline, trsync.extended = deadline, now

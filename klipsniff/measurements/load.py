@@ -10,14 +10,14 @@ from klipsniff.columns import group_rows
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.bits import DEFAULT_BITRATE, frame_bits
 from klipsniff.measurements.history import Wire
-from klipsniff.measurements.series import Measure, Notebook
+from klipsniff.measurements.series import Measure, SeriesRecorder
 from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
-from klipsniff.protocol.reassembly import Role
+from klipsniff.protocol.reassembly import FrameRole
 
 WINDOW_SECONDS = 0.1
 IMPOSSIBLE_LOAD = 1.15
 HIGH_LOAD = 0.85
-RUSH_WINDOWS = 10
+HIGH_LOAD_WINDOWS = 10
 
 _MOST_FOREIGN_IDS = 4096
 _CLOCK_SET_WINDOWS = 10
@@ -28,8 +28,8 @@ class Bitrate(NamedTuple):
     source: str  # option, dictionary or default
 
 
-class Rush(NamedTuple):
-    """The load has stayed high since `start`. One comes for each RUSH_WINDOWS of it."""
+class HighLoad(NamedTuple):
+    """The load has stayed high since `start`. One comes for each HIGH_LOAD_WINDOWS of it."""
 
     bus: int
     start: Moment
@@ -51,10 +51,10 @@ class BusLoad:
 
 
 class Load:
-    def __init__(self, notebook: Notebook, bitrate: int | None, logged: int | None) -> None:
+    def __init__(self, series_recorder: SeriesRecorder, bitrate: int | None, logged: int | None) -> None:
         """`logged`: the rate that klippy.log gives for the nodes' firmware."""
-        self._notebook, self._bitrate, self._logged = notebook, bitrate, logged
-        self._rushes: list[Rush] = []
+        self._series_recorder, self._bitrate, self._logged = series_recorder, bitrate, logged
+        self._rushes: list[HighLoad] = []
         self.buses: defaultdict[int, BusLoad] = defaultdict(BusLoad)
         self.foreign: defaultdict[int, Counter[int]] = defaultdict(Counter)  # by bus, then SocketCAN id word
         self._stated: dict[int, int] = {}
@@ -73,23 +73,23 @@ class Load:
         for (key, from_node), rows in batch.frames_by_stream.items():
             if key in bridges:
                 bits[rows] = 0
-            elif self._notebook.is_kept:
+            elif self._series_recorder.is_kept:
                 measure = Measure.BITS_FROM_NODE if from_node else Measure.BITS_TO_NODE
-                self._notebook.note(key, measure, frames.time[rows], bits[rows])
+                self._series_recorder.note(key, measure, frames.time[rows], bits[rows])
         return Wire(frames.time, frames.line, frames.bus, frames.can_id, batch.stream_numbers, bits)
 
-    def feed(self, batch: Batch, bridges: set[NodeKey]) -> tuple[Wire, list[Rush]]:
+    def feed(self, batch: Batch, bridges: set[NodeKey]) -> tuple[Wire, list[HighLoad]]:
         wire, self._rushes = self._wire(batch, bridges), []
         for bus, rows in group_rows(wire.bus) if wire.bus.any() else [(0, slice(None))] if len(wire) else []:
             own, roles, load = wire.take(rows), batch.roles[rows], self.buses[bus]
             load.frames += len(own)
             load.bits += int(own.bits.sum(dtype=np.int64))
-            if (other := roles != Role.DATA).any():
-                errors = own.time[roles == Role.ERROR]
+            if (other := roles != FrameRole.DATA).any():
+                errors = own.time[roles == FrameRole.ERROR]
                 load.error_frames += len(errors)
-                self._notebook.note(whole_bus(bus), Measure.ERROR_FRAMES, errors)
-                self._notebook.note(whole_bus(bus), Measure.BITS_OTHER, own.time[other], own.bits[other])
-                self._count_foreign(bus, batch.frames.take(rows).take(roles == Role.FOREIGN).id_words().tolist())
+                self._series_recorder.note(whole_bus(bus), Measure.ERROR_FRAMES, errors)
+                self._series_recorder.note(whole_bus(bus), Measure.BITS_OTHER, own.time[other], own.bits[other])
+                self._count_foreign(bus, batch.frames.take(rows).take(roles == FrameRole.FOREIGN).id_words().tolist())
             self._windows(bus, load, own.take(~np.isnan(own.time)) if np.isnan(own.time).any() else own)
         return wire, self._rushes
 
@@ -113,7 +113,7 @@ class Load:
         lines, windows = np.concatenate(([load.window_line], wire.line))[starts], windows[starts]
         load.window, load.window_bits, load.window_line = int(windows[-1]), int(bits[-1]), int(lines[-1])
         load.peak_bits = max(load.peak_bits, int(bits.max()))
-        self._notebook.note(
+        self._series_recorder.note(
             whole_bus(bus), Measure.PEAK_BIT_RATE, (windows + 0.5) * WINDOW_SECONDS, bits / WINDOW_SECONDS
         )
         shares = bits[:-1] / (self.bitrate(bus).bits_per_second * WINDOW_SECONDS)
@@ -125,5 +125,5 @@ class Load:
         if window != load.last_hot + 1 or load.hot_since is None:
             load.hot_since, load.hot_windows = now, 0
         load.last_hot, load.hot_windows = window, load.hot_windows + 1
-        if load.hot_windows % RUSH_WINDOWS == 0:
-            self._rushes.append(Rush(bus, load.hot_since, Moment(line, now.time + WINDOW_SECONDS)))
+        if load.hot_windows % HIGH_LOAD_WINDOWS == 0:
+            self._rushes.append(HighLoad(bus, load.hot_since, Moment(line, now.time + WINDOW_SECONDS)))

@@ -8,19 +8,19 @@ import numpy as np
 
 from klipsniff.columns import Array
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.dictionaries.matching import Choice
-from klipsniff.measurements.adapters import Adapters, Unplugged
+from klipsniff.dictionaries.matching import DictionaryChoice
+from klipsniff.measurements.adapters import Adapters, InterfaceDown
 from klipsniff.measurements.alignment import Alignment
 from klipsniff.measurements.clock import Clocks
 from klipsniff.measurements.continuity import Continuity
 from klipsniff.measurements.counters import Counters
 from klipsniff.measurements.history import History
-from klipsniff.measurements.homing import Expiry, Homing, Squeeze
+from klipsniff.measurements.homing import Expiry, HomingMeter, NearMiss
 from klipsniff.measurements.identities import Identities
-from klipsniff.measurements.load import Load, Rush
+from klipsniff.measurements.load import HighLoad, Load
 from klipsniff.measurements.run_state import RunState, Stop
 from klipsniff.measurements.schedule import Schedule
-from klipsniff.measurements.series import Notebook, Series
+from klipsniff.measurements.series import Series, SeriesRecorder
 from klipsniff.measurements.signals.meter import Signals
 from klipsniff.measurements.suspicion import with_suspicion
 from klipsniff.measurements.timeline import Spans, Timeline
@@ -37,29 +37,29 @@ class Measured:
     batch: Batch
     lead: Array  # by message
     joins: list[Moment]
-    rushes: list[Rush]
+    high_loads: list[HighLoad]
     stops: list[Stop]
-    homing: list[Squeeze | Expiry]
-    unplugged: list[Unplugged]
+    homing: list[NearMiss | Expiry]
+    interface_down: list[InterfaceDown]
 
 
 class Meters:
     def __init__(self, origin: Origin, printer: Printer, bitrate: int | None, series: Sequence[Series]) -> None:
-        self.origin, notebook = origin, Notebook(series)
+        self.origin, series_recorder = origin, SeriesRecorder(series)
         self.timeline, self.history = Timeline(), History()
         self.continuity = Continuity(origin)
         self.identities = Identities(printer, origin.buses)
         self.adapters = Adapters(origin)
-        self.load = Load(notebook, bitrate, printer.bitrate)
-        self.traffic = Traffic(notebook)
+        self.load = Load(series_recorder, bitrate, printer.bitrate)
+        self.traffic = Traffic(series_recorder)
         self.counters = Counters(self.timeline, self.continuity)
-        self.clocks = Clocks(notebook)
+        self.clocks = Clocks(series_recorder)
         self.run_state = RunState()
-        self.schedule = Schedule(notebook)
-        self.homing = Homing(notebook)
-        self.signals = Signals(printer.settings, notebook)
+        self.schedule = Schedule(series_recorder)
+        self.homing = HomingMeter(series_recorder)
+        self.signals = Signals(printer.settings, series_recorder)
         self.alignment = Alignment(printer.log, origin) if printer.log else None
-        self.choices: dict[NodeKey, Choice] = {}  # the latest dictionary of each node
+        self.choices: dict[NodeKey, DictionaryChoice] = {}  # the latest dictionary of each node
         self.missed_timers: defaultdict[NodeKey, Spans] = defaultdict(Spans)  # shutdowns for lateness, homing timeouts
 
     def feed(self, batch: Batch) -> Measured:
@@ -69,20 +69,20 @@ class Meters:
             meter.feed(batch)
         if self.alignment:
             self.alignment.feed(batch)
-        unplugged = self.adapters.feed(batch)
-        wire, rushes = self.load.feed(batch, self.adapters.bridges)
+        interface_down = self.adapters.feed(batch)
+        wire, high_loads = self.load.feed(batch, self.adapters.bridges)
         self.history.add(batch, wire)
-        timetables = self.clocks.feed(batch)
+        clock_maps = self.clocks.feed(batch)
         running, stops = self.run_state.feed(batch)
-        lead = batch.lead = self.schedule.feed(batch, timetables, running)
+        lead = batch.lead = self.schedule.feed(batch, clock_maps, running)
         stops = [with_suspicion(stop, self.history) for stop in stops]
-        self.signals.feed(batch, timetables, running, stops)
-        homing = self.homing.feed(batch, timetables, running)
+        self.signals.feed(batch, clock_maps, running, stops)
+        homing = self.homing.feed(batch, clock_maps, running)
         missed = [(stop.key, stop.at) for stop in stops if stop.missed_timer]
         missed += [(key, each.reported) for each in homing if isinstance(each, Expiry) for key in each.move.nodes]
         for key, moment in missed:
             self.missed_timers[key].add(moment)
-        return Measured(batch, lead, self.continuity.feed(batch), rushes, stops, homing, unplugged)
+        return Measured(batch, lead, self.continuity.feed(batch), high_loads, stops, homing, interface_down)
 
     def _advance(self, batch: Batch) -> None:
         timeline = self.timeline

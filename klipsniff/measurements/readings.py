@@ -15,7 +15,7 @@ from klipsniff.protocol.packets import Moment, NodeKey
 _LOOK_BACK_SECONDS = 2.0
 
 
-class Reading(NamedTuple):
+class AnalogReading(NamedTuple):
     time: float
     oid: int
     total: int  # of its samples
@@ -46,8 +46,8 @@ def full_scale(made: Object | None, dictionary: Dictionary) -> float:
     return (made.setting("sample_count") if made else 0) * (dictionary.number("ADC_MAX") or 0) or math.nan
 
 
-def readings_before(history: History, key: NodeKey, moment: Moment) -> list[Reading]:
-    found: list[Reading] = []
+def readings_before(history: History, key: NodeKey, moment: Moment) -> list[AnalogReading]:
+    found: list[AnalogReading] = []
     for batch in history.batches(moment.time - _LOOK_BACK_SECONDS, moment.time):
         rows, oids, totals = readings(batch.messages)
         packets, own = batch.packets, batch.messages.packet[rows]
@@ -59,5 +59,5 @@ def readings_before(history: History, key: NodeKey, moment: Moment) -> list[Read
         )
         for row, time, oid, total in zip(*(each[keep].tolist() for each in (rows, times, oids, totals)), strict=True):
             made = batch.object_map.objects[batch.objects[row]]
-            found.append(Reading(time, oid, total, made, total / full_scale(made, batch.dictionary(row))))
+            found.append(AnalogReading(time, oid, total, made, total / full_scale(made, batch.dictionary(row))))
     return found

@@ -7,8 +7,8 @@ import numpy as np
 
 from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.clock import Timetable
-from klipsniff.measurements.series import Measure, Notebook
+from klipsniff.measurements.clock import ClockMap
+from klipsniff.measurements.series import Measure, SeriesRecorder
 from klipsniff.protocol.packets import IN_ORDER, NodeKey
 
 # Command -> the parameter that holds its time. trsync_set_timeout is a deadline, and has the homing margin instead.
@@ -32,11 +32,11 @@ class NodeSchedule:
 
 
 class Schedule:
-    def __init__(self, notebook: Notebook) -> None:
-        self._notebook = notebook
+    def __init__(self, series_recorder: SeriesRecorder) -> None:
+        self._series_recorder = series_recorder
         self.nodes: defaultdict[NodeKey, NodeSchedule] = defaultdict(NodeSchedule)
 
-    def feed(self, batch: Batch, tables: dict[NodeKey, Timetable], running: Array) -> Array:
+    def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array) -> Array:
         """The lead time of each message, or NaN. `running` is False for those sent to a node that has shut down."""
         messages, packets = batch.messages, batch.packets
         due = np.full(len(messages), -1, np.int64)
@@ -61,7 +61,7 @@ class Schedule:
             if not np.isnan(leads).all():
                 node, least = self.nodes[key], float(np.fmin.reduce(leads))
                 node.least_lead = least if node.least_lead is None else min(node.least_lead, least)
-                self._notebook.note(key, Measure.LEAD_MIN, times, leads)
+                self._series_recorder.note(key, Measure.LEAD_MIN, times, leads)
         return lead
 
     def _steps(self, batch: Batch, owners: Array, counts: Array, due: Array) -> None:

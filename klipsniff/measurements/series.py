@@ -136,7 +136,7 @@ def plot_series(start: float | None = None, end: float | None = None) -> Series:
     return Series(_FINEST_PLOTTED, _MOST_PLOTTED, start, end)
 
 
-class Notebook:
+class SeriesRecorder:
     """The series that a command asked for, if any."""
 
     def __init__(self, series: Sequence[Series]) -> None:

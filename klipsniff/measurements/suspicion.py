@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from klipsniff.measurements.history import History
-from klipsniff.measurements.readings import Reading, readings_before
+from klipsniff.measurements.readings import AnalogReading, readings_before
 from klipsniff.measurements.run_state import Stop
 from klipsniff.protocol.packets import RETRANSMIT, Kind
 from klipsniff.protocol.shutdown_reasons import MISSED_TIMER_REASONS, ORDERED, OUT_OF_RANGE
@@ -39,7 +39,7 @@ def with_suspicion(stop: Stop, history: History) -> Stop:
 
 
 def _is_at_a_rail(stop: Stop, history: History) -> bool:
-    by_oid: defaultdict[int, list[Reading]] = defaultdict(list)
+    by_oid: defaultdict[int, list[AnalogReading]] = defaultdict(list)
     for reading in readings_before(history, stop.key, stop.at):
         by_oid[reading.oid].append(reading)
     for own in (own[-_REPORTS_OUT_OF_RANGE:] for own in by_oid.values() if len(own) >= _REPORTS_OUT_OF_RANGE):

@@ -9,7 +9,7 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.decoding.payloads.board_load import STATS_SECONDS
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.series import Histogram, Measure, Notebook
+from klipsniff.measurements.series import Histogram, Measure, SeriesRecorder
 from klipsniff.protocol.blocks import Damage
 from klipsniff.protocol.messages import Value
 from klipsniff.protocol.packets import RECOVERED, RETRANSMIT, Kind, NodeKey
@@ -45,8 +45,8 @@ class NodeTraffic:
 
 
 class Traffic:
-    def __init__(self, notebook: Notebook) -> None:
-        self._notebook = notebook
+    def __init__(self, series_recorder: SeriesRecorder) -> None:
+        self._series_recorder = series_recorder
         self.nodes: defaultdict[NodeKey, NodeTraffic] = defaultdict(NodeTraffic)
 
     def feed(self, batch: Batch) -> None:
@@ -64,17 +64,17 @@ class Traffic:
         flow.last_time = float(times[-1])
         if (longest := float(np.fmax.reduce(gaps))) >= (flow.longest_silence or 0):
             flow.longest_silence = longest
-        self._notebook.note(key, Measure.FRAMES, times)
+        self._series_recorder.note(key, Measure.FRAMES, times)
         if from_node:
-            self._notebook.note(key, Measure.GAP_MAX, times, gaps)
+            self._series_recorder.note(key, Measure.GAP_MAX, times, gaps)
 
     def _packets(self, batch: Batch, key: NodeKey, from_node: bool, rows: Array) -> None:
-        node, packets, note = self.nodes[key], batch.packets, self._notebook.note
+        node, packets, note = self.nodes[key], batch.packets, self._series_recorder.note
         kinds, marks, times = packets.kind[rows], packets.marks[rows], packets.time[rows]
         whole = kinds != Kind.INVALID
         node.flow(from_node).blocks += int(np.count_nonzero(whole))
         node.undecoded_blocks += int(np.count_nonzero(batch.undecoded[rows]))
-        if self._notebook.is_kept:
+        if self._series_recorder.is_kept:
             damaged = (~whole & (packets.damage[rows] <= Damage.DUPLICATE)) | ((marks & RECOVERED) != 0)
             note(key, Measure.DAMAGED_BLOCKS, times[damaged])
         if from_node:
@@ -104,8 +104,8 @@ class Traffic:
                 flow = self.nodes[key].flow(format.kind != "command")
                 flow.messages[format.name] += int(counts[index])
                 flow.message_bytes[format.name] += int(sizes[index])
-            if self._notebook.is_kept:
-                self._notebook.note(key, Measure.MESSAGES, packets.time[messages.packet[own]])
+            if self._series_recorder.is_kept:
+                self._series_recorder.note(key, Measure.MESSAGES, packets.time[messages.packet[own]])
         reports = messages.select("canbus_status")[0]
         for number, row in dict(zip(owners[reports].tolist(), reports.tolist(), strict=True)).items():
             self.nodes[NodeKey.of(number)].canbus_status = messages.params(row)

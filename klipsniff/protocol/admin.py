@@ -12,7 +12,7 @@ Params = dict[str, int | float | str]
 
 
 @dataclass(frozen=True)
-class Field:
+class AdminField:
     name: str
     offset: int
     size: int = 1
@@ -25,14 +25,14 @@ class AdminFormat:
     can_id: int
     opcode: int
     name: str
-    fields: tuple[Field, ...] = ()
+    fields: tuple[AdminField, ...] = ()
 
 
-_UUID, _NODEID = Field("uuid", 1, 6), Field("nodeid", 7)
-_APP = Field("app", 7, optional=True, labels=((0x01, "Klipper"), (0x07, "Kalico"), (0x11, "Katapult")))
+_UUID, _NODEID = AdminField("uuid", 1, 6), AdminField("nodeid", 7)
+_APP = AdminField("app", 7, optional=True, labels=((0x01, "Klipper"), (0x07, "Kalico"), (0x11, "Katapult")))
 
 ADMIN_FORMATS = (
-    AdminFormat(ADMIN_TO_NODES, 0x00, "query_unassigned", (Field("extended", 1, optional=True),)),
+    AdminFormat(ADMIN_TO_NODES, 0x00, "query_unassigned", (AdminField("extended", 1, optional=True),)),
     AdminFormat(ADMIN_TO_NODES, 0x01, "set_nodeid", (_UUID, _NODEID)),
     AdminFormat(ADMIN_TO_NODES, 0x02, "request_bootloader", (_UUID,)),
     AdminFormat(ADMIN_TO_NODES, 0x11, "set_bootloader_nodeid", (_UUID, _NODEID)),

@@ -29,9 +29,9 @@ from klipsniff.protocol.packets import (
     NO_SEQ,
     RECOVERED,
     SAME_WRITE,
-    Happening,
     Kind,
     LinkEvent,
+    LinkEventKind,
     Moment,
     NodeKey,
     Packets,
@@ -65,7 +65,7 @@ def stream_bytes(frames: Frames) -> bytes:
     return frames.data.ravel()[present.ravel()].tobytes()
 
 
-class _Damaged(NamedTuple):
+class _DamagedSpan(NamedTuple):
     why: Damage
     frame: int  # the one that shows it
 
@@ -86,7 +86,7 @@ class Framer:
     def _start_batch(self) -> None:
         self._cuts: list[int] = [self._position]
         self._syncs: dict[int, int] = {}  # by piece
-        self._damaged: dict[int, _Damaged] = {}  # by piece
+        self._damaged: dict[int, _DamagedSpan] = {}  # by piece
         self._floors: dict[int, int] = {}  # by piece: the earliest frame that it can be said to complete at
         self._recovered: list[int] = []  # where such blocks end
 
@@ -119,7 +119,7 @@ class Framer:
             why, shown_at = Damage.CUT_SHORT, start + whole_end - 1
         elif end != BROKEN:
             if progress.ended and start < len(data):
-                self._cut(start, len(data), _Damaged(Damage.CAPTURE_END, len(ends) - 1))
+                self._cut(start, len(data), _DamagedSpan(Damage.CAPTURE_END, len(ends) - 1))
             return False
 
         front, shown = bisect_right(ends, position), bisect_right(ends, shown_at)
@@ -152,7 +152,7 @@ class Framer:
                 why = Damage.CAPTURE_START
             else:
                 self._opening_bytes = None
-        self._cut(start, resume, _Damaged(why, shown))
+        self._cut(start, resume, _DamagedSpan(why, shown))
         return True
 
     def _is_resend_sync(self, position: int) -> bool:
@@ -161,7 +161,7 @@ class Framer:
         opens_frame = frame > 0 and self._ends[frame - 1] == position and self._ends[frame] > position + 1
         return not self._from_node and self._data[position] == SYNC and opens_frame
 
-    def _cut(self, start: int, end: int, damaged: _Damaged | None = None) -> None:
+    def _cut(self, start: int, end: int, damaged: _DamagedSpan | None = None) -> None:
         piece = len(self._cuts) - 1
         if start > self._cuts[-1]:
             self._syncs[piece] = start - self._cuts[-1]
@@ -181,11 +181,11 @@ class Framer:
         self._ends[front : front + len(window)] = array("q", itertools.accumulate(map(len, mended), initial=start))[1:]
         self._floors[len(self._cuts) - 1] = max(last, shown)
         if extra:
-            self._cut(position, start, _Damaged(Damage.DUPLICATE, last))
+            self._cut(position, start, _DamagedSpan(Damage.DUPLICATE, last))
         self._recovered += [start + end for _, end in repair.blocks]
         times = self._times[first : last + 1].tolist()
         return LinkEvent(
-            Happening.DOUBLED if extra else Happening.SWAPPED,
+            LinkEventKind.DOUBLED if extra else LinkEventKind.SWAPPED,
             self._key,
             Moment(int(self._lines[first]), times[0]),
             Moment(int(self._lines[last]), times[-1]),

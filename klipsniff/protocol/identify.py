@@ -10,7 +10,7 @@ from klipsniff.columns import Array
 from klipsniff.errors import MAX_DICTIONARY_BYTES
 from klipsniff.protocol.blocks import HEADER_BYTES
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary, DictionaryError
-from klipsniff.protocol.messages import Decoder
+from klipsniff.protocol.messages import MessageDecoder
 from klipsniff.protocol.packets import Packets
 
 _PIECE_BYTES = 40
@@ -79,7 +79,7 @@ def _identify_messages(raw: list[bytes], from_node: Array, where: Array) -> list
     """The index and offset of each request and response among the blocks at `where`, and a response's data."""
     if not len(where):
         return []
-    decoder = Decoder()
+    decoder = MessageDecoder()
     slots = np.full(len(where), decoder.slot(IDENTIFY_ONLY), np.intp)
     messages, _ = decoder.decode([raw[at] for at in where.tolist()], slots, from_node[where])
     found: list[tuple[int, int, bytes | None]] = [

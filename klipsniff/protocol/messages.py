@@ -124,7 +124,7 @@ def _is_integer(param: Param) -> bool:
     return param.type is not Type.BUFFER
 
 
-class _Runs(NamedTuple):
+class _IntegerRuns(NamedTuple):
     """A run is the integers of a message up to and including a buffer's length byte, or up to its end."""
 
     keys: Array  # sorted: dictionary slot, direction and id
@@ -136,7 +136,7 @@ class _Runs(NamedTuple):
     format: Array  # of a message's first run; else -1
 
 
-class Decoder:
+class MessageDecoder:
     """Knows any number of dictionaries, each by a slot number."""
 
     def __init__(self) -> None:
@@ -145,7 +145,7 @@ class Decoder:
         self._first_runs: dict[int, int] = {}
         # Run 0 stands for an unknown id: it overshoots any block.
         self._runs: list[tuple[int, bool, int, int]] = [(MAX_BLOCK, False, _NO_RUN, -1)]
-        self._tables: _Runs | None = None
+        self._tables: _IntegerRuns | None = None
 
     def slot(self, dictionary: Dictionary) -> int:
         if dictionary.digest not in self._slots:
@@ -167,7 +167,7 @@ class Decoder:
         if count or not format.params:
             self._runs.append((count, False, _NO_RUN, index))
 
-    def _lookup(self) -> _Runs:
+    def _lookup(self) -> _IntegerRuns:
         if self._tables is None:
             keys = sorted(self._first_runs)
             first = [*(self._first_runs[key] for key in keys), 0]
@@ -178,7 +178,7 @@ class Decoder:
                 for byte in range(256)
             ]
             indexes = (np.array(each, np.intp) for each in (first, by_byte))
-            self._tables = _Runs(np.array([*keys, 1 << 62], np.int64), *indexes, *columns)
+            self._tables = _IntegerRuns(np.array([*keys, 1 << 62], np.int64), *indexes, *columns)
         return self._tables
 
     def decode(self, blocks: Sequence[bytes], slots: Array, from_node: Array) -> tuple[Messages, Array]:

@@ -118,7 +118,7 @@ class Packets(Columns):
         return NodeKey(int(self.bus[row]), int(self.node[row]))
 
 
-class Happening(Enum):
+class LinkEventKind(Enum):
     CONNECT = auto()
     HOLE = auto()  # the capture lacks frames that their receiver got
     SWAPPED = auto()
@@ -134,7 +134,7 @@ class Happening(Enum):
 
 @dataclass(frozen=True)
 class LinkEvent:
-    what: Happening
+    what: LinkEventKind
     key: NodeKey
     start: Moment
     end: Moment

@@ -8,6 +8,7 @@ import numpy as np
 
 from klipsniff.columns import Array, group_rows, objects
 from klipsniff.protocol.admin import Roster, decode_admin
+from klipsniff.protocol.foreign_ids import ForeignIdFilter
 from klipsniff.protocol.framer import Framer, Progress
 from klipsniff.protocol.packets import (
     ADMIN_FROM_NODE,
@@ -20,11 +21,10 @@ from klipsniff.protocol.packets import (
     NodeKey,
     Packets,
 )
-from klipsniff.protocol.strangers import Gate
 from klipsniff.sources.frames import ERROR, Frames
 
 
-class Role:
+class FrameRole:
     """What a frame is, by its id."""
 
     DATA = 0
@@ -50,15 +50,15 @@ class Reassembled:
 
 def _stream_numbers(frames: Frames, roles: Array) -> Array:
     numbers = frames.bus.astype(np.int16) << 9 | (frames.can_id - FIRST_DATA_ID).astype(np.int16)
-    return np.where(roles == Role.DATA, numbers, np.int16(-1))
+    return np.where(roles == FrameRole.DATA, numbers, np.int16(-1))
 
 
 def _roles(frames: Frames) -> Array:
     plain, ids = frames.flags == 0, frames.can_id
-    roles = np.full(len(frames), Role.FOREIGN, np.uint8)
-    roles[plain & (ids >= FIRST_DATA_ID) & (ids <= LAST_DATA_ID)] = Role.DATA
-    roles[plain & ((ids == ADMIN_TO_NODES) | (ids == ADMIN_FROM_NODE))] = Role.ADMIN
-    roles[frames.flags == ERROR] = Role.ERROR
+    roles = np.full(len(frames), FrameRole.FOREIGN, np.uint8)
+    roles[plain & (ids >= FIRST_DATA_ID) & (ids <= LAST_DATA_ID)] = FrameRole.DATA
+    roles[plain & ((ids == ADMIN_TO_NODES) | (ids == ADMIN_FROM_NODE))] = FrameRole.ADMIN
+    roles[frames.flags == ERROR] = FrameRole.ERROR
     return roles
 
 
@@ -66,7 +66,7 @@ class Reassembler:
     """Frames are held back only from the point where a stream is in doubt."""
 
     def __init__(self) -> None:
-        self._gates: dict[int, Gate] = {}
+        self._id_filters: dict[int, ForeignIdFilter] = {}
         self._framers: dict[int, Framer] = {}
         self._in_doubt: dict[int, int] = {}  # stream -> the line it waits from
         self._assigned: dict[NodeKey, int] = {}
@@ -80,7 +80,7 @@ class Reassembler:
             self._first_line = self._first_line or int(frames.line[0])
             self._now = Moment(int(frames.line[-1]), float(frames.time[-1]))
         progress, roles = Progress(self._first_line, self._now, overdue_line, ended), _roles(frames)
-        self._note_assignments(frames.take(roles == Role.ADMIN))
+        self._note_assignments(frames.take(roles == FrameRole.ADMIN))
         arrivals = dict(group_rows(_stream_numbers(frames, roles)))
         arrivals.pop(-1, None)
         held = self._held
@@ -101,14 +101,14 @@ class Reassembler:
 
     def _feed_stream(self, stream: int, frames: Frames | None, progress: Progress) -> Packets | None:
         key = NodeKey.of(stream >> 1)
-        if stream not in self._gates:
-            self._gates[stream], self._framers[stream] = Gate(), Framer(key, bool(stream & 1))
-        gate, framer = self._gates[stream], self._framers[stream]
-        foreign, own = gate.sort(frames, self._assigned.get(key), progress)
+        if stream not in self._id_filters:
+            self._id_filters[stream], self._framers[stream] = ForeignIdFilter(), Framer(key, bool(stream & 1))
+        id_filter, framer = self._id_filters[stream], self._framers[stream]
+        foreign, own = id_filter.sort(frames, self._assigned.get(key), progress)
         if foreign:
-            self._held.roles[self._held.frames.line.searchsorted(foreign.line)] = Role.FOREIGN
+            self._held.roles[self._held.frames.line.searchsorted(foreign.line)] = FrameRole.FOREIGN
         packets = framer.feed(own or None, progress, self._held.events)
-        if waiting := gate.waiting_line or framer.waiting_line:
+        if waiting := id_filter.waiting_line or framer.waiting_line:
             self._in_doubt[stream] = waiting
         else:
             self._in_doubt.pop(stream, None)
@@ -118,7 +118,7 @@ class Reassembler:
         held = self._held
         count = int(held.frames.line.searchsorted(before_line))
         frames, roles, packets = held.frames.take(slice(count)), held.roles[:count], held.packets
-        if (single := roles != Role.DATA).any():
+        if (single := roles != FrameRole.DATA).any():
             packets = Packets.concat([_single_frame_packets(frames.take(single), roles[single]), packets])
         packets = packets.take(np.argsort(packets.line, kind="stable"))
         done = int(packets.line.searchsorted(before_line))
@@ -142,6 +142,6 @@ def _single_frame_packets(frames: Frames, roles: Array) -> Packets:
         bus=frames.bus,
         can_id=frames.can_id,
         frame_flags=frames.flags,
-        from_node=(roles == Role.ADMIN) & (frames.can_id == ADMIN_FROM_NODE),
+        from_node=(roles == FrameRole.ADMIN) & (frames.can_id == ADMIN_FROM_NODE),
         kind=roles,
     )

@@ -14,7 +14,7 @@ from klipsniff.errors import MAX_CONFIG_BYTES, MAX_CONFIG_FILES, MAX_INCLUDE_DEP
 from klipsniff.printer.config import Config, include_in
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.files import log_chunks
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.reader import read_chunks
 from klipsniff.printer.log.runs import Run
 from klipsniff.remote.client import Endpoint, Moonraker, NotThere, Root
@@ -24,7 +24,7 @@ from klipsniff.stored import flight_folder as flight
 
 _LARGEST_LOG, _LARGEST_CAPTURE, _LARGEST_OTHER = 1 << 30, 100 << 20, 4 << 20
 _FLIGHT = re.compile(rf"((?:[^/]+/)*(\d{{4}}-\d\d-\d\d_\d{{6}}(?:-\d+)?_[a-z_]{{1,40}}))/{flight.FINDINGS}", re.A)
-_STOPS = (Said.STOP, Said.MCU_STOP, Said.START_REFUSED, Said.GAVE_UP)
+_STOPS = (LineKind.STOP, LineKind.MCU_STOP, LineKind.START_REFUSED, LineKind.GAVE_UP)
 _MOST_NODES = 32
 
 

@@ -11,7 +11,7 @@ from klipsniff.errors import Warn, cause_of
 from klipsniff.live.flight_recorder import FlightRecorder
 from klipsniff.live.flight_store import Flight, FlightStore
 from klipsniff.service.console import Notice, commands_for
-from klipsniff.service.sockets import Browsers, Klippy, Status
+from klipsniff.service.sockets import Browsers, Klippy, KlippyStatus
 from klipsniff.stored import flight_folder
 
 _POLL_SECONDS = 1.0
@@ -61,7 +61,7 @@ class Notifier:
                 self._warn(f"cannot show the verdict in the browser ({type(error).__name__}: {cause_of(error)})")
                 self._closed.wait(60)
 
-    def _follow(self, status: Status) -> None:
+    def _follow(self, status: KlippyStatus) -> None:
         if status.run != self._run:
             self._run, self._run_began, self._print_began = status.run, time.monotonic(), None
             self._browsers.close()

@@ -66,7 +66,7 @@ class JsonSocket:
         return message if isinstance(message, dict) else {}
 
 
-class Status(NamedTuple):
+class KlippyStatus(NamedTuple):
     run: int  # klippy closes its socket at each restart, so this counts its runs
     state: str  # startup, ready, shutdown or error
     print_state: str
@@ -92,12 +92,12 @@ class Klippy:
     def __init__(self, comms: Path) -> None:
         self._socket = JsonSocket([comms / "klippy.sock", _OLD_KLIPPY_SOCKET], {})
 
-    def status(self) -> Status | None:
+    def status(self) -> KlippyStatus | None:
         found = self._query(_STATUS)
         if not found.get("webhooks", {}).get("state"):
             return None
         state, print_state, activity = (str(found.get(name, {}).get("state")) for name in _STATUS)
-        return Status(self._socket.connections, state, print_state, activity == "Printing")
+        return KlippyStatus(self._socket.connections, state, print_state, activity == "Printing")
 
     def can_respond(self) -> bool:
         """Whether the config has [respond]. Before v0.12, klippy does not list its commands."""

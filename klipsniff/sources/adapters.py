@@ -66,7 +66,7 @@ class Address:
         return cls(interface, channel or ("can0" if stated is None else str(stated)), bitrate)
 
 
-class Group(NamedTuple):
+class FetchedFrames(NamedTuple):
     """Frames that were fetched together, not yet made into columns."""
 
     size: int
@@ -88,7 +88,7 @@ class Adapter:
     def has_small_buffer(self) -> bool:
         return False
 
-    def read(self) -> list[Group]:
+    def read(self) -> list[FetchedFrames]:
         """What has arrived, after a short wait at most."""
         frames = []
         try:
@@ -100,7 +100,7 @@ class Adapter:
         except (can.CanError, OSError) as error:
             if not frames:
                 raise BusGone(cause_of(error)) from None
-        return [Group(len(frames), frames, _frames_of_lists)] if frames else []
+        return [FetchedFrames(len(frames), frames, _frames_of_lists)] if frames else []
 
     def close(self) -> None:
         with contextlib.suppress(can.CanError, OSError):
@@ -130,7 +130,7 @@ class SocketAdapter(Adapter):
     def is_down(self) -> bool:
         return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == errno.ENETDOWN
 
-    def read(self) -> list[Group]:
+    def read(self) -> list[FetchedFrames]:
         if trouble := self._trouble:
             self._trouble = None
             raise (BusDown if trouble.errno == errno.ENETDOWN else BusGone)(cause_of(trouble))
@@ -142,7 +142,7 @@ class SocketAdapter(Adapter):
         self._is_busy = count > 0
         wanted = self._pause * min(_FRAMES_IN_A_GROUP / count, 1.25) if count else 0
         self._pause = min(max(wanted, _SHORTEST_PAUSE), self._longest_pause)
-        return [Group(each.size, each, self._reader.frames) for each in received]
+        return [FetchedFrames(each.size, each, self._reader.frames) for each in received]
 
     def _drain(self) -> list[Received]:
         received: list[Received] = []

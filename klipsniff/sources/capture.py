@@ -19,13 +19,13 @@ _FRAMES_TO_JUDGE_TIMES = 200
 _BYTES_TO_LOOK = 1 << 15
 
 
-class Source:
+class FrameSource:
     """Batches of frames. An empty batch says that time has passed and nothing came."""
 
     def __init__(self, origin: Origin, batches: Iterator[Frames]) -> None:
         self.origin = origin
         self._batches = batches
-        self.again: Callable[[], Source] | None = None  # reads the same frames anew, where that can be done
+        self.again: Callable[[], FrameSource] | None = None  # reads the same frames anew, where that can be done
         self.overdue_line = 0  # rows up to this line must not wait for later frames any longer
         self.fraction_read: float | None = None
         self.now: float | None = None  # on a live bus, the capture's time even while no frame comes
@@ -34,7 +34,7 @@ class Source:
         return self._batches
 
 
-class _Patience:
+class _OverdueLines:
     """Tells which lines of a running capture arrived too long ago to be held back."""
 
     def __init__(self, seconds: float) -> None:
@@ -51,7 +51,7 @@ class _Patience:
         return self._overdue
 
 
-class FileSource(Source):
+class FileSource(FrameSource):
     def __init__(self, path: Path, name: str | None = None) -> None:
         super().__init__(Origin(name or str(path)), self._read(path))
         self.path, self.again = path, lambda: FileSource(path, name)
@@ -64,14 +64,14 @@ class FileSource(Source):
                 yield frames
 
 
-class PipeSource(Source):
+class PipeSource(FrameSource):
     _BUSY_FRAMES = 2000  # more than a bus carries between two reads, so a file is being poured in
 
     def __init__(self, chunks: Chunks, name: str) -> None:
         super().__init__(Origin(name), self._read(chunks))
 
     def _read(self, chunks: Chunks) -> Iterator[Frames]:
-        patience = _Patience(0.07)
+        patience = _OverdueLines(0.07)
         with _explained(self.origin):
             for frames in _some(_read_frames(chunks, self.origin), self.origin):
                 overdue = patience.overdue_line(frames)
@@ -81,7 +81,7 @@ class PipeSource(Source):
 
 
 @contextlib.contextmanager
-def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Iterator[Source]:
+def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Iterator[FrameSource]:
     """A file, or `-`. A pipe is first copied to disk, so that it reads exactly like a file, unless it
     carries frames and `prompt` is set."""
     name = "standard input" if capture == "-" else os.fspath(capture)
@@ -92,7 +92,7 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
             file = sys.stdin.buffer if capture == "-" else stack.enter_context(open(capture, "rb"))
             regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
             if regular and capture != "-":
-                source: Source = FileSource(Path(capture).absolute(), name)
+                source: FrameSource = FileSource(Path(capture).absolute(), name)
             else:
                 chunks, streams = _until_interrupt(read_pipe(file.fileno())), False
                 if prompt and not regular:

@@ -49,7 +49,7 @@ class View:
 
 
 @dataclass(eq=False)
-class Records(Columns):
+class PacketRecords(Columns):
     start: Array
     size: Array
     link_type: Array
@@ -72,7 +72,7 @@ class Unwrapper:
         self._count = self._line = 0
         self.other_link_type: int | None = None
 
-    def frames(self, view: View, records: Records, names: list[str]) -> Frames:
+    def frames(self, view: View, records: PacketRecords, names: list[str]) -> Frames:
         """`names`: of the interfaces."""
         self._number(records)
         heads, big = np.zeros(len(records), np.intp), records.link_type == LINK_SOCKETCAN
@@ -92,13 +92,13 @@ class Unwrapper:
         wanted = (heads != _NOT_CAN) & ~self._echoes(view, records, heads)
         return self._socketcan(view, records.take(wanted), (big | (view.order == ">"))[wanted], names)
 
-    def _number(self, records: Records) -> None:
+    def _number(self, records: PacketRecords) -> None:
         places = np.arange(1, len(records) + 1, dtype=np.int64)
         stated = np.where(records.line > 0, records.line, self._count + places)
         records.line = np.maximum.accumulate(np.maximum(stated - places, self._line)) + places
         self._count, self._line = self._count + len(records), int(records.line[-1])
 
-    def _cooked(self, view: View, records: Records, rows: Array, names: list[str]) -> Array:
+    def _cooked(self, view: View, records: PacketRecords, rows: Array, names: list[str]) -> Array:
         """The size of each header. An interface that stands for several gives way to the one that the header names."""
         starts, link_type = records.start[rows], int(records.link_type[rows[0]])
         size, protocol, _ = _COOKED[link_type]
@@ -108,7 +108,7 @@ class Unwrapper:
         is_can = np.isin(view.at(starts + protocol, ">u2"), _SLL_PROTOCOLS) | (records.size[rows] < size)
         return np.where(is_can, size, _NOT_CAN)
 
-    def _echoes(self, view: View, records: Records, heads: Array) -> Array:
+    def _echoes(self, view: View, records: PacketRecords, heads: Array) -> Array:
         """A cooked capture may hold each sent frame twice: going out, and looped back."""
         echoes, outgoing = np.zeros((2, len(records)), bool)
         for link_type, (size, _, kind) in _COOKED.items():
@@ -129,7 +129,7 @@ class Unwrapper:
         found: Array = echoes
         return found
 
-    def _socketcan(self, view: View, records: Records, big: Array, names: list[str]) -> Frames:
+    def _socketcan(self, view: View, records: PacketRecords, big: Array, names: list[str]) -> Frames:
         starts, origin = records.start, self._origin
         words = view.at(starts, "<u4")
         words, details = np.where(big, words.byteswap(), words), view.at(starts + 4, "<u4")

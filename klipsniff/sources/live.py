@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from klipsniff.errors import KlipsniffError, Warn
-from klipsniff.sources.capture import Source
+from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND, Frames, Origin
 
 if TYPE_CHECKING:
-    from klipsniff.sources.adapters import Adapter, Address, Group
+    from klipsniff.sources.adapters import Adapter, Address, FetchedFrames
 
 _MOST_WAITING_FRAMES = 60_000
 _MISSING = "is missing"
 _SMALL_BUFFER = "a burst may overflow the receive buffer; allow more: sudo sysctl net.core.rmem_max=8388608"
 _RETRY_SECONDS = 0.05
-_FETCHES_IN_A_BEAT = 6  # at least, while frames come
+_FETCHES_IN_A_BATCH = 6  # at least, while frames come
 _SLEEP_AT_ONCE = 0.5
 _LONGEST_REPLAYED_PAUSE = 10.0
 
 
-class Beat:
+class Pacer:
     """The pace of the batches, and when to stop."""
 
     def __init__(self, interval: float, duration: float | None) -> None:
@@ -50,17 +50,17 @@ class Beat:
             time.sleep(min(left, _SLEEP_AT_ONCE))
 
 
-class BusSource(Source):
+class BusSource(FrameSource):
     """A thread of its own reads the bus, so that slow output or a report being made loses no frames."""
 
-    def __init__(self, address: "Address", beat: Beat, patience: float, warn: Warn, wait: bool = False) -> None:
+    def __init__(self, address: "Address", pacer: Pacer, patience: float, warn: Warn, wait: bool = False) -> None:
         """`patience`: damage among the last so many seconds of a batch may wait for the next.
 
         With `wait`, an interface that is missing or down is no error.
         """
         super().__init__(Origin(address.channel, "live", [address.channel]), self._batches_of_bus())
-        self._address, self._beat, self._patience, self._warn = address, beat, patience, warn
-        self._waiting: deque[Group | int] = deque()  # a number stands for frames that found no room here
+        self._address, self._pacer, self._patience, self._warn = address, pacer, patience, warn
+        self._waiting: deque[FetchedFrames | int] = deque()  # a number stands for frames that found no room here
         self._received = self._taken = 0  # frames that were put into that queue, and taken out
         self._notices: deque[str] = deque(maxlen=10)
         self._outages: deque[tuple[int, float]] = deque()  # the count of frames before each, and the host's clock
@@ -82,7 +82,7 @@ class BusSource(Source):
     def _open(self, must_be_up: bool) -> "Adapter":
         from klipsniff.sources.adapters import open_adapter
 
-        adapter = open_adapter(self._address, self.origin, must_be_up, self._beat.interval / _FETCHES_IN_A_BEAT)
+        adapter = open_adapter(self._address, self.origin, must_be_up, self._pacer.interval / _FETCHES_IN_A_BATCH)
         if adapter.has_small_buffer and not self._received:
             self._notices.append(_SMALL_BUFFER)
         return adapter
@@ -109,7 +109,7 @@ class BusSource(Source):
         except Exception as error:
             self._failure = error
 
-    def _read(self) -> "list[Group]":
+    def _read(self) -> "list[FetchedFrames]":
         from klipsniff.sources.adapters import BusDown, BusGone, may_exist
 
         try:
@@ -159,8 +159,8 @@ class BusSource(Source):
         clock_offset = None  # from the host's monotonic clock to the capture's time
         running = True
         while running:
-            self._beat.wait()
-            if not (running := self._beat.running):
+            self._pacer.wait()
+            if not (running := self._pacer.running):
                 self.close()
             if self._failure:
                 raise self._failure
@@ -179,14 +179,14 @@ class BusSource(Source):
             yield frames
 
 
-class ReplaySource(Source):
+class ReplaySource(FrameSource):
     """`speed` may be infinite."""
 
-    def __init__(self, capture: Source, beat: Beat, speed: float) -> None:
-        super().__init__(capture.origin, self._paced(capture, beat, speed))
+    def __init__(self, capture: FrameSource, pacer: Pacer, speed: float) -> None:
+        super().__init__(capture.origin, self._paced(capture, pacer, speed))
         self.again = capture.again
 
-    def _paced(self, capture: Source, beat: Beat, speed: float) -> Iterator[Frames]:
+    def _paced(self, capture: FrameSource, pacer: Pacer, speed: float) -> Iterator[Frames]:
         last_time = played = 0.0
         for frames in filter(None, capture):
             gaps = np.diff(frames.time, prepend=last_time)
@@ -194,10 +194,10 @@ class ReplaySource(Source):
             due = np.maximum.accumulate(played + np.cumsum(gaps, dtype=np.float64))
             last_time, played, done = float(frames.time[-1]), float(due[-1]), 0
             while done < len(frames):
-                if not beat.running:
+                if not pacer.running:
                     return
-                if due[-1] / speed > beat.elapsed:
-                    beat.wait()
-                stop = int((due / speed).searchsorted(beat.elapsed, "right"))
+                if due[-1] / speed > pacer.elapsed:
+                    pacer.wait()
+                stop = int((due / speed).searchsorted(pacer.elapsed, "right"))
                 yield frames.take(slice(done, stop))
                 done = stop

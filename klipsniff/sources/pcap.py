@@ -13,7 +13,7 @@ from klipsniff.columns import Array
 from klipsniff.errors import MAX_BUSES, MAX_PACKET_BYTES, KlipsniffError
 from klipsniff.sources.chunks import Chunks
 from klipsniff.sources.frames import Frames, Origin
-from klipsniff.sources.link_layers import Records, Unwrapper, View
+from klipsniff.sources.link_layers import PacketRecords, Unwrapper, View
 
 PCAP_MAGICS = {
     b"\xd4\xc3\xb2\xa1": ("<", 10**6),
@@ -34,11 +34,11 @@ _FILE_HEAD, _RECORD_HEAD, _SMALLEST_BLOCK, _PACKET_HEAD, _SIMPLE_HEAD = 24, 16, 
 _MOST_OPTIONS = 16  # that are looked at, in one packet
 
 
-class _Damaged(Exception):
+class _BrokenFile(Exception):
     pass
 
 
-class _Interface(NamedTuple):
+class _InterfaceBlock(NamedTuple):
     link_type: int
     name: str
     ticks_per_second: int
@@ -52,8 +52,8 @@ def read_pcap(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
             for view, records in file.whole_records():
                 yield unwrapper.frames(view, records, [each.name for each in file.interfaces])
         if file.rest:
-            raise _Damaged("is cut short")
-    except _Damaged as error:
+            raise _BrokenFile("is cut short")
+    except _BrokenFile as error:
         origin.damage = f"the {origin.format} data {error}"
     except (struct.error, IndexError):
         origin.damage = f"the {origin.format} data is damaged"
@@ -66,20 +66,20 @@ def read_pcap(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
 
 def _check_size(size: int, least: int) -> None:
     if not least <= size <= MAX_PACKET_BYTES:
-        raise _Damaged(f"has a record of {size} bytes, and the limit is {MAX_PACKET_BYTES}")
+        raise _BrokenFile(f"has a record of {size} bytes, and the limit is {MAX_PACKET_BYTES}")
 
 
 class _Pcap:
     def __init__(self) -> None:
         self.rest, self._order = b"", "<"
-        self.interfaces: list[_Interface] = []
+        self.interfaces: list[_InterfaceBlock] = []
 
-    def whole_records(self) -> Iterator[tuple[View, Records]]:
+    def whole_records(self) -> Iterator[tuple[View, PacketRecords]]:
         data, at, size, found = self.rest, 0, 0, []
         if not self.interfaces and len(data) >= _FILE_HEAD:
             (self._order, per_second), at = PCAP_MAGICS[data[:4]], _FILE_HEAD
             link_type = struct.unpack_from(f"{self._order}I", data, 20)[0] & 0xFFFF
-            self.interfaces = [_Interface(link_type, "can0", per_second)]
+            self.interfaces = [_InterfaceBlock(link_type, "can0", per_second)]
         size_at, last = struct.Struct(f"{self._order}8xI").unpack_from, len(data) - _RECORD_HEAD
         while self.interfaces and at <= last and (size := size_at(data, at)[0]) <= min(last - at, MAX_PACKET_BYTES):
             found.append(at)
@@ -88,17 +88,17 @@ class _Pcap:
         if found:
             view, starts, (interface,) = View(data, self._order), np.array(found, np.intp), self.interfaces
             times = view.words(starts) + view.words(starts + 4) / interface.ticks_per_second
-            yield view, Records.of(starts + _RECORD_HEAD, view.words(starts + 8), interface.link_type, times)
+            yield view, PacketRecords.of(starts + _RECORD_HEAD, view.words(starts + 8), interface.link_type, times)
         _check_size(size, 0)
 
 
 class _Pcapng:
     def __init__(self) -> None:
         self.rest, self._order = b"", "<"
-        self.interfaces: list[_Interface] = []
+        self.interfaces: list[_InterfaceBlock] = []
         self._is_own, self._is_timed = False, True
 
-    def whole_records(self) -> Iterator[tuple[View, Records]]:
+    def whole_records(self) -> Iterator[tuple[View, PacketRecords]]:
         data, at = self.rest, 0
         views: dict[str, View] = {}
         while len(data) - at >= _SMALLEST_BLOCK:
@@ -107,7 +107,7 @@ class _Pcapng:
             kind, size = struct.unpack_from(f"{self._order}II", data, at)
             _check_size(size, _SMALLEST_BLOCK)
             if size % 4:
-                raise _Damaged("is damaged")
+                raise _BrokenFile("is damaged")
             if at + size > len(data):
                 break
             if kind in (SECTION_BLOCK, INTERFACE_BLOCK):
@@ -126,14 +126,14 @@ class _Pcapng:
             self._is_timed = options.get(OPTION_COMMENT) != UNTIMED
             return
         if (count := len(self.interfaces)) >= 16 * MAX_BUSES:
-            raise _Damaged(f"names more than {16 * MAX_BUSES} interfaces")
+            raise _BrokenFile(f"names more than {16 * MAX_BUSES} interfaces")
         options = _options(body, 8, self._order)
         name = options.get(OPTION_NAME, b"").rstrip(b"\0").decode(errors="replace") or f"can{count}"
         resolution = options.get(_OPTION_RESOLUTION, b"\x06")[0]
         per_second = min(2 ** (resolution & 0x7F) if resolution & 0x80 else 10**resolution, 1 << 63)
-        self.interfaces.append(_Interface(struct.unpack_from(f"{self._order}H", body)[0], name, per_second))
+        self.interfaces.append(_InterfaceBlock(struct.unpack_from(f"{self._order}H", body)[0], name, per_second))
 
-    def _packets(self, view: View, starts: Array) -> Iterator[tuple[View, Records]]:
+    def _packets(self, view: View, starts: Array) -> Iterator[tuple[View, PacketRecords]]:
         kinds = view.words(starts)
         starts, simple = (each[np.isin(kinds, (PACKET_BLOCK, _SIMPLE_PACKET_BLOCK))] for each in (starts, kinds))
         simple, ends = simple == _SIMPLE_PACKET_BLOCK, starts + view.words(starts + 4).astype(np.intp) - 4
@@ -152,12 +152,12 @@ class _Pcapng:
                 view.words(starts + 12).astype(np.uint64) << np.uint64(32) | view.words(starts + 16), per_second
             )
             times = np.where(simple | (not self._is_timed), np.nan, seconds + ticks / per_second)
-            records = Records.of(first, sizes, link_types, times, which)
+            records = PacketRecords.of(first, sizes, link_types, times, which)
             _read_counts(view, first + (sizes + 3 & ~3).astype(np.intp), ends, records)
             records.line *= self._is_own
             yield view, records
         if len(broken):
-            raise _Damaged("is damaged")
+            raise _BrokenFile("is damaged")
 
 
 def _blocks(words: memoryview, at: int) -> tuple[Array, int]:
@@ -172,7 +172,7 @@ def _blocks(words: memoryview, at: int) -> tuple[Array, int]:
     return np.array(found, np.intp) * 4, at * 4
 
 
-def _read_counts(view: View, at: Array, ends: Array, records: Records) -> None:
+def _read_counts(view: View, at: Array, ends: Array, records: PacketRecords) -> None:
     rows = np.arange(len(at), dtype=np.intp)
     for _ in range(_MOST_OPTIONS):
         if not (more := at + 12 <= ends).all():

@@ -87,7 +87,7 @@ class Fields:
         self.fraction = np.zeros(count, np.float64)
 
 
-class _Reading:
+class _ColumnReader:
     """A layout, prepared for reading many lines."""
 
     def __init__(self, layout: Layout, after_nul: bool) -> None:
@@ -129,22 +129,22 @@ def _number(digits: Array, radix: int) -> Array:
     return value.astype(np.float64, copy=False)
 
 
-class _Shapes(dict[bytes, _Reading | NotAFrame]):
+class _Shapes(dict[bytes, _ColumnReader | NotAFrame]):
     """Asks the grammar about each shape the first time that it is looked up."""
 
     def __init__(self, grammar: Grammar) -> None:
         self._grammar = grammar
-        self._alike: dict[tuple[str, bool], _Reading | NotAFrame] = {}  # TX and RX lines are read as one
+        self._alike: dict[tuple[str, bool], _ColumnReader | NotAFrame] = {}  # TX and RX lines are read as one
 
-    def __missing__(self, shape: bytes) -> _Reading | NotAFrame:
+    def __missing__(self, shape: bytes) -> _ColumnReader | NotAFrame:
         # After a power cut the next line follows the NULs directly, and what stands before them is cut short.
         cut = shape.rstrip(b"\0").rfind(b"\0") + 1
         text = " " * cut + shape[cut:].rstrip(b"\0").decode("latin-1")
         layout = self._grammar.layout(text)
         if layout is NotAFrame.UNREADABLE and _PASTED.match(text):
             layout = NotAFrame.IGNORED
-        reading = _Reading(layout, after_nul=cut > 1) if isinstance(layout, Layout) else layout
-        self[shape] = self._alike.setdefault((repr(layout), cut > 1), reading)
+        reader = _ColumnReader(layout, after_nul=cut > 1) if isinstance(layout, Layout) else layout
+        self[shape] = self._alike.setdefault((repr(layout), cut > 1), reader)
         return self[shape]
 
 
@@ -154,18 +154,18 @@ def _lines_at(text: bytes, starts: Array, length: int) -> Array:
     return windows[starts].view(np.uint8).reshape(-1, length)
 
 
-def _by_reading(
+def _lines_by_reader(
     shapes: _Shapes, text: bytes, starts: Array, ends: Array
-) -> Iterator[tuple[_Reading | NotAFrame, Array, Array]]:
+) -> Iterator[tuple[_ColumnReader | NotAFrame, Array, Array]]:
     """Each way to read the lines of a chunk, with its rows and its lines."""
     for length, rows in group_rows(ends - starts):
         if length:
             lines = _lines_at(text, starts[rows], length)
             groups = [(shapes[shape_of(lines[alike[0]].tobytes())], alike) for alike in _of_one_shape(lines)]
-            if all(reading is groups[0][0] for reading, _ in groups):
+            if all(reader is groups[0][0] for reader, _ in groups):
                 yield groups[0][0], rows, lines
             else:
-                yield from ((reading, rows[alike], lines.take(alike, axis=0)) for reading, alike in groups)
+                yield from ((reader, rows[alike], lines.take(alike, axis=0)) for reader, alike in groups)
 
 
 def _of_one_shape(lines: Array) -> list[Array]:
@@ -208,21 +208,23 @@ class ShapeReader:
         if not (count := len(ends)):
             return Frames.blank()
         starts = np.concatenate(([0], ends[:-1] + 1))
-        groups = list(_by_reading(self._shapes, text, starts, ends))
-        wide = any(isinstance(reading, _Reading) and len(reading.layout.data) > CLASSIC_BYTES for reading, *_ in groups)
+        groups = list(_lines_by_reader(self._shapes, text, starts, ends))
+        wide = any(
+            isinstance(reader, _ColumnReader) and len(reader.layout.data) > CLASSIC_BYTES for reader, *_ in groups
+        )
         fields = Fields(count, FD_BYTES if wide else CLASSIC_BYTES)
         fields.frames.line = np.arange(self._lines + 1, self._lines + 1 + count, dtype=np.int64)
         self._lines += count
         is_frame, skipped = np.zeros(count, bool), np.zeros(count, bool)
         remarks: list[int] = []
-        for reading, rows, lines in groups:
-            if isinstance(reading, _Reading):
-                sound = self._fill(reading, lines, fields, rows)
-                is_frame[rows] = sound & (reading.layout.bus is not None)
-                skipped[rows] = ~sound | reading.after_nul
-            elif reading is NotAFrame.UNREADABLE:
+        for reader, rows, lines in groups:
+            if isinstance(reader, _ColumnReader):
+                sound = self._fill(reader, lines, fields, rows)
+                is_frame[rows] = sound & (reader.layout.bus is not None)
+                skipped[rows] = ~sound | reader.after_nul
+            elif reader is NotAFrame.UNREADABLE:
                 skipped[rows] = True
-            elif reading is NotAFrame.REMARK:
+            elif reader is NotAFrame.REMARK:
                 remarks += rows.tolist()
         for row in sorted(remarks):
             dropped = self._grammar.remark(text[starts[row] : ends[row]], int(fields.frames.line[row]))
@@ -232,9 +234,9 @@ class ShapeReader:
         self._carry_drops(fields.frames.dropped, is_frame)
         return fields.frames if is_frame.all() else fields.frames.take(is_frame)
 
-    def _fill(self, reading: _Reading, lines: Array, fields: Fields, rows: Array) -> Array:
-        layout, frames = reading.layout, fields.frames
-        numbers, data, sound = reading.read(lines)
+    def _fill(self, reader: _ColumnReader, lines: Array, fields: Fields, rows: Array) -> Array:
+        layout, frames = reader.layout, fields.frames
+        numbers, data, sound = reader.read(lines)
         frames.flags[rows] = layout.flags
         frames.length[rows] = len(layout.data)
         padded = np.zeros((len(rows), frames.data.shape[1]), np.uint8)

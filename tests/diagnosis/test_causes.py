@@ -8,7 +8,7 @@ import pytest
 from made_up import FACTS, NOW, absent, decided, seen, symptom
 
 from klipsniff.diagnosis.causes import CAUSES
-from klipsniff.diagnosis.decision import Status
+from klipsniff.diagnosis.decision import CauseStatus
 
 SIDES = {"yes": True, "no": False, "either": None}
 with Path(__file__).with_name("causes.tsv").open() as file:
@@ -39,15 +39,15 @@ def test_each_row_of_a_symptom(name):
         sign = [seen(FACTS[row["sign"]])] if row["sign"] not in ("-", name) else []
         found = weighed(*sign, *needs(row))
         assert (found.cause.sign, found.cause.is_bus) == (FACTS.get(row["sign"]), SIDES[row["bus"]]), row
-        assert found.status is (Status.POSSIBLE if row["sign"] == "-" else Status.SHOWN), row
+        assert found.status is (CauseStatus.POSSIBLE if row["sign"] == "-" else CauseStatus.SHOWN), row
         if row["sign"] != "-":
             assert (found.sign.observation.fact.finding or first.type).code == row["code"], row
         for place_of_need, failing in enumerate(needs(row, hold=False)):
             others = [each for at, each in enumerate(needs(row)) if at != place_of_need]
             assert weighed(*sign, *others).unknown == [failing.fact], row
             if failing.fact is not found.cause.side_effect_of:
-                wanted = Status.RULED_OUT if row["sign"] == "-" else Status.SUSPECTED
+                wanted = CauseStatus.RULED_OUT if row["sign"] == "-" else CauseStatus.SUSPECTED
                 assert weighed(*sign, failing, *others).status is wanted, row
         if sign and (within := float(row["within"])) < 1000:
-            assert weighed(seen(sign[0].fact, NOW - within + 0.001), *needs(row)).status is Status.SHOWN, row
-            assert weighed(seen(sign[0].fact, NOW - within - 0.01), *needs(row)).status is not Status.SHOWN, row
+            assert weighed(seen(sign[0].fact, NOW - within + 0.001), *needs(row)).status is CauseStatus.SHOWN, row
+            assert weighed(seen(sign[0].fact, NOW - within - 0.01), *needs(row)).status is not CauseStatus.SHOWN, row

@@ -7,7 +7,7 @@ from made_up import FACTS, NOW, OTHER, absent, decided, evidence, outcome, seen,
 
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.causes import CAUSES
-from klipsniff.diagnosis.decision import Status, decide
+from klipsniff.diagnosis.decision import CauseStatus, decide
 from klipsniff.diagnosis.failures import Case, failures_in
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Source, Watched
@@ -203,7 +203,7 @@ def test_what_holds_for_any_evidence(seed):
         for row in less.rows:
             if row.sign.observation and not row.cause.side_effect_of:
                 (same,) = (each for each in decision.rows if each.cause is row.cause)
-                assert same.status in (Status.SHOWN, Status.SUSPECTED)
+                assert same.status in (CauseStatus.SHOWN, CauseStatus.SUSPECTED)
 
         made = evidence(first, *items)
         failure = failure_of(Case(decision, [first], made), {})

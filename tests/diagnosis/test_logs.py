@@ -13,7 +13,7 @@ from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, node,
 from wire import frames_of, save, shifted, since
 
 import klipsniff as api
-from klipsniff.printer.log.dumps import Block
+from klipsniff.printer.log.dumps import DumpedBlock
 
 STALLED = CAPTURES / "host-stalled.klippy.log.gz"
 HEATER = "Transition to shutdown state: Heater extruder not heating at expected rate\n"
@@ -240,5 +240,5 @@ def test_a_pause_that_did_no_harm_is_info(tmp_path):
 
 
 def test_a_dumped_buffer_keeps_a_backslash_that_stands_before_any_byte():
-    block = Block(1, 0.0, True, 12, 0, r"spi_transfer_response oid=1 response=b'\\ \\L\x00\\x41'")
+    block = DumpedBlock(1, 0.0, True, 12, 0, r"spi_transfer_response oid=1 response=b'\\ \\L\x00\\x41'")
     assert block.messages()[0].params["response"] == b"\\ \\L\x00\\x41"

@@ -11,7 +11,7 @@ from wire import Firmware, Script, encoded, frames_of, save, shifted, since
 import klipsniff as api
 from klipsniff.decoding.knowledge import Knowledge
 from klipsniff.printer.printer import Printer
-from klipsniff.sources.capture import Source
+from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import Frame, Frames, Origin
 
 A = Firmware.lab("a")
@@ -141,7 +141,7 @@ def test_on_a_stream_names_start_once_the_evidence_is_in():
         Frame(each.time, line, 0, each.id, 0, each.data) for line, each in enumerate(since(frames_of("short"), 6), 1)
     ]
     batches = (Frames.of(list(own)) for _, own in itertools.groupby(frames, lambda each: each.time // 0.14))
-    pipeline = Knowledge(Printer(), [], [], False, print).pipeline(Source(Origin("bus", buses=["can0"]), batches))
+    pipeline = Knowledge(Printer(), [], [], False, print).pipeline(FrameSource(Origin("bus", buses=["can0"]), batches))
     counts = [(len(batch.messages), int(batch.undecoded.sum())) for batch in pipeline]
     assert counts[0][0] == 0
     named_late, undecoded_late = map(sum, zip(*counts[len(counts) // 3 :], strict=True))

@@ -39,12 +39,12 @@ LOG = CAPTURES / "host-stalled.klippy.log.gz"
 @pytest.fixture
 def sniff(monkeypatch):
     """Runs `live` on a virtual bus while `drive(send)` plays the printer, and stops it when that returns."""
-    channel, beats, listening = f"v{uuid.uuid4().hex[:8]}", [], threading.Event()
+    channel, pacers, listening = f"v{uuid.uuid4().hex[:8]}", [], threading.Event()
 
     class Source(live.BusSource):
-        def __init__(self, address, beat, *rest):
-            super().__init__(address, beat, *rest)
-            beats.append(beat)
+        def __init__(self, address, pacer, *rest):
+            super().__init__(address, pacer, *rest)
+            pacers.append(pacer)
             listening.set()
 
     monkeypatch.setattr("klipsniff.live.watch.BusSource", Source)
@@ -68,7 +68,7 @@ def sniff(monkeypatch):
                 ):
                     time.sleep(0.01)
             finally:
-                beats[-1].stopped = True
+                pacers[-1].stopped = True
 
         with can.Bus(channel, "virtual", preserve_timestamps=True) as bus:
             threading.Thread(target=play, daemon=True).start()

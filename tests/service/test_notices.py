@@ -36,9 +36,9 @@ def klippy(data):
 @pytest.fixture
 def serve(data, monkeypatch):
     """Runs the service for as long as `drive` does. Without `channel`, its interface does not exist."""
-    beats, started = [], threading.Event()
-    monkeypatch.setattr("klipsniff.live.watch.stop_on_signals", lambda beat: (beats.append(beat), started.set()))
-    monkeypatch.setattr("klipsniff.live.watch._UNWATCHED_BEAT", 0.1)
+    pacers, started = [], threading.Event()
+    monkeypatch.setattr("klipsniff.live.watch.stop_on_signals", lambda pacer: (pacers.append(pacer), started.set()))
+    monkeypatch.setattr("klipsniff.live.watch._UNWATCHED_INTERVAL", 0.1)
     monkeypatch.setattr("klipsniff.cli.live._LOG_LAG", 0)
     for name, seconds in (("_POLL_SECONDS", 0.05), ("_BROWSER_LOADS", 0), ("_UNTIL_FOUND", 1)):
         monkeypatch.setattr(notifier, name, seconds)
@@ -49,7 +49,7 @@ def serve(data, monkeypatch):
             try:
                 drive()
             finally:
-                beats[-1].stopped = True
+                pacers[-1].stopped = True
 
         files = "--config", data / "config" / "printer.cfg", "--klippy-log", data / "logs" / "klippy.log"
         with ThreadPoolExecutor(1) as pool:

@@ -70,7 +70,7 @@ class Detail(NamedTuple):
         return f"{self.name}: {self.text}" if self.name else self.text
 
 
-class Decoder(ABC):
+class PayloadDecoder(ABC):
     """It reads one board's messages in order, from a connect on. It is given no command that the board did not take."""
 
     MESSAGES: ClassVar[tuple[str, ...]]

@@ -1,11 +1,11 @@
 """How busy a board says that it is."""
 
-from klipsniff.decoding.payloads.base import Decoder, Detail, Message
+from klipsniff.decoding.payloads.base import Detail, Message, PayloadDecoder
 
 STATS_SECONDS = 5.0  # between two reports
 
 
-class BoardLoad(Decoder):
+class BoardLoad(PayloadDecoder):
     MESSAGES = ("stats",)
 
     def read(self, message: Message) -> Detail | None:

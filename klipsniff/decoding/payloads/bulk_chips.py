@@ -17,7 +17,7 @@ _LDC1612_CLOCK = 12_000_000
 _BYTES_IN_A_MESSAGE = 51
 
 
-class Chip(NamedTuple):
+class SensorChip(NamedTuple):
     name: str  # as in its commands
     section_kind: str
     sample_bytes: int
@@ -60,5 +60,5 @@ def _ldc1612(section: Section, divider: int, data: bytes) -> dict[str, Array]:
     return {"frequency": np.where(words >> 16 == 0xFFFF, np.nan, hertz)}
 
 
-LDC1612 = Chip("ldc1612", "probe_eddy_current", 4, 400, _ldc1612)
-CHIPS = (Chip("adxl345", "adxl345", 5, 3200, _adxl345), Chip("lis2dw", "lis2dw", 6, 1600, _lis2dw), LDC1612)
+LDC1612 = SensorChip("ldc1612", "probe_eddy_current", 4, 400, _ldc1612)
+CHIPS = (SensorChip("adxl345", "adxl345", 5, 3200, _adxl345), SensorChip("lis2dw", "lis2dw", 6, 1600, _lis2dw), LDC1612)

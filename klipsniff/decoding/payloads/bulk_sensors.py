@@ -12,8 +12,8 @@ from functools import partial
 
 from klipsniff.clock_wrap import CLOCK_WRAP
 from klipsniff.columns import Array
-from klipsniff.decoding.payloads.base import Board, Decoder, Detail, Message, SampleBlock, SampleLoss
-from klipsniff.decoding.payloads.bulk_chips import CHIPS, LDC1612, Chip
+from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder, SampleBlock, SampleLoss
+from klipsniff.decoding.payloads.bulk_chips import CHIPS, LDC1612, SensorChip
 from klipsniff.printer.parts import Part, number_in
 
 _STARTS = {f"query_{chip.name}": chip for chip in CHIPS}
@@ -31,7 +31,7 @@ class _Stream:
     """One measurement."""
 
     number: int
-    chip: Chip | None
+    chip: SensorChip | None
     part: Part | None
     rate: float
     next_sequence: int | None  # counted on past the wrap; None until a stream that was joined late shows it
@@ -47,7 +47,7 @@ class _Stream:
     last_sample_time: float = -math.inf
 
 
-class BulkSensors(Decoder):
+class BulkSensors(PayloadDecoder):
     # Before Klipper v0.13 the ADXL345 had messages of its own.
     MESSAGES = (
         *("sensor_bulk_data", "sensor_bulk_status", "adxl345_data", "adxl345_status", "i2c_write", "i2c_transfer"),
@@ -58,7 +58,7 @@ class BulkSensors(Decoder):
     def __init__(self, board: Board) -> None:
         super().__init__(board)
         self._streams: dict[int, _Stream] = {}  # by oid
-        self._chips: dict[int, Chip] = {}  # likewise
+        self._chips: dict[int, SensorChip] = {}  # likewise
         self._dividers: dict[str | None, int] = {}  # by the sensor's name, where its bus has one
         self._numbers = itertools.count()
 

@@ -3,7 +3,7 @@
 import re
 from typing import ClassVar
 
-from klipsniff.decoding.payloads.base import Board, Decoder, Detail, Message
+from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
 
 _HIT, _TIMEOUT, _ASKED, _TOO_FAR = "endstop hit", "communication timeout", "host request", "end of the move"
 _OLD_REASONS = {1: _HIT, 2: _TIMEOUT, 3: _ASKED, 4: _TOO_FAR}
@@ -13,7 +13,7 @@ _VERSION = re.compile(r"v0\.(\d{1,3})\.\d+(?:-(\d{1,5}))?")
 _FIRST_NEW = (12, 203)
 
 
-class HomingReasons(Decoder):
+class HomingReasons(PayloadDecoder):
     MESSAGES = ("trsync_start", "trsync_state", "trsync_trigger")
     ONLY_IF_ZERO: ClassVar = {"trsync_state": "can_trigger"}
 

@@ -1,11 +1,11 @@
 """Buttons and LEDs."""
 
-from klipsniff.decoding.payloads.base import Decoder, Detail, Message
+from klipsniff.decoding.payloads.base import Detail, Message, PayloadDecoder
 
 _COLOURS = {"R": "red", "G": "green", "B": "blue", "W": "white"}
 
 
-class Buttons(Decoder):
+class Buttons(PayloadDecoder):
     MESSAGES = ("buttons_state",)
 
     def read(self, message: Message) -> Detail | None:
@@ -23,7 +23,7 @@ class Buttons(Decoder):
         return f"{parts[0].name} ({pin})" if parts else pin
 
 
-class Neopixels(Decoder):
+class Neopixels(PayloadDecoder):
     MESSAGES = ("neopixel_update",)
 
     def read(self, message: Message) -> Detail | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from klipsniff.columns import Array
 from klipsniff.decoding.objects import ObjectMap
-from klipsniff.decoding.payloads.base import Board, Decoder, Detail, Message
+from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
 from klipsniff.decoding.payloads.board_load import BoardLoad
 from klipsniff.decoding.payloads.bulk_sensors import BulkSensors
 from klipsniff.decoding.payloads.homing import HomingReasons
@@ -16,14 +16,14 @@ from klipsniff.decoding.payloads.tachometers import Tachometers
 from klipsniff.decoding.payloads.thermocouples import Thermocouples
 from klipsniff.decoding.payloads.tmc_spi import TmcSpi
 from klipsniff.decoding.payloads.tmc_uart import TmcUart
-from klipsniff.dictionaries.matching import Choice
+from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.printer.parts import Parts
 from klipsniff.printer.printer import Printer
 from klipsniff.protocol.dictionary import Type
 from klipsniff.protocol.messages import Messages
 from klipsniff.protocol.packets import IN_ORDER, NodeKey, Packets
 
-DECODERS: tuple[type[Decoder], ...] = (
+DECODERS: tuple[type[PayloadDecoder], ...] = (
     *(TmcUart, TmcSpi, BulkSensors, Tachometers, Thermocouples),
     *(HomingReasons, BoardLoad, Buttons, Neopixels),
 )
@@ -77,7 +77,7 @@ class PayloadReader:
         messages: Messages,
         packets: Packets,
         objects: ObjectMap,
-        choices: list[Choice],
+        choices: list[DictionaryChoice],
         chosen: Array,
         gaps: Array,
     ) -> Details:
@@ -110,7 +110,7 @@ class PayloadReader:
         if node in self._boards:
             self._boards[node].commands_missed()
 
-    def _identify(self, node: int, uuid: int, choice: Choice) -> None:
+    def _identify(self, node: int, uuid: int, choice: DictionaryChoice) -> None:
         if node not in self._boards:
             self._boards[node] = BoardReader(Board(None, self._parts))
         board = self._boards[node].board

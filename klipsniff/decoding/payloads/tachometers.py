@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from klipsniff.clock_wrap import CLOCK_WRAP, nearest_way_round
-from klipsniff.decoding.payloads.base import Board, Decoder, Detail, Message
+from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
 from klipsniff.printer.parts import Part, number_in
 
 _EDGES_IN_A_PULSE = 2
@@ -11,18 +11,18 @@ _POLL_SECONDS = 0.0015
 _LONGEST_GAP = 4.0  # seconds; a fast board's clock wraps after not many more
 
 
-class _Count(NamedTuple):
+class _EdgeCount(NamedTuple):
     edges: int
     clock: int
     time: float
 
 
-class Tachometers(Decoder):
+class Tachometers(PayloadDecoder):
     MESSAGES = ("counter_state",)
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
-        self._last: dict[int, _Count] = {}  # by oid
+        self._last: dict[int, _EdgeCount] = {}  # by oid
 
     def read(self, message: Message) -> Detail | None:
         fans = [part for part in message.object.parts if part.option == "tachometer_pin"] if message.object else []
@@ -36,7 +36,7 @@ class Tachometers(Decoder):
                 # With no new edge, the next speed counts from this poll.
                 has_turned = last is not None and edges != last.edges
                 since = clock if has_turned or not 0 < poll_ticks < CLOCK_WRAP else polled - round(poll_ticks)
-                self._last[oid] = _Count(edges, since, message.time)
+                self._last[oid] = _EdgeCount(edges, since, message.time)
                 if last and not abs(message.time - last.time) > _LONGEST_GAP:
                     seconds = nearest_way_round(clock - last.clock) / frequency
                     return _speed(fans[0], edges - last.edges, seconds)

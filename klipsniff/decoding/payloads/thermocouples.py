@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klipsniff.decoding.payloads.base import Decoder, Detail, Message, signed
+from klipsniff.decoding.payloads.base import Detail, Message, PayloadDecoder, signed
 from klipsniff.decoding.sensors import platinum_degrees
 from klipsniff.printer.config import Section
 from klipsniff.printer.parts import number_in
 
 
-class _Chip(NamedTuple):
+class _Converter(NamedTuple):
     degrees: Callable[[int, Section], float]
     bits: int  # of a value
     faults: dict[int, str]
@@ -24,20 +24,22 @@ def _max31865(value: int, section: Section) -> float:
 
 
 _CHIPS = {
-    "MAX6675": _Chip(lambda value, _: (value >> 3 & 0xFFF) / 4, 16, {0x02: "wrong chip", 0x04: "open"}),
-    "MAX31855": _Chip(
+    "MAX6675": _Converter(lambda value, _: (value >> 3 & 0xFFF) / 4, 16, {0x02: "wrong chip", 0x04: "open"}),
+    "MAX31855": _Converter(
         lambda value, _: signed(value >> 18, 14) / 4, 32, {0x01: "open", 0x02: "short to ground", 0x04: "short to VCC"}
     ),
-    "MAX31856": _Chip(
+    "MAX31856": _Converter(
         lambda value, _: signed(value >> 5, 19) / 128,
         24,
         {0x01: "open", 0x02: "wrong voltage", 0x4C: "out of range", 0xB0: "the chip itself is too hot or too cold"},
     ),
-    "MAX31865": _Chip(_max31865, 16, {0x80: "open", 0x40: "shorted", 0x38: "a wire is loose", 0x04: "wrong voltage"}),
+    "MAX31865": _Converter(
+        _max31865, 16, {0x80: "open", 0x40: "shorted", 0x38: "a wire is loose", 0x04: "wrong voltage"}
+    ),
 }
 
 
-class Thermocouples(Decoder):
+class Thermocouples(PayloadDecoder):
     MESSAGES = ("thermocouple_result",)
 
     def read(self, message: Message) -> Detail | None:

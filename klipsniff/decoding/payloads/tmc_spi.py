@@ -6,7 +6,7 @@ bytes of a transfer, the last driver first. No byte shows that the chip is a dri
 
 from typing import NamedTuple
 
-from klipsniff.decoding.payloads.base import Board, Decoder, Detail, Message
+from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
 from klipsniff.decoding.payloads.tmc import DATAGRAM_BYTES, WRITE_BIT, Driver
 from klipsniff.decoding.payloads.tmc_registers import SPI_CHIPS
 from klipsniff.printer.parts import Part, number_in
@@ -22,7 +22,7 @@ class _Transfer(NamedTuple):
     written: int | None
 
 
-class TmcSpi(Decoder):
+class TmcSpi(PayloadDecoder):
     MESSAGES = ("spi_send", "spi_transfer", "spi_transfer_response")
 
     def __init__(self, board: Board) -> None:

@@ -8,7 +8,7 @@ say who sent it, so it belongs to the last request.
 from collections.abc import Iterator
 from functools import lru_cache
 
-from klipsniff.decoding.payloads.base import Board, Decoder, Detail, Message
+from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
 from klipsniff.decoding.payloads.tmc import WRITE_BIT, Driver
 from klipsniff.decoding.payloads.tmc_registers import UART_CHIPS, registers_of
 from klipsniff.printer.parts import Part, Pin, number_in
@@ -20,7 +20,7 @@ _CRC_POLYNOMIAL = 0x07
 _MOST_DRIVERS = 256
 
 
-class TmcUart(Decoder):
+class TmcUart(PayloadDecoder):
     MESSAGES = ("tmcuart_send", "tmcuart_response", "update_digital_out")
 
     def __init__(self, board: Board) -> None:

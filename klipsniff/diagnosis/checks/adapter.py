@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from klipsniff.diagnosis import advice, facts
-from klipsniff.diagnosis.checks.base import Check, Checked, Status
+from klipsniff.diagnosis.checks.base import Check, CheckInputs, CheckStatus
 from klipsniff.diagnosis.versions import BRIDGE_WITH_FIX, KERNEL_WITH_FIX, version_of
 from klipsniff.diagnosis.words import capitalised, listed, plural
 from klipsniff.printer.host.state import Interface, UsbKind
@@ -15,9 +15,9 @@ _RESTART_HOST = "Run `sudo reboot`. Linux was updated, and the running version h
 _OTHER_KERNEL = "Install a Linux kernel that has CAN and gs_usb, such as that of Raspberry Pi OS or Armbian."
 
 
-def missing_interface(checked: Checked, name: str) -> Check:
+def missing_interface(checked: CheckInputs, name: str) -> Check:
     host, missing = checked.host, f"Linux has no {name}."
-    check = partial(Check, "interface", Status.ERROR, bus=name)
+    check = partial(Check, "interface", CheckStatus.ERROR, bus=name)
     if others := [each.name for each in host.interfaces or () if each.name not in host.setups]:
         fix = f"There is {listed(others)}. If that is the printer's bus, set it as canbus_interface in printer.cfg."
         return check(missing, (fix,), fact=facts.INTERFACE_MISSING)
@@ -47,7 +47,7 @@ def missing_interface(checked: Checked, name: str) -> Check:
     return check(missing + seen, steps, fact=facts.INTERFACE_MISSING)
 
 
-def _no_driver(checked: Checked, name: str) -> Check:
+def _no_driver(checked: CheckInputs, name: str) -> Check:
     modules, summary = checked.host.modules, "The adapter is on USB, but no driver has taken it."
     if modules.are_for_another_kernel:
         steps: tuple[str, ...] = (_RESTART_HOST,)
@@ -55,10 +55,10 @@ def _no_driver(checked: Checked, name: str) -> Check:
         summary, steps = f"{summary} This kernel lacks the driver gs_usb.", (_OTHER_KERNEL,)
     else:
         steps = ("Run `sudo modprobe gs_usb`.", f"If that fails, this kernel lacks gs_usb. {_OTHER_KERNEL}")
-    return Check("interface", Status.ERROR, summary, steps, fact=facts.NO_DRIVER, bus=name)
+    return Check("interface", CheckStatus.ERROR, summary, steps, fact=facts.NO_DRIVER, bus=name)
 
 
-def name_taken(checked: Checked, interface: Interface) -> Check | None:
+def name_taken(checked: CheckInputs, interface: Interface) -> Check | None:
     """Linux numbers adapters in the order in which it finds them, so two can change places."""
     host, name = checked.host, interface.name
     bridges = [each for each in host.interfaces or () if each.is_bridge and each.name not in host.setups]
@@ -73,11 +73,11 @@ def name_taken(checked: Checked, interface: Interface) -> Check | None:
         "and `canbus_interface: canbridge` in each CAN board's section.",
     )
     summary = f"printer.cfg uses {name}, which is another adapter. The bridge is {bridges[0].name} now."
-    status = Status.ERROR if was_here else Status.WARNING
+    status = CheckStatus.ERROR if was_here else CheckStatus.WARNING
     return Check("interface", status, summary, steps, fact=facts.NAME_TAKEN, suspected=not was_here, bus=name)
 
 
-def adapter_checks(checked: Checked, interface: Interface) -> Iterator[Check]:
+def adapter_checks(checked: CheckInputs, interface: Interface) -> Iterator[Check]:
     name, bridge, kernel = interface.name, checked.bridge_on(interface.name), checked.host.kernel
     kind = interface.product or _ADAPTERS.get(interface.driver or "")
     parts = [
@@ -88,25 +88,31 @@ def adapter_checks(checked: Checked, interface: Interface) -> Iterator[Check]:
     what = ", ".join(filter(None, parts))
     if checked.has_bridge(name) and bridge and (version := version_of(bridge.version)) and version < BRIDGE_WITH_FIX:
         summary = f"{capitalised(what)}. Its firmware, {bridge.version}, can lose frames."
-        yield Check("adapter", Status.WARNING, summary, ("Flash the bridge with Klipper v0.12.0 or later.",), bus=name)
+        yield Check(
+            "adapter", CheckStatus.WARNING, summary, ("Flash the bridge with Klipper v0.12.0 or later.",), bus=name
+        )
     else:
-        yield Check("adapter", Status.OK if what else Status.UNKNOWN, what or f"{name} names no driver.", bus=name)
+        yield Check(
+            "adapter", CheckStatus.OK if what else CheckStatus.UNKNOWN, what or f"{name} names no driver.", bus=name
+        )
     check = partial(Check, "kernel", bus=name)
     if checked.host.modules.can is False:
-        yield check(Status.ERROR, "This kernel was built without CAN.", (_OTHER_KERNEL,), fact=facts.NO_CAN_IN_KERNEL)
+        yield check(
+            CheckStatus.ERROR, "This kernel was built without CAN.", (_OTHER_KERNEL,), fact=facts.NO_CAN_IN_KERNEL
+        )
     elif not (version := version_of(kernel)):
-        yield check(Status.UNKNOWN, "Its version cannot be read.")
+        yield check(CheckStatus.UNKNOWN, "Its version cannot be read.")
     elif version < KERNEL_WITH_FIX and interface.driver == "gs_usb":
         summary = f"Linux {kernel} can reorder the frames of a USB adapter."
-        yield check(Status.WARNING, summary, ("If bytes_invalid rises, update to Linux 6.6 or later.",))
+        yield check(CheckStatus.WARNING, summary, ("If bytes_invalid rises, update to Linux 6.6 or later.",))
     else:
-        yield check(Status.OK, f"Linux {kernel} has no known CAN bug.")
+        yield check(CheckStatus.OK, f"Linux {kernel} has no known CAN bug.")
 
 
-def usb_check(checked: Checked) -> Iterator[Check]:
+def usb_check(checked: CheckInputs) -> Iterator[Check]:
     if not (log := checked.host.kernel_log):
         how = "Moonraker does not show it." if "state" in checked.host.lacking else "Try with sudo."
-        yield Check("usb", Status.UNKNOWN, f"The kernel log cannot be read. {how}")
+        yield Check("usb", CheckStatus.UNKNOWN, f"The kernel log cannot be read. {how}")
         return
     adapters = [each for each in checked.host.interfaces or () if each.usb_port]
     for adapter in adapters:
@@ -117,7 +123,7 @@ def usb_check(checked: Checked) -> Iterator[Check]:
             steps = (advice.PLUG_DIRECTLY, "Try another USB cable. Keep it away from the wires of motors and heaters.")
             yield Check(
                 "usb",
-                Status.WARNING,
+                CheckStatus.WARNING,
                 summary,
                 steps,
                 fact=facts.USB_ERRORS,
@@ -130,10 +136,10 @@ def usb_check(checked: Checked) -> Iterator[Check]:
     if lost or log.usb_resets:
         what = f"The adapter left USB {plural(lost, 'time')}" if lost else "A hub switched a USB port off"
         fix = ("If you did not unplug it, try another USB cable.", advice.PLUG_DIRECTLY)
-        yield Check("usb", Status.WARNING, f"{what} since the host started.", fix, fact=facts.USB_TROUBLE)
+        yield Check("usb", CheckStatus.WARNING, f"{what} since the host started.", fix, fact=facts.USB_TROUBLE)
         return
     counts = {"USB error": sum(log.usb_errors.values()), "disconnect": sum(log.disconnects.values())}
     summary = " ".join(f"{plural(count, what)}." for what, count in counts.items() if count) or "No errors."
     if counts["disconnect"]:
         summary += " Each FIRMWARE_RESTART makes some."
-    yield Check("usb", Status.OK, summary, looked_for=(facts.USB_TROUBLE, facts.USB_ERRORS))
+    yield Check("usb", CheckStatus.OK, summary, looked_for=(facts.USB_TROUBLE, facts.USB_ERRORS))

@@ -12,7 +12,7 @@ from klipsniff.printer.options import PORT_OFF_USB
 from klipsniff.printer.printer import Printer
 
 
-class Status(StrEnum):
+class CheckStatus(StrEnum):
     OK = auto()
     WARNING = auto()
     ERROR = auto()
@@ -22,7 +22,7 @@ class Status(StrEnum):
 @dataclass(frozen=True)
 class Check:
     name: str
-    status: Status
+    status: CheckStatus
     summary: str
     steps: tuple[str, ...] = ()
     _: KW_ONLY
@@ -45,7 +45,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckInputs:
     host: HostState
     printer: Printer
     heard: Records | None

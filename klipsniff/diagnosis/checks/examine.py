@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from klipsniff.diagnosis.checks.adapter import usb_check
-from klipsniff.diagnosis.checks.base import Check, Checked, Status
+from klipsniff.diagnosis.checks.base import Check, CheckInputs, CheckStatus
 from klipsniff.diagnosis.checks.interface import interface_checks
 from klipsniff.diagnosis.checks.printer import config_check, health_checks, recorder_check
 from klipsniff.diagnosis.findings import Severity
@@ -13,7 +13,7 @@ from klipsniff.diagnosis.log_detectors.context import Boards
 from klipsniff.diagnosis.observations import TIMELESS, Observation, Source, Watched
 from klipsniff.diagnosis.words import RARE_FAULT, plural
 
-CHECKS: list[Callable[[Checked], Iterator[Check]]] = [
+CHECKS: list[Callable[[CheckInputs], Iterator[Check]]] = [
     config_check,
     interface_checks,
     usb_check,
@@ -22,7 +22,7 @@ CHECKS: list[Callable[[Checked], Iterator[Check]]] = [
 ]
 
 
-def check_host(checked: Checked) -> list[Check]:
+def check_host(checked: CheckInputs) -> list[Check]:
     return [check for run in CHECKS for check in run(checked)]
 
 
@@ -32,7 +32,7 @@ def observed(checks: list[Check]) -> list[Observation | Watched]:
     for check in checks:
         found += [Watched(fact, None, check.summary, source=Source.HOST) for fact in check.looked_for]
         if check.fact:
-            severity = Severity.ERROR if check.status is Status.ERROR else Severity.WARNING
+            severity = Severity.ERROR if check.status is CheckStatus.ERROR else Severity.WARNING
             seen = Observation(check.fact, boards.bus(check.bus), TIMELESS, check.what, check.summary, also=check.also)
             found.append(replace(seen, fix=check.steps, rated=severity, suspected=check.suspected, source=Source.HOST))
     return found
@@ -41,9 +41,9 @@ def observed(checks: list[Check]) -> list[Observation | Watched]:
 def checks_passed(checks: list[Check]) -> tuple[str, str, str]:
     """The title, the summary and the advice where no check gave a cause."""
     counts = Counter(check.status for check in checks)
-    summary = f"{plural(counts[Status.OK], 'check')} passed."
-    if counts[Status.WARNING]:
-        summary += f" {counts[Status.WARNING]} gave a warning."
-    if counts[Status.UNKNOWN]:
-        summary += f" {counts[Status.UNKNOWN]} could not be made."
+    summary = f"{plural(counts[CheckStatus.OK], 'check')} passed."
+    if counts[CheckStatus.WARNING]:
+        summary += f" {counts[CheckStatus.WARNING]} gave a warning."
+    if counts[CheckStatus.UNKNOWN]:
+        summary += f" {counts[CheckStatus.UNKNOWN]} could not be made."
     return "No fault found", summary, RARE_FAULT

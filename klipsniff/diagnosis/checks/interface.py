@@ -5,7 +5,7 @@ from functools import partial
 
 from klipsniff.diagnosis import advice, facts
 from klipsniff.diagnosis.checks.adapter import adapter_checks, missing_interface, name_taken
-from klipsniff.diagnosis.checks.base import Check, Checked, Status
+from klipsniff.diagnosis.checks.base import Check, CheckInputs, CheckStatus
 from klipsniff.diagnosis.checks.boot import why_down
 from klipsniff.diagnosis.words import bit_rate, listed, plural
 from klipsniff.measurements.bits import DEFAULT_BITRATE
@@ -18,12 +18,12 @@ _LOOKED_FOR = (facts.INTERFACE_MISSING, facts.INTERFACE_NOT_UP, facts.NO_CAN_IN_
 _WIRING = (advice.MEASURE, advice.CHECK_CABLE.format(board="each board"))
 
 
-def interface_checks(checked: Checked) -> Iterator[Check]:
+def interface_checks(checked: CheckInputs) -> Iterator[Check]:
     if checked.host.interfaces is None:
-        yield Check("interface", Status.UNKNOWN, "This system's network interfaces cannot be listed.")
+        yield Check("interface", CheckStatus.UNKNOWN, "This system's network interfaces cannot be listed.")
         return
     if not checked.host.setups:
-        yield Check("interface", Status.UNKNOWN, "There is no CAN interface, and the config names none.")
+        yield Check("interface", CheckStatus.UNKNOWN, "There is no CAN interface, and the config names none.")
     for name, setup in checked.host.setups.items():
         if interface := checked.host.interface(name):
             yield name_taken(checked, interface) or _state(checked, interface, setup)
@@ -33,22 +33,22 @@ def interface_checks(checked: Checked) -> Iterator[Check]:
         else:
             yield _not_listed(name) if "state" in checked.host.lacking else missing_interface(checked, name)
             for check in ("bitrate", "txqueuelen", "adapter", "kernel"):
-                yield Check(check, Status.UNKNOWN, f"That needs {name}.", bus=name)
+                yield Check(check, CheckStatus.UNKNOWN, f"That needs {name}.", bus=name)
 
 
 def _not_listed(name: str) -> Check:
     """Moonraker lists only the interfaces that are up and on the bus, so it does not show what is wrong."""
     steps = (f"Run `ip -details link show {name}` on the host, and give its answer to `klipsniff analyze -`.",)
     summary = f"{name} is missing or down, or it has left the bus."
-    return Check("interface", Status.ERROR, summary, steps, fact=facts.INTERFACE_NOT_UP, suspected=True, bus=name)
+    return Check("interface", CheckStatus.ERROR, summary, steps, fact=facts.INTERFACE_NOT_UP, suspected=True, bus=name)
 
 
-def _wanted_rate(checked: Checked, interface: Interface) -> int:
+def _wanted_rate(checked: CheckInputs, interface: Interface) -> int:
     stated = (mcu.number("CANBUS_FREQUENCY") for mcu in checked.nodes_on(interface.name))
     return next(filter(None, stated), None) or interface.bitrate or DEFAULT_BITRATE
 
 
-def _state(checked: Checked, interface: Interface, setup: NetworkSetup) -> Check:
+def _state(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
     name, state, rate = interface.name, interface.state, _wanted_rate(checked, interface)
     if not interface.up:
         why, lasting = why_down(interface, setup, rate)
@@ -56,7 +56,7 @@ def _state(checked: Checked, interface: Interface, setup: NetworkSetup) -> Check
         looked_for = (facts.INTERFACE_MISSING,)
         return Check(
             "interface",
-            Status.ERROR,
+            CheckStatus.ERROR,
             f"{name} is not up. {why}",
             fix,
             fact=facts.INTERFACE_NOT_UP,
@@ -65,33 +65,38 @@ def _state(checked: Checked, interface: Interface, setup: NetworkSetup) -> Check
         )
     check = partial(Check, "interface", looked_for=_LOOKED_FOR, bus=name)
     if "state" in checked.host.lacking:
-        return check(Status.UNKNOWN, f"{name} is up. Moonraker does not show its errors.")
+        return check(CheckStatus.UNKNOWN, f"{name} is up. Moonraker does not show its errors.")
     if interface.listen_only:
         fix = (
             f"Run `sudo ip link set {name} down && sudo ip link set {name} up type can listen-only off`.",
             f"Take listen-only or ListenOnly out of {setup.file or 'the file that starts it'}.",
         )
-        return check(Status.ERROR, f"{name} is in listen-only mode. It cannot send.", fix, fact=facts.LISTEN_ONLY)
+        return check(CheckStatus.ERROR, f"{name} is in listen-only mode. It cannot send.", fix, fact=facts.LISTEN_ONLY)
     if state == "BUS-OFF":
         restart = f"Then run `sudo ip link set {name} down` and `sudo ip link set {name} up`."
         summary = f"{name} has left the bus (bus-off)."
-        return check(Status.ERROR, summary, (*_WIRING, restart), fact=facts.WIRE_ERRORS, what="too many CAN errors")
+        return check(
+            CheckStatus.ERROR, summary, (*_WIRING, restart), fact=facts.WIRE_ERRORS, what="too many CAN errors"
+        )
     if state in ("ERROR-WARNING", "ERROR-PASSIVE"):
         power = "Check that each board has power."
-        return check(Status.WARNING, f"{name} is in the state {state}.", (power, *_WIRING), fact=facts.NOT_RECEIVED)
+        return check(
+            CheckStatus.WARNING, f"{name} is in the state {state}.", (power, *_WIRING), fact=facts.NOT_RECEIVED
+        )
     if interface.overruns >= _MANY_OVERRUNS:
         summary = (
             f"{name} lost {interface.overruns:,} frames that the host did not fetch in time. That is not the wiring."
         )
         fix = (advice.STOP_OTHER_PROGRAMS, advice.PLUG_DIRECTLY if interface.usb_port else advice.USE_USB_ADAPTER)
-        return check(Status.WARNING, summary, fix, fact=facts.ADAPTER_OVERRUN)
+        return check(CheckStatus.WARNING, summary, fix, fact=facts.ADAPTER_OVERRUN)
     if history := _past_errors(interface):
         summary = f"{name} works now. Since it came up, it {listed(history)}."
-        return check(Status.WARNING, summary, _WIRING, fact=facts.WIRE_ERRORS, what="CAN errors", suspected=True)
+        return check(CheckStatus.WARNING, summary, _WIRING, fact=facts.WIRE_ERRORS, what="CAN errors", suspected=True)
     if checked.has_bridge(name) or not state:
-        return check(Status.OK, f"{name} is up. This adapter never reports errors.")
+        return check(CheckStatus.OK, f"{name} is up. This adapter never reports errors.")
     return check(
-        Status.OK, f"{name} is working, with {plural(interface.errors, 'error') if interface.errors else 'no errors'}."
+        CheckStatus.OK,
+        f"{name} is working, with {plural(interface.errors, 'error') if interface.errors else 'no errors'}.",
     )
 
 
@@ -107,13 +112,13 @@ def _past_errors(interface: Interface) -> list[str]:
     return history
 
 
-def _bit_rate(checked: Checked, interface: Interface, setup: NetworkSetup) -> Check:
+def _bit_rate(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
     name, bridged, bridge = interface.name, checked.has_bridge(interface.name), checked.bridge_on(interface.name)
     check = partial(Check, "bitrate", bus=name)
     rate = (bridge.number("CANBUS_FREQUENCY") if bridge else None) if bridged else interface.bitrate
     if not rate:
         return check(
-            Status.UNKNOWN, "The bridge sets it, and the log does not show it." if bridged else f"{name} has none."
+            CheckStatus.UNKNOWN, "The bridge sets it, and the log does not show it." if bridged else f"{name} has none."
         )
     runs = f"{'The bridge on ' if bridged else ''}{name} runs at {bit_rate(rate)}."
     rates = {mcu.name: own for mcu in checked.nodes_on(name) if (own := mcu.number("CANBUS_FREQUENCY"))}
@@ -128,22 +133,24 @@ def _bit_rate(checked: Checked, interface: Interface, setup: NetworkSetup) -> Ch
                 f"Run `sudo ip link set {name} down` and `sudo ip link set {name} up type can bitrate {own}`.",
                 f"To make it last, put that rate in {setup.file or 'its configuration'}.",
             )
-        return check(Status.ERROR, f"{runs} At the last start, {nodes}.", fix, fact=facts.WRONG_BITRATE)
+        return check(CheckStatus.ERROR, f"{runs} At the last start, {nodes}.", fix, fact=facts.WRONG_BITRATE)
     if builds := [f"{firmware} is for {bit_rate(own)}" for firmware, own in checked.host.builds.items() if own != rate]:
         fix = (f"If that is for this bus, set the CAN bus speed to {rate} in `make menuconfig`. Then flash again.",)
-        return check(Status.WARNING, f"{runs} The last build of {listed(builds)}.", fix)
+        return check(CheckStatus.WARNING, f"{runs} The last build of {listed(builds)}.", fix)
     if not rates and not checked.host.builds and not heard:
-        return check(Status.UNKNOWN, f"{runs} The rate of the boards is not known.")
-    return check(Status.OK, f"{runs} No known build differs.")
+        return check(CheckStatus.UNKNOWN, f"{runs} The rate of the boards is not known.")
+    return check(CheckStatus.OK, f"{runs} No known build differs.")
 
 
-def _queue(checked: Checked, interface: Interface, setup: NetworkSetup) -> Check:
+def _queue(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
     name, length = interface.name, interface.queue
     longest = 2 * max(_QUEUE, _SLOTS_FOR_A_NODE * len(checked.printer.config.uuids()))
     if length is None or interface.driver == "vcan":
-        return Check("txqueuelen", Status.UNKNOWN, f"{name} has no queue to check.", bus=name)
+        return Check("txqueuelen", CheckStatus.UNKNOWN, f"{name} has no queue to check.", bus=name)
     if _QUEUE <= length <= longest:
-        return Check("txqueuelen", Status.OK, f"It is {length} on {name}.", looked_for=(facts.WRONG_QUEUE,), bus=name)
+        return Check(
+            "txqueuelen", CheckStatus.OK, f"It is {length} on {name}.", looked_for=(facts.WRONG_QUEUE,), bus=name
+        )
     if setup.queue_file:
         lasting = f"set the length in {setup.queue_file} to {_QUEUE}"
     elif setup.manager == "ifupdown" and not setup.fault:
@@ -154,4 +161,4 @@ def _queue(checked: Checked, interface: Interface, setup: NetworkSetup) -> Check
     harm = "short, so Linux drops frames" if length < _QUEUE else "long, so old frames delay new ones"
     fix = (f"Run `sudo ip link set {name} txqueuelen {_QUEUE}`.", f"To make it last, {lasting}.")
     summary = f"A queue of {length} on {name} is too {harm}."
-    return Check("txqueuelen", Status.WARNING, summary, fix, fact=facts.WRONG_QUEUE, what=str(length), bus=name)
+    return Check("txqueuelen", CheckStatus.WARNING, summary, fix, fact=facts.WRONG_QUEUE, what=str(length), bus=name)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from klipsniff.diagnosis import advice, facts
-from klipsniff.diagnosis.checks.base import Check, Checked, Status
+from klipsniff.diagnosis.checks.base import Check, CheckInputs, CheckStatus
 from klipsniff.diagnosis.facts import LITTLE_MEMORY
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.results import Failure
@@ -17,67 +17,67 @@ _MOST_MISTAKES = 3
 _LONG_LISTENING = 30  # seconds
 
 
-def config_check(checked: Checked) -> Iterator[Check]:
+def config_check(checked: CheckInputs) -> Iterator[Check]:
     uuids = checked.printer.config.uuids()
     counts = Counter(uuid for uuid in uuids.values() if uuid is not None)
     if twice := [f"[{section}]" for section, uuid in uuids.items() if uuid is not None and counts[uuid] > 1]:
         summary = f"The sections {listed(twice)} have the same canbus_uuid."
-        yield Check("config", Status.ERROR, summary, ("Give each board its own uuid.",), fact=facts.UUID_REPEATED)
+        yield Check("config", CheckStatus.ERROR, summary, ("Give each board its own uuid.",), fact=facts.UUID_REPEATED)
     elif unreadable := [f"[{section}]" for section, uuid in uuids.items() if uuid is None]:
         summary = f"The canbus_uuid of {listed(unreadable)} is not 12 characters from 0 to 9 and a to f."
-        yield Check("config", Status.ERROR, summary, ("Put the board's uuid there.",), fact=facts.CONFIG_MISTAKE)
+        yield Check("config", CheckStatus.ERROR, summary, ("Put the board's uuid there.",), fact=facts.CONFIG_MISTAKE)
     elif mistakes := checked.host.config_mistakes:
         fix = ("Repair that in printer.cfg, or in a file that it includes. Then send RESTART.",)
-        yield Check("config", Status.ERROR, " ".join(mistakes[:_MOST_MISTAKES]), fix, fact=facts.CONFIG_MISTAKE)
+        yield Check("config", CheckStatus.ERROR, " ".join(mistakes[:_MOST_MISTAKES]), fix, fact=facts.CONFIG_MISTAKE)
     elif why := checked.host.lacking.get("config"):
-        yield Check("config", Status.UNKNOWN, why, ("Name it with --config.",))
+        yield Check("config", CheckStatus.UNKNOWN, why, ("Name it with --config.",))
     else:
-        yield Check("config", Status.OK, f"It has {plural(len(uuids), 'CAN board')}.")
+        yield Check("config", CheckStatus.OK, f"It has {plural(len(uuids), 'CAN board')}.")
 
 
-def health_checks(checked: Checked) -> Iterator[Check]:
+def health_checks(checked: CheckInputs) -> Iterator[Check]:
     bits, log, free = checked.host.throttled, checked.host.kernel_log, checked.host.free_megabytes
     if (bits or 0) & _UNDER_VOLTAGE or (log and log.under_voltages):
         fix = ("Give the host its own power supply of 5.1 V. Use a short, thick cable.",)
-        yield Check("power", Status.WARNING, "Linux has reported under-voltage.", fix, fact=facts.UNDER_VOLTAGE)
+        yield Check("power", CheckStatus.WARNING, "Linux has reported under-voltage.", fix, fact=facts.UNDER_VOLTAGE)
     elif (bits or 0) & _THROTTLED:
         fix = ("Cool the host better, with a heat sink or a fan.",)
-        yield Check("power", Status.WARNING, "Linux has reported throttling.", fix, fact=facts.THROTTLED)
+        yield Check("power", CheckStatus.WARNING, "Linux has reported throttling.", fix, fact=facts.THROTTLED)
     elif bits is None:
-        yield Check("power", Status.UNKNOWN, "Only a Raspberry Pi reports under-voltage.")
+        yield Check("power", CheckStatus.UNKNOWN, "Only a Raspberry Pi reports under-voltage.")
     else:
-        yield Check("power", Status.OK, "No under-voltage or throttling since boot.")
+        yield Check("power", CheckStatus.OK, "No under-voltage or throttling since boot.")
     memory = partial(Check, "memory", looked_for=(facts.LOW_MEMORY,))
     fix = ("Stop programs that the host does not need, such as a webcam stream or a desktop.",)
     if log and log.memory_kills:
-        yield memory(Status.WARNING, "Linux has ended a program to free memory.", fix, fact=facts.LOW_MEMORY)
+        yield memory(CheckStatus.WARNING, "Linux has ended a program to free memory.", fix, fact=facts.LOW_MEMORY)
     elif free is None:
-        yield memory(Status.UNKNOWN, "This system does not report it.")
+        yield memory(CheckStatus.UNKNOWN, "This system does not report it.")
     elif free < LITTLE_MEMORY:
-        yield memory(Status.WARNING, f"Only {free} MB are free.", fix, fact=facts.LOW_MEMORY)
+        yield memory(CheckStatus.WARNING, f"Only {free} MB are free.", fix, fact=facts.LOW_MEMORY)
     else:
-        yield memory(Status.OK, f"{free:,} MB are free.")
+        yield memory(CheckStatus.OK, f"{free:,} MB are free.")
 
 
 def _of(name: str, found: tuple[Failure, Severity], more: str = "") -> Check:
     failure, severity = found
     date = f" on {failure.date.replace('T', ' ')}" if failure.date else ""
-    return Check(name, Status(str(severity)), f"{failure.title}{date}.{more}", tuple(failure.steps))
+    return Check(name, CheckStatus(str(severity)), f"{failure.title}{date}.{more}", tuple(failure.steps))
 
 
-def log_checks(checked: Checked, logged: tuple[Failure, Severity] | None, failures: int) -> Iterator[Check]:
+def log_checks(checked: CheckInputs, logged: tuple[Failure, Severity] | None, failures: int) -> Iterator[Check]:
     log = checked.printer.log
     if not log:
-        yield Check("log", Status.UNKNOWN, checked.host.lacking.get("log", ""), ("Name it with --klippy-log.",))
+        yield Check("log", CheckStatus.UNKNOWN, checked.host.lacking.get("log", ""), ("Name it with --klippy-log.",))
     elif logged:
         yield _of("log", logged, f" It has {failures:,} failures." if failures > 1 else "")
     elif not checked.host.klippy_running and log.runs[-1].ends_mid_print:
-        yield Check("log", Status.OK, "It ends during a print, and Klipper is not running.")
+        yield Check("log", CheckStatus.OK, "It ends during a print, and Klipper is not running.")
     else:
-        yield Check("log", Status.OK, "It shows no failure and no errors.")
+        yield Check("log", CheckStatus.OK, "It shows no failure and no errors.")
 
 
-def recorder_check(checked: Checked) -> Iterator[Check]:
+def recorder_check(checked: CheckInputs) -> Iterator[Check]:
     host, unit = checked.host, checked.host.recorder
     check = partial(Check, "flights", looked_for=(facts.NO_RECORDER,) if unit else ())
     if unit and unit.active != "active":
@@ -87,25 +87,25 @@ def recorder_check(checked: Checked) -> Iterator[Check]:
         if host.recorder_complaint:
             summary += f' It said "{host.recorder_complaint}".'
         fix = "Repair that." if host.recorder_complaint else "Run `sudo journalctl -u klipsniff -n 20` to see why."
-        yield check(Status.WARNING, summary, (fix, "Then run `sudo systemctl restart klipsniff`."))
+        yield check(CheckStatus.WARNING, summary, (fix, "Then run `sudo systemctl restart klipsniff`."))
     elif host.flight:
         yield check(
-            Status.WARNING, f"The flight recorder last saved {host.flight}.", ("Open report.html in that folder.",)
+            CheckStatus.WARNING, f"The flight recorder last saved {host.flight}.", ("Open report.html in that folder.",)
         )
     elif unit:
-        yield check(Status.OK, "The flight recorder is running, and has saved nothing.")
+        yield check(CheckStatus.OK, "The flight recorder is running, and has saved nothing.")
     else:
-        yield check(Status.OK, "No flight has been recorded.")
+        yield check(CheckStatus.OK, "No flight has been recorded.")
 
 
-def bus_check(checked: Checked, heard: tuple[Failure, Severity] | None) -> Check:
+def bus_check(checked: CheckInputs, heard: tuple[Failure, Severity] | None) -> Check:
     seconds, nodes = checked.host.listened, checked.nodes_heard()
     if seconds is None:
-        return Check("bus", Status.UNKNOWN, checked.host.lacking.get("bus", ""))
+        return Check("bus", CheckStatus.UNKNOWN, checked.host.lacking.get("bus", ""))
     if heard:
         return _of("bus", heard)
     if nodes:
-        return Check("bus", Status.OK, f"{plural(len(nodes), 'board')} talked for {seconds:g} s, with no fault.")
+        return Check("bus", CheckStatus.OK, f"{plural(len(nodes), 'board')} talked for {seconds:g} s, with no fault.")
     why = "" if checked.host.klippy_running else " Klipper is not running."
     fix = (advice.LISTEN.text,) if seconds < _LONG_LISTENING else ()
-    return Check("bus", Status.UNKNOWN, f"No board talked in {seconds:g} s.{why}", fix)
+    return Check("bus", CheckStatus.UNKNOWN, f"No board talked in {seconds:g} s.{why}", fix)

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.detectors.attendance import IN_USE_SECONDS
 from klipsniff.diagnosis.detectors.context import Context, Detector
+from klipsniff.diagnosis.detectors.presence_table import IN_USE_SECONDS
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Observation
@@ -68,7 +68,7 @@ class BusErrors(Detector):
             burst = self._bursts.get(bus)
             if not burst or abs(when(now) - when(burst.end)) > _BURST_GAP_SECONDS:
                 burst = self._bursts[bus] = _Burst(now, now)
-                self._context.later(now, partial(self._judge, bus, burst))
+                self._context.later(now, partial(self._assess, bus, burst))
             burst.end, burst.frames = now, burst.frames + 1
             for kind in error.kinds:
                 burst.kinds[kind] += 1
@@ -84,7 +84,7 @@ class BusErrors(Detector):
                 blocked = Observation(facts.NOT_RECEIVED, bus, now, "", detail, earlier=_BLOCKED_BEFORE_DISCARDING)
                 self._discarding[key] = self._record(blocked)
 
-    def _judge(self, bus: int, burst: _Burst) -> None:
+    def _assess(self, bus: int, burst: _Burst) -> None:
         context, kinds = self._context, burst.kinds
         if expected := self._is_expected(bus, burst):
             severity = Severity.INFO
@@ -106,20 +106,20 @@ class BusErrors(Detector):
             and self._bursts[bus] is burst
             and when(now) - when(burst.end) <= _BURST_GAP_SECONDS
         ):
-            context.later(now, partial(self._judge, bus, burst))
+            context.later(now, partial(self._assess, bus, burst))
 
     def _is_expected(self, bus: int, burst: _Burst) -> bool:
         """Damaged frames are, just after a reset or a query. No-ack and bus-off are not."""
-        attendance, start = self._context.attendance, when(burst.start)
+        presence, start = self._context.presence, when(burst.start)
         if burst.longest_expected is None:
             window = start - _AFTER_UPSET_SECONDS, start + _SAME_INSTANT
-            queried = _AFTER_QUERY_SECONDS * attendance.queries[bus].touch_times(*window)
-            burst.longest_expected = _AFTER_RESET_SECONDS if attendance.was_reset(bus, *window) else queried
+            queried = _AFTER_QUERY_SECONDS * presence.queries[bus].touch_times(*window)
+            burst.longest_expected = _AFTER_RESET_SECONDS if presence.was_reset(bus, *window) else queried
         return when(burst.end) - start < burst.longest_expected and not {"no-ack", "bus-off"} & burst.kinds.keys()
 
     def _in_use(self, bus: int, moment: Moment) -> bool:
         crossed = self._context.history.wire(bus, moment.time - IN_USE_SECONDS, moment.time)
-        reset = self._context.attendance.was_reset(bus, moment.time - _AFTER_RESET_SECONDS, moment.time)
+        reset = self._context.presence.was_reset(bus, moment.time - _AFTER_RESET_SECONDS, moment.time)
         return not reset and bool(crossed.from_nodes().bits.any())
 
     def finish(self) -> None:
@@ -127,7 +127,7 @@ class BusErrors(Detector):
 
     def _review_early_bursts(self) -> None:
         for bus, bursts in self._early.items():
-            load, nodes = self._context.meters.load.buses[bus], self._context.attendance.nodes
+            load, nodes = self._context.meters.load.buses[bus], self._context.presence.nodes
             heard = max((node.heard.line for key, node in nodes.items() if key.bus == bus and node.heard), default=0)
             for old in filter(None, (burst.observed for burst in bursts)):
                 if load.frames == load.error_frames:

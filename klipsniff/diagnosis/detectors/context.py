@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from klipsniff.diagnosis.detectors.attendance import Attendance
+from klipsniff.diagnosis.detectors.presence_table import PresenceTable
 from klipsniff.diagnosis.ledger import Ledger
 from klipsniff.measurements.history import Wire
 from klipsniff.measurements.meters import Measured, Meters
@@ -27,7 +27,7 @@ class Context:
         self.holes, self.connects = meters.continuity.holes, meters.continuity.connects
         self.who = meters.identities.who
         # Kept by one detector each, and read by others only through `later`.
-        self.attendance = Attendance()
+        self.presence = PresenceTable()
         self.silent_stops: defaultdict[NodeKey, Spans] = defaultdict(Spans)  # shutdowns that no message names
         self.flashes: deque[Flash] = deque(maxlen=_KEPT_FLASHES)
 

@@ -24,7 +24,7 @@ _CHECKED_EVERY = 2.5  # seconds at most, while its motor is on
 
 
 @dataclass
-class _Driver:
+class _DriverState:
     flags: dict[str, set[str]] = field(default_factory=dict)  # that are set, by register
     last_sound: float = -math.inf  # when GSTAT last had none
     failed_reads: int = 0  # in a row
@@ -34,7 +34,9 @@ class _Driver:
 class Drivers(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._drivers: defaultdict[tuple[NodeKey, tuple[int, int], str | None], _Driver] = defaultdict(_Driver)
+        self._drivers: defaultdict[tuple[NodeKey, tuple[int, int], str | None], _DriverState] = defaultdict(
+            _DriverState
+        )
 
     def feed(self, measured: Measured) -> None:
         for row, detail in measured.batch.details:
@@ -47,7 +49,7 @@ class Drivers(Detector):
                     driver.failed_reads, driver.silence = 0, None
                     self._look_at_flags(driver, key, moment, name, reply.register, reply.fields)
 
-    def _failed(self, driver: _Driver, key: NodeKey, moment: Moment, name: str, reply: DriverReply) -> None:
+    def _failed(self, driver: _DriverState, key: NodeKey, moment: Moment, name: str, reply: DriverReply) -> None:
         driver.failed_reads += 1
         in_a_row = f"It failed {driver.failed_reads} times in a row." if driver.failed_reads > 1 else ""
         detail = sentences(
@@ -64,7 +66,7 @@ class Drivers(Detector):
             )
 
     def _look_at_flags(
-        self, driver: _Driver, key: NodeKey, moment: Moment, name: str, register: str, fields: Mapping[str, int]
+        self, driver: _DriverState, key: NodeKey, moment: Moment, name: str, register: str, fields: Mapping[str, int]
     ) -> None:
         if register not in _FAULT_FLAGS or not fields:
             return

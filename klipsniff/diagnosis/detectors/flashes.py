@@ -165,7 +165,7 @@ class Flashes(Detector):
     def _review_unreached(self) -> None:
         """A query, before or after, may show why no bootloader answered."""
         for index, (flash, old) in enumerate(self._unreached):
-            answers = self._context.attendance.answers[flash.key.bus]
+            answers = self._context.presence.answers[flash.key.bus]
             own = answers.get(int(flash.uuid, 16)) if flash.uuid else None
             others = tuple(uuid for uuid, application in answers.items() if application == "Katapult")
             if own not in (None, "Katapult"):

@@ -9,7 +9,7 @@ from klipsniff.diagnosis.detectors.context import Context, Detector
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration
-from klipsniff.measurements.homing import Expiry, Move, Squeeze
+from klipsniff.measurements.homing import Expiry, Move, NearMiss
 from klipsniff.measurements.meters import Measured
 from klipsniff.protocol.packets import (
     Kind,
@@ -26,20 +26,20 @@ _MOST_OF_THE_WAIT = 0.6
 class HomingDeadlines(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._squeezed: Move | None = None
+        self._reported_move: Move | None = None
 
     def feed(self, measured: Measured) -> None:
         for event in measured.homing:
-            if isinstance(event, Squeeze):
+            if isinstance(event, NearMiss):
                 self._context.later(event.at, partial(self._near_miss, event), _OUTCOME_SECONDS)
             else:
                 self._context.later(event.reported, partial(self._timed_out, event), _OUTCOME_SECONDS)
 
-    def _near_miss(self, squeeze: Squeeze) -> None:
-        if not squeeze.move.expired and squeeze.move is not self._squeezed:
-            self._squeezed = squeeze.move
-            detail = f"Only {duration(max(squeeze.margin, 0))} were left."
-            self._record(Observation(facts.HOMING_NEAR_MISS, self._who(squeeze.key), squeeze.at, "", detail))
+    def _near_miss(self, near_miss: NearMiss) -> None:
+        if not near_miss.move.expired and near_miss.move is not self._reported_move:
+            self._reported_move = near_miss.move
+            detail = f"Only {duration(max(near_miss.margin, 0))} were left."
+            self._record(Observation(facts.HOMING_NEAR_MISS, self._who(near_miss.key), near_miss.at, "", detail))
 
     def _timed_out(self, expiry: Expiry) -> None:
         key, since, now = expiry.key, expiry.extended, expiry.reported

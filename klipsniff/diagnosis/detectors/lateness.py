@@ -225,9 +225,13 @@ class Lateness(Detector):
         index = int(gaps.argmax())
         start = Moment(int(host.line[index]), float(host.time[index]))
         inside = np.append(crossed.time[(crossed.time >= start.time) & (crossed.time < ends[index])], ends[index])
-        end, hush = float(ends[index]), float(np.diff(inside).max())
+        end, longest_silence = float(ends[index]), float(np.diff(inside).max())
         return _Pause(
-            start, float(gaps[index]), hush, self._had_queued(bus, end), self._wire_blocked(crossed, start.time, end)
+            start,
+            float(gaps[index]),
+            longest_silence,
+            self._had_queued(bus, end),
+            self._wire_blocked(crossed, start.time, end),
         )
 
     def _wire_blocked(self, crossed: Wire, start: float, end: float) -> bool:

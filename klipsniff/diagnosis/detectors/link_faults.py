@@ -20,9 +20,9 @@ from klipsniff.measurements.timeline import SETTLING_SECONDS, Spans, when
 from klipsniff.protocol.blocks import MIN_BLOCK, Damage
 from klipsniff.protocol.packets import (
     FIRST_DATA_ID,
-    Happening,
     Kind,
     LinkEvent,
+    LinkEventKind,
     Moment,
     NodeKey,
     whole_bus,
@@ -41,7 +41,7 @@ _KERNELS_MARK = "Wiring cannot cause this. The timestamps step backwards, which 
 
 
 @dataclass
-class _Damaged:
+class _InvalidRun:
     """Bytes from a node that form no block, with nothing whole between them."""
 
     after_line: int  # of the last whole block
@@ -62,7 +62,7 @@ class LinkFaults(Detector):
         self._counted_holes: defaultdict[int, Spans] = defaultdict(Spans)
         self._last_frame_time: dict[NodeKey, float] = {}
         self._last_whole: dict[NodeKey, int] = {}
-        self._open: dict[NodeKey, _Damaged] = {}
+        self._open: dict[NodeKey, _InvalidRun] = {}
         self._unconfirmed: defaultdict[int, list[Observation]] = defaultdict(list)  # by bus
         self._leaky: set[int] = set()  # buses whose capture dropped frames without saying so
 
@@ -84,18 +84,18 @@ class LinkFaults(Detector):
 
     def _event(self, event: LinkEvent) -> None:
         context, what = self._context, event.what
-        if what is Happening.HOLE:
+        if what is LinkEventKind.HOLE:
             context.later(event.end, partial(self._hole, event), seconds=0)
-        elif what in (Happening.SWAPPED, Happening.DOUBLED):
+        elif what in (LinkEventKind.SWAPPED, LinkEventKind.DOUBLED):
             if event.from_node:
                 self._spoiled[event.key].add(event.start, event.end)
             if event.proven:
                 self._repairs[event.key].add(event.start, event.end)
             context.later(event.end, partial(self._shuffle, event), 0 if event.proven else SETTLING_SECONDS)
-        elif what is Happening.ACK_SKIPPED:
+        elif what is LinkEventKind.ACK_SKIPPED:
             context.later(event.end, partial(self._skipped_ack, event))
-        elif what not in (Happening.CONNECT, Happening.UNANSWERED, Happening.ANSWERED):
-            if what is Happening.ACK_LOST:
+        elif what not in (LinkEventKind.CONNECT, LinkEventKind.UNANSWERED, LinkEventKind.ANSWERED):
+            if what is LinkEventKind.ACK_LOST:
                 self._lost_acks[event.key].add(event.start, event.end)
             context.later(event.end, partial(self._resend, event))
 
@@ -123,7 +123,7 @@ class LinkFaults(Detector):
         severity = Severity.ERROR if event.from_node and event.proven else Severity.WARNING
         fact, detail = facts.REORDERED, "Wiring cannot cause this."
         clues: tuple[Fact, ...] = ()
-        if event.what is Happening.DOUBLED:
+        if event.what is LinkEventKind.DOUBLED:
             fact, detail = facts.DUPLICATED, ""
         elif event.time_steps_back:
             detail, clues = _KERNELS_MARK, (facts.TIME_STEPS_BACK,)
@@ -135,14 +135,14 @@ class LinkFaults(Detector):
     def _resend(self, event: LinkEvent) -> None:
         who, start, end = self._who(event.key), event.start, event.end
         spoiled = self._spoiled[event.key].touch_lines(start.line, end.line + _REPLY_LINES)
-        if event.what is Happening.ACK_LATE:
+        if event.what is LinkEventKind.ACK_LATE:
             if not spoiled:
                 self._late_ack(event)
         elif self._in_hole(event):
             return
-        elif event.what is Happening.NOT_SENT:
+        elif event.what is LinkEventKind.NOT_SENT:
             self._record(Observation(facts.QUEUE_FULL, who, start, "", "Klipper had to send them again.", until=end))
-        elif event.what is Happening.NOT_TAKEN:
+        elif event.what is LinkEventKind.NOT_TAKEN:
             self._record(Observation(facts.FRAMES_MISSED, who, start, "", "Klipper had to send it again.", until=end))
         elif not spoiled and event.proven:
             detail = "Klipper had to send a message again."
@@ -223,13 +223,13 @@ class LinkFaults(Detector):
                 damaged.like_acks &= like_acks
             else:
                 start = Moment(int(packets.first_line[row]), float(packets.start_time[row]))
-                damaged = self._open[key] = _Damaged(after, start, end, len(raw), why, like_acks)
+                damaged = self._open[key] = _InvalidRun(after, start, end, len(raw), why, like_acks)
                 self._context.later(end, partial(self._lost, key, damaged))
             self._spoiled[key].add(damaged.start, end)
         if not invalid[-1]:
             self._last_whole[key] = int(packets.last_line[rows[-1]])
 
-    def _lost(self, key: NodeKey, damaged: _Damaged) -> None:
+    def _lost(self, key: NodeKey, damaged: _InvalidRun) -> None:
         context, start, end = self._context, damaged.start, damaged.end
         # A reset may cut a block short, and the rest of it is then never sent.
         if context.holes[key.bus].touch_lines(damaged.after_line, end.line) or context.connects[key].touch_lines(

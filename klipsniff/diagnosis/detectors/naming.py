@@ -4,7 +4,7 @@ from klipsniff.diagnosis.detectors.context import Context, Detector
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.undecoded import explain_undecoded
 from klipsniff.diagnosis.words import plural, sentences
-from klipsniff.dictionaries.matching import Choice
+from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.measurements.meters import Measured
 from klipsniff.protocol.packets import (
     NodeKey,
@@ -21,7 +21,7 @@ class Naming(Detector):
         for key, rows in batch.rows_by_node.items():
             undecoded, latest, old = (
                 batch.undecoded[rows],
-                batch.latest_choices.get(key, Choice()),
+                batch.latest_choices.get(key, DictionaryChoice()),
                 self._observed.get(key),
             )
             if not undecoded.any() and (old or not (latest.refused or latest.inferred)):

@@ -45,13 +45,13 @@ class NodeErrors(Detector):
             node = self._nodes.setdefault(key, _Node(poll._replace(state=0)))
             before, node.last = node.last, poll
             if poll[1:] != before[1:]:
-                self._context.later(now, partial(self._judge, key, node, before, poll), seconds=0)
+                self._context.later(now, partial(self._assess, key, node, before, poll), seconds=0)
 
-    def _judge(self, key: NodeKey, node: _Node, before: _Poll, poll: _Poll) -> None:
+    def _assess(self, key: NodeKey, node: _Node, before: _Poll, poll: _Poll) -> None:
         received, sent = max(poll.rx_errors - before.rx_errors, 0), max(poll.tx_errors - before.tx_errors, 0)
         state = STATE_WORDS.get(poll.state) if poll.state != before.state else None
-        attendance, window = self._context.attendance, (when(poll.at) - _POLLED_WITHIN_SECONDS, when(poll.at))
-        expected = attendance.was_reset(key.bus, *window) or attendance.queries[key.bus].touch_times(*window)
+        presence, window = self._context.presence, (when(poll.at) - _POLLED_WITHIN_SECONDS, when(poll.at))
+        expected = presence.was_reset(key.bus, *window) or presence.queries[key.bus].touch_times(*window)
         # What a node counted before this connect is from a time of which nothing is known.
         earlier = self._context.connects[key].touch_lines(before.at.line, poll.at.line)
         if not (received or sent or state) or ((expected or earlier) and state != "bus-off"):
@@ -66,7 +66,7 @@ class NodeErrors(Detector):
         meters, start = self._context.meters, old.start if old else poll.at
         choice = meters.choices.get(key)
         chip = choice.dictionary.mcu if choice else None
-        alone = key in meters.adapters.bridges and [other for other, _ in attendance.on(key.bus)] == [key]
+        alone = key in meters.adapters.bridges and [other for other, _ in presence.on(key.bus)] == [key]
         new = replace(
             counted_errors(self._who(key), start, node.received, node.sent, node.state, chip),
             until=poll.at,

@@ -6,7 +6,7 @@ from functools import partial
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.detectors.context import Context, Detector
 from klipsniff.diagnosis.observations import Observation
-from klipsniff.measurements.load import HIGH_LOAD, RUSH_WINDOWS, WINDOW_SECONDS, Rush
+from klipsniff.measurements.load import HIGH_LOAD, HIGH_LOAD_WINDOWS, WINDOW_SECONDS, HighLoad
 from klipsniff.measurements.meters import Measured
 from klipsniff.protocol.packets import (
     RETRANSMIT,
@@ -15,7 +15,7 @@ from klipsniff.protocol.packets import (
 )
 
 _SLOW_ROUND_TRIP = 0.02  # close to the 25 ms after which klippy resends
-_HARM_BEFORE, _HARM_AFTER = 0.5, 1.0  # around the end of a rush, a missed timer may be its doing
+_HARM_BEFORE, _HARM_AFTER = 0.5, 1.0  # around the end of a high load, a missed timer may be its doing
 
 
 class Overload(Detector):
@@ -24,12 +24,12 @@ class Overload(Detector):
         self._latest: dict[int, Observation] = {}  # by bus
 
     def feed(self, measured: Measured) -> None:
-        for rush in measured.rushes:
-            self._judge(rush)
+        for high_load in measured.high_loads:
+            self._assess(high_load)
 
-    def _judge(self, rush: Rush) -> None:
-        context, (bus, start, end) = self._context, rush
-        recent = end.time - RUSH_WINDOWS * WINDOW_SECONDS
+    def _assess(self, high_load: HighLoad) -> None:
+        context, (bus, start, end) = self._context, high_load
+        recent = end.time - HIGH_LOAD_WINDOWS * WINDOW_SECONDS
         keys = [key for key in context.meters.traffic.nodes if key.bus == bus]
         traffic = [context.history.packets(key, recent, end.time) for key in keys]
         delayed = any((each.round_trip > _SLOW_ROUND_TRIP).any() or (each.marks & RETRANSMIT).any() for each in traffic)

@@ -9,12 +9,12 @@ import numpy as np
 
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.detectors.attendance import IN_USE_SECONDS, NodePresence
 from klipsniff.diagnosis.detectors.bus_errors import UNACKNOWLEDGED
+from klipsniff.diagnosis.detectors.connects import Connects
 from klipsniff.diagnosis.detectors.context import Context, Detector
-from klipsniff.diagnosis.detectors.roll_call import RollCall
+from klipsniff.diagnosis.detectors.presence_table import IN_USE_SECONDS, NodePresence
 from klipsniff.diagnosis.detectors.silences import (
-    COMPANY_SECONDS,
+    OTHERS_TALK_SECONDS,
     QUIET_CONFIRM_SECONDS,
     QUIET_SECONDS,
     UNACKNOWLEDGED_SECONDS,
@@ -29,9 +29,9 @@ from klipsniff.protocol.admin import admin_at
 from klipsniff.protocol.error_frames import decode_error
 from klipsniff.protocol.packets import (
     RETRANSMIT,
-    Happening,
     Kind,
     LinkEvent,
+    LinkEventKind,
     Moment,
     NodeKey,
 )
@@ -59,9 +59,9 @@ def _unacknowledged(batch: Batch) -> list[tuple[int, Moment, bool]]:
 class Presence(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._attendance, self._nodes = context.attendance, context.attendance.nodes
+        self._presence, self._nodes = context.presence, context.presence.nodes
         self._silences = Silences(context)
-        self._roll_call = RollCall(context, self._silences)
+        self._connects = Connects(context, self._silences)
 
     def feed(self, measured: Measured) -> None:
         batch, joins = measured.batch, measured.joins
@@ -69,28 +69,29 @@ class Presence(Detector):
         for row in np.flatnonzero(batch.packets.kind == Kind.ADMIN).tolist():
             now = batch.moment(row)
             steps.append(
-                (now, partial(self._roll_call.admin, int(batch.packets.bus[row]), admin_at(batch.packets, row), now))
+                (now, partial(self._connects.admin, int(batch.packets.bus[row]), admin_at(batch.packets, row), now))
             )
         for event in batch.events:
-            if event.what in (Happening.CONNECT, Happening.UNANSWERED, Happening.ANSWERED):
+            if event.what in (LinkEventKind.CONNECT, LinkEventKind.UNANSWERED, LinkEventKind.ANSWERED):
                 steps.append((event.end, partial(self._link_event, event)))
-        for name, act in (("reset", self._roll_call.told_to_reset), ("starting", self._roll_call.starting)):
+        for name, act in (("reset", self._connects.told_to_reset), ("starting", self._connects.starting)):
             for (row,) in batch.messages.each(name):
                 key, now = batch.place(row)
                 steps.append((now, partial(act, key, now)))
         for row, high, clock in batch.messages.each("uptime", "high", "clock"):
             if frequency := batch.dictionary(row).number("CLOCK_FREQ"):
                 key, now = batch.place(row)
-                steps.append((now, partial(self._roll_call.booted, key, now.time - (high << 32 | clock) / frequency)))
+                steps.append((now, partial(self._connects.booted, key, now.time - (high << 32 | clock) / frequency)))
         refusals = _unacknowledged(batch)
         steps += [(now, partial(self._silences.not_acknowledged, bus, now, certain)) for bus, now, certain in refusals]
         steps += [(stop.at, partial(self._stopped, stop.key)) for stop in measured.stops]
         steps += [
-            (Moment(at.line + 1, at.time), partial(self._silences.unplugged, bus, at)) for bus, at in measured.unplugged
+            (Moment(at.line + 1, at.time), partial(self._silences.interface_down, bus, at))
+            for bus, at in measured.interface_down
         ]
         wary = (
             refusals
-            or measured.unplugged
+            or measured.interface_down
             or self._silences.outages
             or any(each.unacknowledged for each in self._nodes.values())
         )
@@ -152,7 +153,7 @@ class Presence(Detector):
             dead = node.resent and not (node.heard or node.connected or node.silence or node.absence or node.excused)
             if dead and node.resent and now_time > node.resent.time + IN_USE_SECONDS:
                 self._silences.silent(
-                    key, node, Moment(node.resent.line, 0.0), SignOfSilence.NEVER_HEARD, COMPANY_SECONDS
+                    key, node, Moment(node.resent.line, 0.0), SignOfSilence.NEVER_HEARD, OTHERS_TALK_SECONDS
                 )
             self._silences.check_acknowledged(key, node, now_time)
             if node.heard and now_time > node.heard.time + QUIET_SECONDS:
@@ -172,18 +173,18 @@ class Presence(Detector):
 
     def _link_event(self, event: LinkEvent) -> None:
         key, node = event.key, self._nodes[event.key]
-        if event.what is Happening.CONNECT:
+        if event.what is LinkEventKind.CONNECT:
             node.connected, node.taken_over, node.stopped = event.start, None, False
-        elif event.what is Happening.ANSWERED:
+        elif event.what is LinkEventKind.ANSWERED:
             self._silences.came_back(node, event.end)
         elif event.connecting:
-            self._roll_call.never_answered(key, node, node.assigned or event.start)
+            self._connects.never_answered(key, node, node.assigned or event.start)
         elif event.from_node:
             detail = "It kept talking, but did not take that message in five tries."
             self._record(Observation(facts.FRAMES_MISSED, self._who(key), event.start, "", detail, until=event.end))
         elif not node.is_excused and not node.is_silent:
             if node.taken_over and abs(when(node.taken_over) - when(event.start)) < IN_USE_SECONDS:
-                self._roll_call.conflict(key, node, node.taken_over, None)
+                self._connects.conflict(key, node, node.taken_over, None)
             self._silences.silent(key, node, event.start, SignOfSilence.RESENDS, _STILL_IN_FLIGHT)
 
     def finish(self) -> None:
@@ -191,6 +192,6 @@ class Presence(Detector):
         for key, node in self._nodes.items():
             self._silences.check_acknowledged(key, node, math.inf)
             if node.assigned and not node.heard and not node.in_bootloader:
-                refused = self._attendance.no_acks[key.bus].touch_lines(node.assigned.line, now.line)
+                refused = self._presence.no_acks[key.bus].touch_lines(node.assigned.line, now.line)
                 if refused or when(now) - when(node.assigned) > _ANSWER_SECONDS:
-                    self._roll_call.never_answered(key, node, node.assigned)
+                    self._connects.never_answered(key, node, node.assigned)

@@ -47,7 +47,7 @@ class Queries(Detector):
             query = self._latest[bus] = _Query(now, list(without_id))
             if latest and not latest.replies and when(now) - when(latest.at) < _REPLY_SECONDS:
                 query.replies = latest.replies  # the replies may answer either
-            self._context.later(now, partial(self._judge, bus, query), _STATS_AFTER)
+            self._context.later(now, partial(self._assess, bus, query), _STATS_AFTER)
         elif message.name in ("need_nodeid", "have_nodeid") and len(without_id) < _MOST_UUIDS:
             if message.name == "need_nodeid":
                 without_id[message.uuid] = None
@@ -60,7 +60,7 @@ class Queries(Detector):
             without_id.pop(message.uuid, None)
             self._in_bootloader[bus].discard(message.uuid)
 
-    def _judge(self, bus: int, query: _Query) -> None:
+    def _assess(self, bus: int, query: _Query) -> None:
         context, who, now = self._context, self._who(whole_bus(bus)), query.at
         if context.holes[bus].touch_lines(now.line, now.line + len(query.expected) + 1):
             return
@@ -68,7 +68,7 @@ class Queries(Detector):
         done = [each for each in context.flashes if each.is_verified and when(each.end) < when(now) - _BOOT_SECONDS]
         flashed = tuple(uuid for uuid in missing if uuid_text(uuid) in {each.uuid for each in done})
         fallen = tuple(uuid for uuid in missing if uuid not in self._in_bootloader[bus])
-        no_ack = context.attendance.no_acks[bus].touch_times(when(now), when(now) + _REPLY_SECONDS)
+        no_ack = context.presence.no_acks[bus].touch_times(when(now), when(now) + _REPLY_SECONDS)
         if flashed:
             what, detail = f"uuid {uuid_list(flashed)}", "Its flash had worked, so its uuid and its wiring are right."
             self._record(Observation(facts.QUERY_LOST_BOARDS, who, now, what, detail, also=(facts.JUST_FLASHED,)))
@@ -83,6 +83,6 @@ class Queries(Detector):
 
     def _ids_in_use(self, bus: int, now: Moment) -> bool:
         if math.isnan(now.time):
-            return any(node.heard for _, node in self._context.attendance.on(bus))
+            return any(node.heard for _, node in self._context.presence.on(bus))
         crossed = self._context.history.wire(bus, now.time - _STATS_BEFORE, now.time + _STATS_AFTER)
         return bool(len(crossed.from_nodes()))

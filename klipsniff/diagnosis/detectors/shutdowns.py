@@ -17,7 +17,7 @@ from klipsniff.diagnosis.stop_reasons import board_stop, seems_stopped
 from klipsniff.diagnosis.words import listed, sentences
 from klipsniff.dictionaries.inference.window import integers_of
 from klipsniff.measurements.meters import Measured
-from klipsniff.measurements.readings import Reading, readings_before
+from klipsniff.measurements.readings import AnalogReading, readings_before
 from klipsniff.measurements.run_state import Stop
 from klipsniff.measurements.suspicion import USUAL_FULL_SCALE
 from klipsniff.measurements.timeline import when
@@ -87,7 +87,7 @@ class Shutdowns(Detector):
         suspects = list(filter(None, map(self._out_of_range, latest.values())))
         return suspects[0] if len(suspects) == 1 else None
 
-    def _out_of_range(self, reading: Reading) -> OutOfRange | None:
+    def _out_of_range(self, reading: AnalogReading) -> OutOfRange | None:
         if not (made := reading.object) or math.isnan(reading.share):
             fault = Fault.at_a_rail(reading.total / USUAL_FULL_SCALE)
             return fault and OutOfRange(f"analog input with oid {reading.oid}", fault, is_known=False)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from enum import Enum
 
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.detectors.attendance import IN_USE_SECONDS, NodePresence
 from klipsniff.diagnosis.detectors.context import Context
+from klipsniff.diagnosis.detectors.presence_table import IN_USE_SECONDS, NodePresence
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Watched
 from klipsniff.diagnosis.words import at
@@ -19,7 +19,7 @@ from klipsniff.protocol.packets import (
 
 QUIET_SECONDS = 5.3  # even an unused node sends `stats` every 5 s
 QUIET_CONFIRM_SECONDS = 1.2  # a clock being set looks like silence, but only until the node's next reply
-COMPANY_SECONDS = 1.5
+OTHERS_TALK_SECONDS = 1.5
 _QUEUED_LINES = 150
 UNACKNOWLEDGED_SECONDS = 0.1  # noise that spoils a few frames is over sooner
 _RESTART_BEFORE, _RESTART_AFTER = 1.0, 2.5  # FIRMWARE_RESTART resets all boards this close to a node's last words
@@ -42,24 +42,24 @@ class Silences:
             context.ledger.amend,
             context.who,
         )
-        self._attendance, self._nodes = context.attendance, context.attendance.nodes
+        self._presence, self._nodes = context.presence, context.presence.nodes
         self._bridges = context.meters.adapters.bridges
         self.outages: dict[int, Observation] = {}  # by bus
 
     def not_acknowledged(self, bus: int, now: Moment, certain: bool) -> None:
         if certain:
-            self._attendance.no_acks[bus].add(now)
+            self._presence.no_acks[bus].add(now)
         # With another node there to acknowledge, this would say nothing about either.
         if len(on_wire := self._on_wire(bus)) == 1 and (node := on_wire[0]).was_in_use and not node.reset:
             node.unacknowledged = node.unacknowledged or now
 
     def _on_wire(self, bus: int) -> list[NodePresence]:
-        nodes = self._attendance.on(bus)
+        nodes = self._presence.on(bus)
         return [node for key, node in nodes if node.heard and key not in self._bridges and not node.in_bootloader]
 
-    def unplugged(self, bus: int, now: Moment) -> None:
-        nodes = self._attendance.on(bus)
-        restarting = self._attendance.was_reset(bus, when(now) - _RESTART_AFTER, when(now) + _RESTART_BEFORE)
+    def interface_down(self, bus: int, now: Moment) -> None:
+        nodes = self._presence.on(bus)
+        restarting = self._presence.was_reset(bus, when(now) - _RESTART_AFTER, when(now) + _RESTART_BEFORE)
         if not restarting and bus not in self.outages and not any(self._is_restarting(*each) for each in nodes):
             in_use = any(node.called and when(now) - when(node.called) < IN_USE_SECONDS for _, node in nodes)
             lost = Observation(facts.INTERFACE_GONE, self._who(whole_bus(bus)), now, rated=Severity.WARNING)
@@ -73,10 +73,10 @@ class Silences:
         """A bridge leaves USB at its reset, so the capture may lack that command, and those after it."""
         if not node.heard:
             return False
-        others = [other for _, other in self._attendance.on(key.bus) if other is not node]
+        others = [other for _, other in self._presence.on(key.bus) if other is not node]
         failed = key in self._bridges and (node.stopped or any(other.is_silent or other.absence for other in others))
         last = when(node.heard)
-        return bool(failed) or self._attendance.was_reset(key.bus, last - _RESTART_BEFORE, last + _RESTART_AFTER)
+        return bool(failed) or self._presence.was_reset(key.bus, last - _RESTART_BEFORE, last + _RESTART_AFTER)
 
     def gap_ends(self, key: NodeKey, now: Moment) -> None:
         node = self._nodes[key]
@@ -110,13 +110,13 @@ class Silences:
 
     def gone_quiet(self, key: NodeKey, node: NodePresence) -> None:
         if node.heard and node.was_in_use and not node.is_silent and self.is_unexplained(key, node):
-            self.silent(key, node, node.heard, SignOfSilence.NO_STATS, COMPANY_SECONDS)
+            self.silent(key, node, node.heard, SignOfSilence.NO_STATS, OTHERS_TALK_SECONDS)
 
     def silent(self, key: NodeKey, node: NodePresence, since: Moment, sign: SignOfSilence, margin: float) -> None:
         """Other nodes count as talking if they were heard more than `margin` seconds after `since`."""
         talking = {
             other
-            for other, each in self._attendance.on(key.bus)
+            for other, each in self._presence.on(key.bus)
             if other != key and each.heard and when(each.heard) > when(since) + margin
         }
         silence = Observation(

@@ -7,10 +7,10 @@ from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.log_detectors import delays
 from klipsniff.diagnosis.log_detectors.context import NEXT_STATS, Observed, RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 
-_OF_ANY_COMMAND = (Said.HOMING_TIMEOUT, Said.NO_RESPONSE, Said.DRIVER_UNREADABLE)
+_OF_ANY_COMMAND = (LineKind.HOMING_TIMEOUT, LineKind.NO_RESPONSE, LineKind.DRIVER_UNREADABLE)
 _ONE_ERROR = 2.0  # seconds; an error is printed several times over as it is passed up
 _PARKING = 20.0  # on_error_gcode may move the toolhead away before the print is left
 _FIXES = {
@@ -31,11 +31,11 @@ def command_errors(context: RunContext) -> Observed:
         failed = Observation(
             facts.HOMING_TIMEOUT, context.host, start, later=NEXT_STATS, ends=Ends.HOMING, error=event.text
         )
-        if event.said is Said.HOMING_TIMEOUT:
+        if event.kind is LineKind.HOMING_TIMEOUT:
             yield failed
             continue
         failed = replace(failed, what=event.text, ends=Ends.HOMING if "homing" in event.text else Ends.COMMAND)
-        if event.said is Said.DRIVER_UNREADABLE:
+        if event.kind is LineKind.DRIVER_UNREADABLE:
             yield replace(failed, fact=facts.DRIVER_UNREADABLE)
         else:
             fact = facts.NO_REPLY if run.may_use_can else facts.NO_REPLY_ON_USB
@@ -45,7 +45,7 @@ def command_errors(context: RunContext) -> Observed:
         fix = tuple(fix for pattern, fix in _FIXES.items() if re.search(pattern, event.text))[:1]
         start, detail = (
             context.at(event.line, event.time),
-            "That ended the print." if run.first(Said.PRINT_LEFT) else "",
+            "That ended the print." if run.first(LineKind.PRINT_LEFT) else "",
         )
         yield Observation(
             facts.PRINT_ABORTED, context.host, start, event.text, detail, ends=Ends.COMMAND, error=event.text, fix=fix
@@ -54,7 +54,7 @@ def command_errors(context: RunContext) -> Observed:
 
 def _before_the_end(context: RunContext, events: list[Event]) -> list[Event]:
     """After a shutdown or during a restart, every command fails."""
-    ends = [*context.run.all(Said.RESTART, Said.START_REFUSED), *filter(None, [context.stop])]
+    ends = [*context.run.all(LineKind.RESTART, LineKind.START_REFUSED), *filter(None, [context.stop])]
     return [event for event in events if all(event.line < end.line for end in ends)]
 
 
@@ -69,13 +69,13 @@ def _distinct(events: list[Event]) -> list[Event]:
 def _ending_a_print(context: RunContext) -> list[Event]:
     """klippy leaves a print in the same words whether it was paused, cancelled or failed."""
     run = context.run
-    errors = _before_the_end(context, run.all(Said.COMMAND_ERROR))
-    if run.is_excerpt and not len(run.stats) and not run.first(Said.PRINT_LEFT):
+    errors = _before_the_end(context, run.all(LineKind.COMMAND_ERROR))
+    if run.is_excerpt and not len(run.stats) and not run.first(LineKind.PRINT_LEFT):
         return [] if run.first(*_OF_ANY_COMMAND) or context.stop else errors[:1]
     found: list[Event] = []
-    marks = run.all(Said.PRINT_STARTED, Said.PRINT_FINISHED, Said.PRINT_LEFT)
+    marks = run.all(LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
     for before, left in zip([None, *marks], marks, strict=False):
-        if left.said is not Said.PRINT_LEFT or (before and before.said is not Said.PRINT_STARTED):
+        if left.kind is not LineKind.PRINT_LEFT or (before and before.kind is not LineKind.PRINT_STARTED):
             continue
         since = before.line if before else 0
         explained = any(
@@ -90,5 +90,5 @@ def _ending_a_print(context: RunContext) -> list[Event]:
 
 def _was_resumed(run: Run, left: Event) -> bool:
     """Then it was a pause, and the error was that of a command typed meanwhile."""
-    again = next((each for each in run.all(Said.PRINT_STARTED) if each.line > left.line), None)
+    again = next((each for each in run.all(LineKind.PRINT_STARTED) if each.line > left.line), None)
     return bool(again and again.text != "0")

@@ -9,7 +9,7 @@ from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.log_detectors.refusals import socket_error
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Mcu, Run
 
 _TRIES = 2  # the first can fail while a board is still starting up
@@ -34,16 +34,16 @@ _PORT = re.compile(r"(?:open|lock) port (\S+?): |: '(.*)'$")
 def failed_connects(context: RunContext) -> Observed:
     """klippy calls its MCUs one after the other, so only the last one called can have failed."""
     run = context.run
-    tries = run.all(Said.NO_ANSWER, Said.NO_PORT, Said.GAVE_UP)
-    if (crash := socket_error(run)) and not run.first(Said.GAVE_UP):
+    tries = run.all(LineKind.NO_ANSWER, LineKind.NO_PORT, LineKind.GAVE_UP)
+    if (crash := socket_error(run)) and not run.first(LineKind.GAVE_UP):
         unreached = next((mcu for mcu in run.on_can() if not mcu.version), run.on_can()[0])
-        tries += [crash._replace(said=said, mcu=unreached.name) for said in (Said.NO_PORT, Said.GAVE_UP)]
+        tries += [crash._replace(kind=kind, mcu=unreached.name) for kind in (LineKind.NO_PORT, LineKind.GAVE_UP)]
     if not tries or _answered(run, name := tries[-1].mcu or "mcu", after=tries[-1].line):
         return
     tries = [each for each in tries if (each.mcu or "mcu") == name]
-    gave_up = next((each for each in tries if each.said is Said.GAVE_UP), None)
+    gave_up = next((each for each in tries if each.kind is LineKind.GAVE_UP), None)
     if gave_up or len(tries) >= _TRIES or run.is_excerpt:
-        tries = [each for each in tries if each.said is not Said.GAVE_UP] or tries
+        tries = [each for each in tries if each.kind is not LineKind.GAVE_UP] or tries
         yield from _failure(context, run.mcu(name), gave_up or tries[-1], tries)
 
 
@@ -52,13 +52,13 @@ def socket_fact(error: str) -> Fact | None:
 
 
 def _answered(run: Run, name: str, after: int = 0) -> bool:
-    return any(each.mcu == name and each.line > after for each in run.all(Said.LOADED))
+    return any(each.mcu == name and each.line > after for each in run.all(LineKind.LOADED))
 
 
-def _failure(context: RunContext, mcu: Mcu, said: Event, tries: list[Event]) -> Observed:
+def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> Observed:
     last_try = tries[-1]
-    run, start = context.run, context.at(said.line, context.run.start)
-    error = f"mcu '{mcu.name}': {said.text}"
+    run, start = context.run, context.at(kind.line, context.run.start)
+    error = f"mcu '{mcu.name}': {kind.text}"
     failure = Observation(facts.NEVER_ANSWERED, context.who(mcu.name), start, ends=Ends.CONNECT, error=error)
     if mcu.off_bus or re.match("Unable to open (?:serial )?port", last_try.text):
         yield _absent_from_its_port(failure, last_try)
@@ -85,9 +85,10 @@ def _failure(context: RunContext, mcu: Mcu, said: Event, tries: list[Event]) -> 
 
 def _absent_from_its_port(failure: Observation, last_try: Event) -> Observation:
     failure = replace(failure, fact=facts.USB_BOARD_ABSENT)
-    if last_try.said is not Said.NO_PORT:
+    if last_try.kind is not LineKind.NO_PORT:
         return replace(
-            failure, detail="Its serial port opened, but it did not answer." if last_try.said is Said.NO_ANSWER else ""
+            failure,
+            detail="Its serial port opened, but it did not answer." if last_try.kind is LineKind.NO_ANSWER else "",
         )
     clues = tuple(fact for fact, pattern in _OF_A_PORT.items() if re.search(pattern, last_try.text))[:1]
     path = _PORT.search(last_try.text)

@@ -12,7 +12,7 @@ from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.observations import Observation, Source, Watched
 from klipsniff.diagnosis.words import LogMoment
 from klipsniff.measurements.subjects import NamedMcu, Subject
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import HOST
 from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
@@ -68,7 +68,7 @@ class RunContext:
     @property
     def host(self) -> Subject:
         """Whatever is not one board's. It stands for the CAN bus, where there is one."""
-        of_sockets = "can0" if self.run.first(Said.CAN_ERROR) else None
+        of_sockets = "can0" if self.run.first(LineKind.CAN_ERROR) else None
         return self.boards.bus(next((mcu.interface for mcu in self.run.on_can()), of_sockets))
 
     def at(self, line: int, time: float) -> LogMoment:
@@ -101,7 +101,7 @@ class RunContext:
     def stop(self) -> Event | None:
         """The run's shutdown, with the best time that the log has for it."""
         run, dumps = self.run, self.run.dumps
-        stop = run.first(Said.STOP)
+        stop = run.first(LineKind.STOP)
         stop = stop or self._stop_of_an_excerpt()
         if stop and not stop.text.startswith(LOST) and (times := [d.time for d in dumps if not math.isnan(d.time)]):
             # A node that was out of reach has only old blocks to show.
@@ -111,21 +111,21 @@ class RunContext:
     def _stop_of_an_excerpt(self) -> Event | None:
         """It may hold only the words on the screen, or only the dumps."""
         run = self.run
-        if reason := run.first(Said.STOP_REASON):
+        if reason := run.first(LineKind.STOP_REASON):
             return reason
-        if timeout := run.first(Said.TIMEOUT):
+        if timeout := run.first(LineKind.TIMEOUT):
             return timeout._replace(text=f"{LOST} '{timeout.mcu}'")
-        if said := run.first(Said.MCU_STOP):
-            return said._replace(text="MCU shutdown")
+        if kind := run.first(LineKind.MCU_STOP):
+            return kind._replace(text="MCU shutdown")
         if run.dumps:
-            return Event(Said.STOP, run.dumps[0].line, run.end, "", "MCU shutdown")
-        crashes = [each for each in run.all(Said.CRASH) if each.text.startswith(("Internal error on", "Unhandled"))]
+            return Event(LineKind.STOP, run.dumps[0].line, run.end, "", "MCU shutdown")
+        crashes = [each for each in run.all(LineKind.CRASH) if each.text.startswith(("Internal error on", "Unhandled"))]
         return crashes[0] if crashes and run.is_excerpt else None
 
     @cached_property
     def running(self) -> Array:
         """The Stats lines from before a shutdown or a restart, and from before a lost MCU fell silent."""
-        stats, stop, restart = self.run.stats, self.stop, self.run.first(Said.RESTART)
+        stats, stop, restart = self.run.stats, self.stop, self.run.first(LineKind.RESTART)
         running = np.ones(len(stats), bool)
         if stop:
             running &= (stats.line < stop.line) & (stats.time <= stop.time - GIVEN_UP_SECONDS * (LOST in stop.text))

@@ -14,7 +14,7 @@ from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration, plural
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Mcu
 
 _MANY_RESENDS, _LARGE_SHARE = 20, 0.02  # a busy but sound host resends about half a percent of its bytes
@@ -87,17 +87,19 @@ def _node_errors(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
 def _wire_events(context: RunContext) -> Iterator[Observation]:
     """Those that come with the loss of a node are only its signs."""
     run, stop = context.run, context.stop
-    last_line = min((each.line for each in run.all(Said.STOP, Said.RESTART)), default=math.inf)
+    last_line = min((each.line for each in run.all(LineKind.STOP, LineKind.RESTART)), default=math.inf)
     until = stop.time - GIVEN_UP_SECONDS if stop and LOST in stop.text else math.inf
     timed = [each for each in run.events if each.line < last_line and each.time < until]
     # While klippy connects, a full queue only says that nobody answers yet.
-    connected = max([0, *(each.line for each in run.all(Said.LOADED, Said.NO_ANSWER, Said.NO_PORT, Said.GAVE_UP))])
-    timed = [each for each in timed if each.line > connected and not run.first(Said.GAVE_UP)]
+    connected = max(
+        [0, *(each.line for each in run.all(LineKind.LOADED, LineKind.NO_ANSWER, LineKind.NO_PORT, LineKind.GAVE_UP))]
+    )
+    timed = [each for each in timed if each.line > connected and not run.first(LineKind.GAVE_UP)]
     if stop and LOST in stop.text:  # while idle, a line carries the time of the last Stats, however old
         timed = [each for each in timed if (run.stats.line[context.running] > each.line).any()]
-    if full := [each for each in timed if each.said is Said.CAN_ERROR and is_queue_full(each.text)]:
+    if full := [each for each in timed if each.kind is LineKind.CAN_ERROR and is_queue_full(each.text)]:
         start, end = (context.at(each.line, each.time) for each in (full[0], full[-1]))
-        count = len(full) if len(full) < len(run.all(Said.CAN_ERROR)) else run.counts[Said.CAN_ERROR]
+        count = len(full) if len(full) < len(run.all(LineKind.CAN_ERROR)) else run.counts[LineKind.CAN_ERROR]
         detail = f'Linux said "No buffer space" {plural(count, "time")}.'
         overflow = Observation(facts.QUEUE_FULL, context.host, start, "", detail, until=end, later=_STILL_AT_WORK)
         # A queue that is too short overflows while the boards go on answering. A dead bus fills any queue.
@@ -107,7 +109,7 @@ def _wire_events(context: RunContext) -> Iterator[Observation]:
         else:
             yield replace(overflow, fact=facts.CANNOT_SEND, ends=Ends.SESSION, error=full[0].text)
     for each in timed:
-        if each.said is Said.DISCARDING:
+        if each.kind is LineKind.DISCARDING:
             detail = "It is the bridge. No device acknowledged its frames."
             start = context.at(each.line, each.time)
             yield Observation(facts.NOT_RECEIVED, context.who(each.mcu), start, "", detail, later=_STILL_AT_WORK)

@@ -3,7 +3,7 @@
 from pathlib import PurePosixPath
 
 from klipsniff.diagnosis.words import listed
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.printer.log.tracebacks import Traceback
 
@@ -12,7 +12,7 @@ _PASSED_THROUGH = ("gcode_macro", "virtual_sdcard", "delayed_gcode")  # they onl
 
 def traceback_of(run: Run, stop: Event) -> Traceback | None:
     """It stands before the line of the shutdown, under the same words."""
-    headings = [each for each in run.all(Said.CRASH) if each.line <= stop.line and stop.text.startswith(each.text)]
+    headings = [each for each in run.all(LineKind.CRASH) if each.line <= stop.line and stop.text.startswith(each.text)]
     return run.traceback_under(headings[-1]) if headings else None
 
 

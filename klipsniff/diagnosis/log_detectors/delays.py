@@ -15,8 +15,8 @@ from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.words import bit_rate, command_words, duration, plural
 from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.log_series import pauses, per_second
-from klipsniff.printer.log.dumps import Block, Dump
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.dumps import Dump, DumpedBlock
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Mcu
 
 # Times are in seconds.
@@ -63,7 +63,7 @@ def fatal_command(context: RunContext, stop: Event, mcu: str, stopped: float) ->
 
 def _clock_was_reset(context: RunContext, stopped: float) -> bool:
     """klippy's estimate of the clock is then too poor to say when a command was due."""
-    return any(abs(each.time - stopped) < _CLOCK_SETTLES for each in context.run.all(Said.CLOCK_RESET))
+    return any(abs(each.time - stopped) < _CLOCK_SETTLES for each in context.run.all(LineKind.CLOCK_RESET))
 
 
 def host_on_time(context: RunContext, stop: Event, mcu: str, stopped: float) -> Observed:
@@ -115,18 +115,18 @@ def links_before(context: RunContext, stop: Event, stopped: float, after_pause: 
         yield from _load_before(context, stop, interface, stopped)
 
 
-def _sent(dump: Dump, stopped: float) -> list[Block]:
+def _sent(dump: Dump, stopped: float) -> list[DumpedBlock]:
     return [each for each in dump.blocks() if not each.from_mcu and each.time <= stopped]
 
 
-def _is_overdue(command: _Command, blocks: list[Block], stopped: float) -> bool:
+def _is_overdue(command: _Command, blocks: list[DumpedBlock], stopped: float) -> bool:
     """It fell due while nothing was heard from the node."""
     due = command.sent + command.lead
     heard = any(each.from_mcu and command.sent < each.time < due for each in blocks)
     return command.lead > _CLOCK_DOUBT and due < stopped and not heard
 
 
-def _timed_commands(dump: Dump, sent: list[Block], stopped: float) -> Iterator[_Command]:
+def _timed_commands(dump: Dump, sent: list[DumpedBlock], stopped: float) -> Iterator[_Command]:
     steps = dump.step_clocks()
     for block in (each for each in sent if each.time > stopped - _BEFORE and (steps or " clock=" in each.text)):
         for name, params in block.messages():

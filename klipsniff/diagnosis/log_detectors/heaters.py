@@ -16,7 +16,7 @@ _NO_CHANGE, _FALL = 2.0, 5.0
 _WARM = 45.0
 
 
-class _Sample(NamedTuple):
+class _HeaterState(NamedTuple):
     target: float
     degrees: float
     power: float
@@ -26,7 +26,7 @@ def course_of(run: Run, heater: str) -> tuple[tuple[Fact, ...], str]:
     """Its clue, if it has one, and its words."""
     pattern = re.compile(rf" {re.escape(heater)}: target=(\d+) temp=(-?\d+\.\d) pwm=(\d\.\d+)")
     found = (pattern.search(line.decode(errors="replace")) for line in run.last_stats)
-    samples = [_Sample(*map(float, match.groups())) for match in found if match]
+    samples = [_HeaterState(*map(float, match.groups())) for match in found if match]
     samples = list(itertools.takewhile(lambda each: each.target == samples[-1].target > 0, reversed(samples)))[::-1]
     if len(samples) < _SECONDS_TO_TELL:
         return (), ""

@@ -11,7 +11,7 @@ from klipsniff.diagnosis.log_detectors.counters import is_queue_full
 from klipsniff.diagnosis.log_detectors.host_pauses import with_cpu_use
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import listed
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Mcu
 
 _TOGETHER_SECONDS = 3.0  # klippy looks once a second, and each MCU's five seconds start at its own last answer
@@ -22,14 +22,14 @@ _INTERFACE_GONE = re.compile(r"\((?:100|19|6)\)(.*)")
 
 def loss(context: RunContext, stop: Event, name: str) -> Observed:
     run = context.run
-    restart = next((each.line for each in run.all(Said.RESTART) if each.line > stop.line), None)
+    restart = next((each.line for each in run.all(LineKind.RESTART) if each.line > stop.line), None)
     events = [each for each in run.events if restart is None or each.line < restart]
-    timeouts = [each for each in events if each.said is Said.TIMEOUT and each.time < stop.time + _TOGETHER_SECONDS]
+    timeouts = [each for each in events if each.kind is LineKind.TIMEOUT and each.time < stop.time + _TOGETHER_SECONDS]
     lost = [run.mcu(each) for each in dict.fromkeys([name, *(each.mcu for each in timeouts)])]
     last_line = max([stop.line, *(each.line for each in timeouts)])
     recent = [each for each in events if _last_sign_of_life(context) < each.line <= last_line]
-    device_gone = any(each.said is Said.SERIAL_GONE for each in recent)
-    if not device_gone and not any(each.said is Said.CAN_ERROR for each in recent):
+    device_gone = any(each.kind is LineKind.SERIAL_GONE for each in recent)
+    if not device_gone and not any(each.kind is LineKind.CAN_ERROR for each in recent):
         yield from _host_silence(context, stop, lost)
     lost = [mcu for mcu in lost if not mcu.is_the_hosts] or lost
     off_bus = [mcu for mcu in lost if mcu.off_bus or (device_gone and not mcu.interface and len(lost) == 1)]
@@ -52,7 +52,7 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
         details = ["It did not answer for 5 seconds."]
         if lost[1:]:
             details.append(f"{_names(context, lost[1:])} stopped at the same time.")
-        if any(each.said is Said.DISCARDING or is_queue_full(each.text) for each in events):
+        if any(each.kind is LineKind.DISCARDING or is_queue_full(each.text) for each in events):
             details.append("The host could no longer send on the CAN wires.")
         yield replace(symptom, detail=" ".join(details))
         yield from _the_others(context, stop, lost, recent)
@@ -78,8 +78,8 @@ def _host_silence(context: RunContext, stop: Event, lost: list[Mcu]) -> Observed
 
 def optional_boards(context: RunContext) -> Observed:
     """Kalico goes on without a board that is marked is_non_critical."""
-    run, restart = context.run, context.run.first(Said.RESTART)
-    for event in run.all(Said.DISCONNECTED):
+    run, restart = context.run, context.run.first(LineKind.RESTART)
+    for event in run.all(LineKind.DISCONNECTED):
         if all(event.line < end.line for end in (restart, context.stop) if end):
             fact = facts.USB_BOARD_LOST if run.mcu(event.mcu).off_bus else facts.SILENT
             start, detail = (
@@ -121,7 +121,7 @@ def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[
 
 def _last_sign_of_life(context: RunContext) -> int:
     """The line after which an error of a port can belong to this loss."""
-    connects = [each.line for each in context.run.all(Said.LOADED)]
+    connects = [each.line for each in context.run.all(LineKind.LOADED)]
     sound_stats = context.run.stats.line[context.running][:-1].tolist()
     return max([0, *connects, *sound_stats[-1:]])
 

@@ -11,7 +11,7 @@ from klipsniff.diagnosis.log_detectors.crashes import origin_of
 from klipsniff.diagnosis.log_detectors.stops import words_of
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import listed, sentences
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 
 # By what klippy's reason holds; the first that fits. Any other goes by the heading above it.
@@ -41,10 +41,10 @@ _NOT_A_REFUSAL = re.compile(r"Unable to connect|GreenletExit")
 
 def refused_starts(context: RunContext) -> Observed:
     run = context.run
-    heading, shown = run.first(Said.START_REFUSED), run.first(Said.START_ERROR)
+    heading, shown = run.first(LineKind.START_REFUSED), run.first(LineKind.START_ERROR)
     # With Stats and no heading, such words are a command's error.
     event = heading or (None if len(run.stats) else shown)
-    if not event or run.first(Said.GAVE_UP) or socket_error(run):
+    if not event or run.first(LineKind.GAVE_UP) or socket_error(run):
         return
     traceback = run.traceback_under(heading) if heading else None
     reason = traceback.exception if traceback else (shown or event).text
@@ -71,7 +71,7 @@ def refused_starts(context: RunContext) -> Observed:
         refusal = replace(refusal, fix=tuple(fix for words, fix in _CONFIG_FIXES.items() if re.search(words, reason)))
     elif fact is facts.BAD_UUID:
         refusal = replace(refusal, detail=_repeated_uuids(run))
-    elif fact is facts.STILL_STOPPED and context.before and (stop := context.before.first(Said.STOP)):
+    elif fact is facts.STILL_STOPPED and context.before and (stop := context.before.first(LineKind.STOP)):
         refusal = replace(
             refusal,
             detail=f'The printer had stopped before with "{words_of(context.before, stop)}" (line {stop.line}).',
@@ -81,7 +81,7 @@ def refused_starts(context: RunContext) -> Observed:
 
 def socket_error(run: Run) -> Event | None:
     """Old versions of klippy crash where they cannot open the CAN socket."""
-    heading = run.first(Said.START_REFUSED)
+    heading = run.first(LineKind.START_REFUSED)
     traceback = run.traceback_under(heading) if heading else None
     if (
         heading

@@ -13,7 +13,7 @@ from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.situations import has_a_situation
 from klipsniff.measurements.situation import AXES, HOMING, HOMING_SECONDS, IDLE, MOVING, OF_HOMING, PRINTING, Situation
 from klipsniff.printer.config import Section, short_name
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.printer.log.stats import HOST, TEMPERATURE, number
 
@@ -34,8 +34,12 @@ def situation_of(context: RunContext, failure: Observation, broken: OutOfRange |
     if failure.ends is Ends.HOMING or (stop and row >= 0 and _was_homing(run, stop)):
         return Situation(HOMING, {}, temperatures)
     # That is where klippy wanted the toolhead, which it never reached if steps were late or a board was lost.
-    said = run.first(Said.POSITION) if failure.type is MCU_SHUTDOWN and failure.fact is not facts.MISSED_TIMER else None
-    places = zip(AXES, map(number, said.text.split(",")), strict=False) if said else ()
+    kind = (
+        run.first(LineKind.POSITION)
+        if failure.type is MCU_SHUTDOWN and failure.fact is not facts.MISSED_TIMER
+        else None
+    )
+    places = zip(AXES, map(number, kind.text.split(",")), strict=False) if kind else ()
     position = {axis: round(place, 2) + 0.0 for axis, place in places if not math.isnan(place)}
     return Situation(_activity(run, row) if fresh else None, position, temperatures)
 
@@ -52,9 +56,9 @@ def _activity(run: Run, row: int) -> str | None:
 
 def sensor_out_of_range(run: Run, stop: Event, mcu: str) -> OutOfRange | None:
     """Newer versions of klippy name it. Of older ones, the Stats or the dump may show it."""
-    if said := run.first(Said.SENSOR):
-        section = next((name for name in _sensors_on(run, mcu) if short_name(name) == said.mcu), said.mcu)
-        return _judged(run, section, number(said.text))
+    if kind := run.first(LineKind.SENSOR):
+        section = next((name for name in _sensors_on(run, mcu) if short_name(name) == kind.mcu), kind.mcu)
+        return _judged(run, section, number(kind.text))
     suspects = list(_beyond_limits(run, stop, mcu)) or list(_dumped_beyond_limits(run, mcu))
     return suspects[0] if len(suspects) == 1 else None
 

@@ -14,7 +14,7 @@ from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, si
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.stop_reasons import board_stop, fact_of
 from klipsniff.diagnosis.words import sentences
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.protocol.shutdown_reasons import ORDERED, OUT_OF_RANGE
 
@@ -47,7 +47,7 @@ def stops(context: RunContext) -> Observed:
         )
     elif match := _SHUTDOWN.match(words):
         # An MCU that is found shut down only repeats the failure before.
-        repeated = match[1] and context.before and context.before.first(Said.STOP)
+        repeated = match[1] and context.before and context.before.first(LineKind.STOP)
         if not repeated and match[3] != _SERVICE_STOPPED:
             yield from _board_stop(context, stop, words, match[2], match[3], just_now=not match[1])
     elif words == "MCU shutdown":
@@ -79,9 +79,9 @@ def words_of(run: Run, stop: Event) -> str:
     """Since v0.12 klippy first says "MCU shutdown", and only later which one and why."""
     if stop.text != "MCU shutdown":
         return stop.text
-    said = [each.text for each in run.all(Said.MCU_STOP)]
-    said += [f"MCU '{dump.mcu}' shutdown: {dump.reason}" for dump in run.dumps]
-    with_reason = [words for words in said if not words.rstrip().endswith(":")]
+    kind = [each.text for each in run.all(LineKind.MCU_STOP)]
+    kind += [f"MCU '{dump.mcu}' shutdown: {dump.reason}" for dump in run.dumps]
+    with_reason = [words for words in kind if not words.rstrip().endswith(":")]
     return min(with_reason, key=lambda words: words.endswith(ORDERED), default=stop.text)
 
 

@@ -9,7 +9,7 @@ from klipsniff.diagnosis.log_detectors.connects import socket_fact
 from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event
 
 _WANTED_QUEUE = 128
@@ -26,20 +26,22 @@ def tool_output(context: RunContext) -> Observed:
     if not run.is_excerpt:
         return
     name = None
-    for event in run.all(Said.INTERFACE, Said.CAN_STATE, Said.NO_INTERFACE):
+    for event in run.all(LineKind.INTERFACE, LineKind.CAN_STATE, LineKind.NO_INTERFACE):
         name = event.mcu or name or "can0"
         yield from _interface(
             event, Observation(facts.INTERFACE_MISSING, context.boards.bus(name), context.at(event.line, event.time))
         )
     bus = context.boards.bus(name or "can0")
-    if error := run.first(Said.TOOL_ERROR):
+    if error := run.first(LineKind.TOOL_ERROR):
         start, fact = context.at(error.line, error.time), socket_fact(error.text)
         detail = f'The tool said "{error.text}".' if fact else NOBODY_ACKNOWLEDGED
         yield Observation(fact or facts.NOT_RECEIVED, bus, start, "", detail, ends=Ends.CONNECT)
-    elif (error := run.first(Said.FLASH_ERROR)) and not run.first(Said.FLASH_DONE):
+    elif (error := run.first(LineKind.FLASH_ERROR)) and not run.first(LineKind.FLASH_DONE):
         clues = tuple(fact for words, fact in _FLASH_CLUES.items() if words in error.text)
         detail = (
-            "Katapult had answered, so the uuid and the bit rate are right." if run.first(Said.FLASH_CONNECTED) else ""
+            "Katapult had answered, so the uuid and the bit rate are right."
+            if run.first(LineKind.FLASH_CONNECTED)
+            else ""
         )
         start = context.at(error.line, error.time)
         yield Observation(
@@ -51,7 +53,7 @@ def tool_output(context: RunContext) -> Observed:
             also=clues,
             ends=Ends.FLASH,
         )
-    elif (done := run.first(Said.QUERY_DONE)) and not run.first(Said.UUID_FOUND):
+    elif (done := run.first(LineKind.QUERY_DONE)) and not run.first(LineKind.UUID_FOUND):
         detail = "A board that Klipper has used since it was switched on does not answer. That is normal."
         yield Observation(
             facts.QUERY_EMPTY,
@@ -66,9 +68,9 @@ def tool_output(context: RunContext) -> Observed:
 
 def _interface(event: Event, missing: Observation) -> Observed:
     queue = re.search(r"qlen (\d{1,9})", event.text)
-    if event.said is Said.NO_INTERFACE:
+    if event.kind is LineKind.NO_INTERFACE:
         yield missing
-    elif event.said is Said.INTERFACE and not re.search(r"[<,]UP[,>]", event.text):
+    elif event.kind is LineKind.INTERFACE and not re.search(r"[<,]UP[,>]", event.text):
         yield replace(missing, fact=facts.INTERFACE_NOT_UP)
     elif queue and int(queue[1]) < _WANTED_QUEUE:
         yield replace(

@@ -4,8 +4,8 @@ from collections import defaultdict
 from functools import cached_property
 
 from klipsniff.dictionaries.inference import shapes
-from klipsniff.dictionaries.inference.window import Window
-from klipsniff.printer.log.dumps import Block, Message
+from klipsniff.dictionaries.inference.window import RecentTraffic
+from klipsniff.printer.log.dumps import DumpedBlock, DumpedMessage
 from klipsniff.printer.log.runs import KlippyLog
 
 _DUMPED_RUNS = 50  # the latest
@@ -22,17 +22,17 @@ class Dumped:
         return {rate for run in self._runs for mcu in run.mcus.values() if (rate := mcu.number("CLOCK_FREQ"))}
 
     @cached_property
-    def _blocks(self) -> dict[tuple[bool, int, int], list[Block]]:
+    def _blocks(self) -> dict[tuple[bool, int, int], list[DumpedBlock]]:
         blocks = defaultdict(list)
         for run in [run for run in self._runs if run.dumps][-_DUMPED_RUNS:]:
             for block in (block for dump in run.dumps for block in dump.blocks()):
                 blocks[block.from_mcu, block.seq, block.length].append(block)
         return blocks
 
-    def name_in(self, window: Window) -> None:
+    def name_in(self, window: RecentTraffic) -> None:
         """A dumped block is the one in the capture if its sequence number, its length and every parameter are."""
         unread = {index for places in window.stuck.values() for index, _ in places}
-        unread |= {said.block for said in window.said(shapes.SHUTDOWN)}
+        unread |= {occurrences.block for occurrences in window.occurrences(shapes.SHUTDOWN)}
         for index in sorted(unread) if self._blocks else ():
             block, integers = window.blocks[index], window.integers[index]
             for dumped in self._blocks.get((block.from_node, block.raw[1] & 15, len(block.raw)), ()):
@@ -40,7 +40,7 @@ class Dumped:
                     _adopt(window, dumped.messages(), integers)
 
 
-def _adopt(window: Window, messages: list[Message], integers: list[int]) -> None:
+def _adopt(window: RecentTraffic, messages: list[DumpedMessage], integers: list[int]) -> None:
     place, found, largest = 0, [], 0
     for name, params in messages:
         values = integers[place + 1 : place + 1 + len(params)]

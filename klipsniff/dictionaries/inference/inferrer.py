@@ -10,10 +10,10 @@ from klipsniff.columns import Array
 from klipsniff.dictionaries.inference import shapes
 from klipsniff.dictionaries.inference.dumped import Dumped
 from klipsniff.dictionaries.inference.rules import RULES, ticks_a_second
-from klipsniff.dictionaries.inference.window import Block, Id, Names, Window, fits, integers_of
+from klipsniff.dictionaries.inference.window import Id, Names, ParsedBlock, RecentTraffic, fits, integers_of
 from klipsniff.protocol.blocks import MAX_IN_FLIGHT
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary
-from klipsniff.protocol.messages import Decoder
+from klipsniff.protocol.messages import MessageDecoder
 from klipsniff.protocol.packets import Packets
 
 _BEFORE, _AFTER = 1200, 1800  # blocks around an unread one: ten seconds of homing, or a minute of printing
@@ -28,9 +28,9 @@ _ROUND_HERTZ, _ROUND_DOUBT = 500_000, 0.003
 
 class Inferrer:
     def __init__(self, dumped: Dumped) -> None:
-        self._dumped, self._known, self._decoder = dumped, Names(), Decoder()
-        self._recent: list[Block] = []
-        self._unread: list[Block] = []  # to check names against that are learned later
+        self._dumped, self._known, self._decoder = dumped, Names(), MessageDecoder()
+        self._recent: list[ParsedBlock] = []
+        self._unread: list[ParsedBlock] = []  # to check names against that are learned later
         self._met: Counter[Id] = Counter()
         self._tried: Counter[Id] = Counter()  # at which count
         self._last_try = self._try_until = -np.inf
@@ -75,7 +75,7 @@ class Inferrer:
             self._tried |= {id: self._met[id] for id in due if rows[id] < row + _AFTER // 2}
         return row
 
-    def _stuck_at(self, block: Block) -> Id | None:
+    def _stuck_at(self, block: ParsedBlock) -> Id | None:
         """The unknown id at which it can be read no further. A known one that does not fit is disproved."""
         integers, place = integers_of(block.raw), 0
         while place < len(integers):
@@ -87,14 +87,16 @@ class Inferrer:
             place = len(integers) if block.from_node else place + 1 + len(shape.params)
         return None
 
-    def _learn(self, blocks: list[Block]) -> bool:
+    def _learn(self, blocks: list[ParsedBlock]) -> bool:
         known, before = self._known, (dict(self._known.shapes), len(self._known.reasons))
-        window, count = Window(_without_resends(blocks), known), -1
+        window, count = RecentTraffic(_without_resends(blocks), known), -1
         self._dumped.name_in(window)
         while count < (count := len(known.shapes)):
             for shape, rule in RULES.items():
                 self._note_frequency(window)
-                passing = [number for number, said in window.candidates(shape) if rule(window, number, said)]
+                passing = [
+                    number for number, occurrences in window.candidates(shape) if rule(window, number, occurrences)
+                ]
                 if len(passing) == 1:
                     window.name(passing[0], shape)
         if before == (known.shapes, len(known.reasons)):
@@ -103,8 +105,8 @@ class Inferrer:
         self._unread = [block for block in self._unread if self._stuck_at(block)]
         return True
 
-    def _note_frequency(self, window: Window) -> None:
-        if not self._known.frequency and (rate := ticks_a_second(window.said(shapes.CLOCK))):
+    def _note_frequency(self, window: RecentTraffic) -> None:
+        if not self._known.frequency and (rate := ticks_a_second(window.occurrences(shapes.CLOCK))):
             likely = [*self._dumped.frequencies, round(rate / _ROUND_HERTZ) * _ROUND_HERTZ]
             self._known.frequency = next((each for each in likely if abs(each / rate - 1) < _ROUND_DOUBT), round(rate))
 
@@ -148,7 +150,7 @@ class Inferrer:
 class _Blocks:
     """A batch's blocks, behind the recent ones. Only those that are looked at become objects."""
 
-    def __init__(self, recent: list[Block], raw: list[bytes], from_node: Array, times: Array) -> None:
+    def __init__(self, recent: list[ParsedBlock], raw: list[bytes], from_node: Array, times: Array) -> None:
         self._recent, self._raw, self._from_node, self._times = recent, raw, from_node, times
         self.counted: set[tuple[Id, int]] = set()
         self.tried = False
@@ -156,8 +158,8 @@ class _Blocks:
     def __len__(self) -> int:
         return len(self._raw)
 
-    def __getitem__(self, row: int) -> Block:
-        return Block(self._raw[row], bool(self._from_node[row]), float(self._times[row]))
+    def __getitem__(self, row: int) -> ParsedBlock:
+        return ParsedBlock(self._raw[row], bool(self._from_node[row]), float(self._times[row]))
 
     def firsts(self, rows: Array) -> list[int]:
         """Of these, the first of each direction, opening byte and length."""
@@ -166,14 +168,14 @@ class _Blocks:
         }
         return list(looks.values())
 
-    def around(self, row: int, before: int = _BEFORE) -> list[Block]:
+    def around(self, row: int, before: int = _BEFORE) -> list[ParsedBlock]:
         own = slice(max(row - before, 0), row + _AFTER)
-        blocks = map(Block, self._raw[own], self._from_node[own].tolist(), self._times[own].tolist())
+        blocks = map(ParsedBlock, self._raw[own], self._from_node[own].tolist(), self._times[own].tolist())
         return [*(self._recent[row - before :] if row < before else ()), *blocks]
 
 
-def _without_resends(blocks: list[Block]) -> list[Block]:
-    kept: list[Block] = []
+def _without_resends(blocks: list[ParsedBlock]) -> list[ParsedBlock]:
+    kept: list[ParsedBlock] = []
     sent: list[bytes] = []
     for block in blocks:
         # The window is shorter than the 16 sequence numbers, so a block that is in it twice was sent again.

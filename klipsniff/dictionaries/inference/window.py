@@ -18,13 +18,13 @@ _INTEGER = re.compile(rb"[\x80-\xff]{0,4}[\x00-\x7f]|.", re.S)
 _MOST_OIDS = 256
 
 
-class Block(NamedTuple):
+class ParsedBlock(NamedTuple):
     raw: bytes
     from_node: bool
     time: float
 
 
-class Said(NamedTuple):
+class Occurrence(NamedTuple):
     """One message."""
 
     time: float
@@ -65,7 +65,7 @@ def integers_of(block: bytes) -> list[int]:
     return found
 
 
-def fits(shape: Shape, block: Block, integers: list[int], place: int) -> bool:
+def fits(shape: Shape, block: ParsedBlock, integers: list[int], place: int) -> bool:
     """Whether a message of this shape can have its id at that place."""
     end = place + 1 + len(shape.integers)
     if end > len(integers) or (shape.owner and not 0 <= integers[place + 1] < _MOST_OIDS):
@@ -77,13 +77,13 @@ def fits(shape: Shape, block: Block, integers: list[int], place: int) -> bool:
     return (end == len(integers) or not block.from_node) and bool(shape.holds(*shape.values(integers[place + 1 : end])))
 
 
-class Window:
-    def __init__(self, blocks: Sequence[Block], known: Names) -> None:
+class RecentTraffic:
+    def __init__(self, blocks: Sequence[ParsedBlock], known: Names) -> None:
         self.blocks, self.known = blocks, known
         self.integers = [integers_of(block.raw) for block in blocks]
         self.stuck: defaultdict[Id, list[tuple[int, int]]] = defaultdict(list)  # the blocks and places of unknown ids
-        self._said: defaultdict[Shape, list[Said]] = defaultdict(list)
-        self._at: dict[tuple[int, int], tuple[Shape, Said]] = {}
+        self._said: defaultdict[Shape, list[Occurrence]] = defaultdict(list)
+        self._at: dict[tuple[int, int], tuple[Shape, Occurrence]] = {}
         self._times: dict[Shape, list[float]] = {}
         for index in range(len(blocks)):
             self._read_on(index, 0)
@@ -97,33 +97,37 @@ class Window:
                 return
             if not fits(shape, block, integers, place):
                 return
-            said = self._message(shape, index, place)
-            self._said[shape].append(said)
-            self._at[index, place + len(shape.integers)] = shape, said
+            occurrences = self._message(shape, index, place)
+            self._said[shape].append(occurrences)
+            self._at[index, place + len(shape.integers)] = shape, occurrences
             if shape.owner:
-                self.known.owners.setdefault(said.values[0], shape.owner)
+                self.known.owners.setdefault(occurrences.values[0], shape.owner)
             place = len(integers) if block.from_node else place + 1 + len(shape.params)
 
-    def _message(self, shape: Shape, index: int, place: int) -> Said:
+    def _message(self, shape: Shape, index: int, place: int) -> Occurrence:
         values = shape.values(self.integers[index][place + 1 : place + 1 + len(shape.params)])
-        return Said(self.blocks[index].time, values, index, place)
+        return Occurrence(self.blocks[index].time, values, index, place)
 
     def name(self, number: int, shape: Shape) -> None:
         self.known.shapes[shape.from_node, number] = shape
         for index, place in self.stuck.pop((shape.from_node, number), ()):
             self._read_on(index, place)
         self._times = {}
-        for said in self._said.values():
-            said.sort(key=lambda each: each[2:])
+        for occurrences in self._said.values():
+            occurrences.sort(key=lambda each: each[2:])
 
-    def candidates(self, shape: Shape) -> Iterator[tuple[int, list[Said]]]:
+    def candidates(self, shape: Shape) -> Iterator[tuple[int, list[Occurrence]]]:
         """Each unknown id whose every appearance can be of this shape, with those appearances."""
         named = any(each.name == shape.name for each in self.known.shapes.values())
         for id, places in [] if named else list(self.stuck.items()):
-            if id[0] == shape.from_node and id not in self.known.disproved and (said := self._as(shape, id, places)):
-                yield id[1], said
+            if (
+                id[0] == shape.from_node
+                and id not in self.known.disproved
+                and (occurrences := self._as(shape, id, places))
+            ):
+                yield id[1], occurrences
 
-    def _as(self, shape: Shape, id: Id, places: list[tuple[int, int]]) -> list[Said]:
+    def _as(self, shape: Shape, id: Id, places: list[tuple[int, int]]) -> list[Occurrence]:
         found, owners, closed = [], self.known.owners, 0
         for index, place in places:
             block, integers = self.blocks[index], self.integers[index]
@@ -144,21 +148,21 @@ class Window:
     def _shape(self, number: int) -> Shape | None:
         return self.known.shapes.get((False, number))
 
-    def said(self, shape: Shape) -> list[Said]:
+    def occurrences(self, shape: Shape) -> list[Occurrence]:
         return self._said[shape]
 
-    def between(self, shape: Shape, start: float, end: float) -> list[Said]:
+    def between(self, shape: Shape, start: float, end: float) -> list[Occurrence]:
         if (times := self._times.get(shape)) is None:
             times = self._times[shape] = [each.time for each in self._said[shape]]
         return self._said[shape][bisect.bisect_left(times, start) : bisect.bisect_right(times, end)]
 
-    def before(self, said: Said) -> tuple[Shape, Said] | None:
+    def before(self, occurrences: Occurrence) -> tuple[Shape, Occurrence] | None:
         """The message just before it in its block."""
-        return self._at.get((said.block, said.place - 1))
+        return self._at.get((occurrences.block, occurrences.place - 1))
 
-    def after(self, said: Said) -> list[int]:
+    def after(self, occurrences: Occurrence) -> list[int]:
         """The integers that follow it in its block."""
-        return self.integers[said.block][said.place + 1 + len(said.values) :]
+        return self.integers[occurrences.block][occurrences.place + 1 + len(occurrences.values) :]
 
     def lead(self, time: float, clock: int) -> float:
         """Seconds from `time` until the node's clock has this value; infinite while that clock is unknown."""

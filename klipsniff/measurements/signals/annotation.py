@@ -7,13 +7,18 @@ from klipsniff.errors import Warn
 from klipsniff.measurements.clock import Clocks
 from klipsniff.measurements.run_state import RunState
 from klipsniff.measurements.schedule import Schedule
-from klipsniff.measurements.series import Notebook
+from klipsniff.measurements.series import SeriesRecorder
 from klipsniff.measurements.signals.meter import Signals
 
 
 def with_signals(batches: Iterable[Batch], pipeline: Pipeline, warn: Warn) -> Iterator[Batch]:
-    notebook, config = Notebook(()), pipeline.printer.settings
-    clocks, run_state, schedule, signals = Clocks(notebook), RunState(), Schedule(notebook), Signals(config, notebook)
+    series_recorder, config = SeriesRecorder(()), pipeline.printer.settings
+    clocks, run_state, schedule, signals = (
+        Clocks(series_recorder),
+        RunState(),
+        Schedule(series_recorder),
+        Signals(config, series_recorder),
+    )
     for batch in batches:
         if config.sections:
             tables, (running, stops) = clocks.feed(batch), run_state.feed(batch)

@@ -10,16 +10,16 @@ from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.objects import Object
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.decoding.sensors import Sensor
-from klipsniff.measurements.clock import Timetable
+from klipsniff.measurements.clock import ClockMap
 from klipsniff.measurements.readings import full_scale, readings
 from klipsniff.measurements.run_state import Stop
-from klipsniff.measurements.series import Measure, Notebook
+from klipsniff.measurements.series import Measure, SeriesRecorder
 from klipsniff.measurements.signals.motion import Motion
 from klipsniff.measurements.signals.points import ACCELERATIONS, Channel, Channels, Points
 from klipsniff.measurements.signals.sensors import payload_points
 from klipsniff.measurements.signals.spectrum import Spectrum
 from klipsniff.measurements.signals.steps import Steps, only
-from klipsniff.measurements.signals.track import Track
+from klipsniff.measurements.signals.track import ToolheadTrack
 from klipsniff.printer.config import Config
 from klipsniff.printer.parts import Part, Role
 from klipsniff.protocol.packets import IN_ORDER, NodeKey
@@ -38,10 +38,10 @@ def series_key(channel: int) -> NodeKey:
 
 
 class Signals:
-    def __init__(self, config: Config, notebook: Notebook) -> None:
-        self._config, self._notebook = config, notebook
+    def __init__(self, config: Config, series_recorder: SeriesRecorder) -> None:
+        self._config, self._series_recorder = config, series_recorder
         self.channels = Channels()
-        self.motion, self.track = Motion(config, self.channels), Track()
+        self.motion, self.track = Motion(config, self.channels), ToolheadTrack()
         self.notes: dict[str, None] = {}
         self.latest = Points.join([])  # what the last batch gave out
         self.spectra: defaultdict[int, Spectrum] = defaultdict(Spectrum)  # by channel, where plots are wanted
@@ -53,7 +53,7 @@ class Signals:
         self._stops: deque[float] = deque(maxlen=_KEPT_STOPS)
         self.since = self.until = -math.inf  # the time that `before` covers
 
-    def feed(self, batch: Batch, tables: dict[NodeKey, Timetable], running: Array, stops: list[Stop]) -> None:
+    def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array, stops: list[Stop]) -> None:
         messages, packets = batch.messages, batch.packets
         batch.signal = np.full(len(messages), np.nan, np.float64)
         self.latest = Points.join([])
@@ -121,7 +121,7 @@ class Signals:
                     happens = due[at] != np.inf
                     yield self._points(made, quantity, due[at][happens], values[happens])
 
-    def _follow_steps(self, batch: Batch, taken: Array, tables: dict[NodeKey, Timetable]) -> None:
+    def _follow_steps(self, batch: Batch, taken: Array, tables: dict[NodeKey, ClockMap]) -> None:
         self._steps.feed(batch, taken, tables)
         rails = [stepper.part for name, stepper in self.motion.steppers.items() if name.startswith("stepper_")]
         if rails and not self.motion.is_known:
@@ -169,12 +169,12 @@ class Signals:
         while self._recent and self._recent[0].time[-1] < since:
             old = self._recent.popleft()
             self._earlier |= dict(zip(old.channel.tolist(), old.value.tolist(), strict=True))
-        for channel, own in group_rows(points.channel) if self._notebook.is_kept else ():
+        for channel, own in group_rows(points.channel) if self._series_recorder.is_kept else ():
             times, values = points.time[own], points.value[own]
             for measure in (Measure.SIGNAL, Measure.SIGNAL_MIN, Measure.SIGNAL_MAX):
-                self._notebook.note(series_key(channel), measure, times, values)
+                self._series_recorder.note(series_key(channel), measure, times, values)
             if self.channels.all[channel].quantity in ACCELERATIONS:
-                wanted = self._notebook.covers(times)
+                wanted = self._series_recorder.covers(times)
                 self.spectra[channel].feed(times[wanted], values[wanted])
 
     def before(self, time: float) -> Iterator[tuple[Channel, Array, Array]]:

@@ -12,7 +12,7 @@ from klipsniff.printer.parts import step_distance
 
 
 @dataclass(eq=False)
-class Runs(Columns):
+class StepRuns(Columns):
     """One for each `queue_step`. A run of no steps says where the stepper stands from then on; NaN is unknown."""
 
     first: Array  # the time of its first step
@@ -42,7 +42,7 @@ class Stepper:
     def __init__(self, made: Object) -> None:
         self.object, self.part = made, made.parts[0]
         self.millimetres = step_distance(self.part.section) * (-1 if self.part.inverted else 1)
-        self.runs = Runs.standing(-math.inf, math.nan)
+        self.runs = StepRuns.standing(-math.inf, math.nan)
         self.steps = math.nan  # after all that it has been sent
         self.direction = math.nan
         self.homing = False
@@ -55,7 +55,7 @@ class Stepper:
     def stand(self, time: float, steps: float) -> None:
         """What was still to come from then on does not happen."""
         self.steps = steps
-        self.runs = Runs.concat([self.runs.take(self.runs.first < time), Runs.standing(time, steps)])
+        self.runs = StepRuns.concat([self.runs.take(self.runs.first < time), StepRuns.standing(time, steps)])
 
     def stop_homing(self, time: float, steps: float) -> None:
         self.homing_runs, self.homing = self.runs, False
@@ -69,7 +69,7 @@ class Stepper:
         first = np.fmax.accumulate(np.append(self.runs.first[-1], first))[1:]
         last = first + (count - 1) * (interval + add * count / 2)
         certain = np.full(len(first), not self.homing, bool)
-        self.runs = Runs.concat([self.runs, Runs(first, last, interval, add, signed, after - signed, certain)])
+        self.runs = StepRuns.concat([self.runs, StepRuns(first, last, interval, add, signed, after - signed, certain)])
         self.steps = float(after[-1])
         return last, np.where(certain, after * self.millimetres, np.nan)
 

@@ -10,7 +10,7 @@ import numpy as np
 from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.objects import Object
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.clock import Timetable
+from klipsniff.measurements.clock import ClockMap
 from klipsniff.measurements.signals.motion import Motion
 from klipsniff.measurements.signals.stepper import Stepper
 from klipsniff.printer.parts import Role
@@ -22,7 +22,7 @@ _Event = tuple[int, Callable[[], None]]  # by the message before which it takes 
 
 
 @dataclass
-class _Homing:
+class _HomingMove:
     trsync: int
     reason: int
     rest_ticks: int
@@ -37,9 +37,9 @@ def only(taken: Array, selected: tuple[Array, ...]) -> list[Array]:
 class Steps:
     def __init__(self, motion: Motion) -> None:
         self._motion = motion
-        self._homings: dict[Object, _Homing] = {}  # by endstop
+        self._homings: dict[Object, _HomingMove] = {}  # by endstop
 
-    def feed(self, batch: Batch, taken: Array, tables: dict[NodeKey, Timetable]) -> None:
+    def feed(self, batch: Batch, taken: Array, tables: dict[NodeKey, ClockMap]) -> None:
         """Gives each `queue_step` the position at its end, as its signal. `taken`: by its node."""
         self._batch, self._tables = batch, tables
         self._times = batch.packets.time[batch.messages.packet]
@@ -103,7 +103,7 @@ class Steps:
             "endstop_home", "sample_count", "trsync_oid", "trigger_reason", "rest_ticks"
         ):
             if samples and taken[row] and (endstop := batch.object_map.objects[batch.objects[row]]):
-                yield row, partial(self._homings.__setitem__, endstop, _Homing(trsync, reason, rest))
+                yield row, partial(self._homings.__setitem__, endstop, _HomingMove(trsync, reason, rest))
         rows, oids, armed, reasons = messages.select("trsync_state", "oid", "can_trigger", "trigger_reason")
         for row, oid, reason in zip(*(each[armed == 0].tolist() for each in (rows, oids, reasons)), strict=True):
             yield row, partial(self._triggered, batch.place(row)[0], oid, reason)

@@ -17,7 +17,7 @@ _LONGEST_STEP = 86_400.0  # from one batch to the next
 _MOST_SAMPLES, _MOST_SWITCHES = 60_000, 20_000
 
 
-class Track:
+class ToolheadTrack:
     def __init__(self) -> None:
         self.step = _FIRST_STEP
         self._samples: list[Array] = []

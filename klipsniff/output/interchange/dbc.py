@@ -6,7 +6,7 @@ from cantools.database import Database
 from cantools.database.can import Message, Node, Signal
 from cantools.database.conversion import BaseConversion
 
-from klipsniff.protocol.admin import ADMIN_FORMATS, Field
+from klipsniff.protocol.admin import ADMIN_FORMATS, AdminField
 from klipsniff.protocol.packets import ADMIN_FROM_NODE, ADMIN_TO_NODES
 from klipsniff.sources.frames import CLASSIC_BYTES
 
@@ -16,7 +16,7 @@ _MESSAGES = (
 )
 
 
-def _signal(field: Field, name: str, receiver: str, opcode: int | None) -> Signal:
+def _signal(field: AdminField, name: str, receiver: str, opcode: int | None) -> Signal:
     return Signal(
         name,
         start=8 * field.offset + 7,
@@ -34,7 +34,7 @@ def admin_dbc() -> str:
     messages = []
     for can_id, name, sender, receiver in _MESSAGES:
         formats = [format for format in ADMIN_FORMATS if format.can_id == can_id]
-        opcode = Field("opcode", 0, labels=tuple((format.opcode, format.name) for format in formats))
+        opcode = AdminField("opcode", 0, labels=tuple((format.opcode, format.name) for format in formats))
         signals = [_signal(opcode, "opcode", receiver, None)]
         # One signal for each opcode and field, since not every tool reads extended multiplexing.
         signals += [

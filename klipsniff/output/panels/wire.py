@@ -11,7 +11,7 @@ from klipsniff.output.panels.colours import FAULT, GREY, INK, DrawnNode
 from klipsniff.protocol.packets import RECOVERED, RETRANSMIT, Kind
 
 
-class Track(NamedTuple):
+class WireTrack(NamedTuple):
     label: str
     colour: str
 
@@ -57,10 +57,10 @@ class WireItems(Columns):
         return cls(places, places, numbers, numbers, numbers, numbers)
 
 
-def tracks_of(nodes: list[DrawnNode]) -> list[Track]:
+def tracks_of(nodes: list[DrawnNode]) -> list[WireTrack]:
     """The last is for all that belongs to none of these nodes."""
-    own = [Track(f"{way} {node.label}", node.colour) for node in nodes for way in ("to", "from")]
-    return [*own, Track("bus", GREY)]
+    own = [WireTrack(f"{way} {node.label}", node.colour) for node in nodes for way in ("to", "from")]
+    return [*own, WireTrack("bus", GREY)]
 
 
 def wire_items(batch: Batch, nodes: list[DrawnNode], timed: bool) -> WireItems:

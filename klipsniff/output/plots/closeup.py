@@ -16,7 +16,7 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.panels.colours import FAULT, GREY, INK, DrawnNode, nodes_to_draw, tint
 from klipsniff.output.panels.marks import Span, closeup_of, marks_of, span_of
 from klipsniff.output.panels.model import NoData
-from klipsniff.output.panels.wire import BLOCK, FRAME, NO_SEQ, SYMBOLS, Track, WireItems, tracks_of, wire_items
+from klipsniff.output.panels.wire import BLOCK, FRAME, NO_SEQ, SYMBOLS, WireItems, WireTrack, tracks_of, wire_items
 from klipsniff.output.plots.style import label, sheet
 
 _TRACK_INCHES = 0.42
@@ -73,7 +73,7 @@ def _least_width(window: Span) -> float:
     return (window[1] - window[0]) / 400
 
 
-def _draw_items(axes: Axes, items: WireItems, tracks: list[Track], window: Span) -> list[Artist]:
+def _draw_items(axes: Axes, items: WireItems, tracks: list[WireTrack], window: Span) -> list[Artist]:
     """Returns the entries of the legend."""
     for place, track in enumerate(tracks):
         own = items.take(items.track == place)

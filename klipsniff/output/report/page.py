@@ -10,10 +10,10 @@ from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import KlipsniffError
-from klipsniff.output.report.detail import TableRow
 from klipsniff.output.report.sections import Sections, commonest_messages
 from klipsniff.output.report.sharing import shareable
-from klipsniff.output.report.timeline import Read, Timeline, timeline_of
+from klipsniff.output.report.timeline import PageTimeline, Read, timeline_of
+from klipsniff.output.report.traffic import TableRow
 from klipsniff.output.safe import clipped
 from klipsniff.output.text import summary_words as wording
 
@@ -41,7 +41,7 @@ def chart_library(name: str) -> str:
     return (Path(package.origin).parent / "vendor" / name).read_text(encoding="utf-8")
 
 
-def _page(summary: Summary, timeline: Timeline | None) -> str:
+def _page(summary: Summary, timeline: PageTimeline | None) -> str:
     sections = Sections(summary)
     verdict, failures, findings = sections.verdict(), sections.failures(), sections.findings()
     headings, facts = wording.node_table(summary)
@@ -84,7 +84,7 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html")
 
 
-def _first_rows(timeline: Timeline) -> list[TableRow]:
+def _first_rows(timeline: PageTimeline) -> list[TableRow]:
     """Those around the verdict's moment, which the page shows with scripts off."""
     rows = timeline.detail.rows
     middle = sum(row.place < timeline.data["firstMoment"] for row in rows)

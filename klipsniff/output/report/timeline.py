@@ -21,10 +21,10 @@ from klipsniff.output.panels.log import LogPanels
 from klipsniff.output.panels.marks import Mark, Span, closeup_of, joined, marks_of, span_of
 from klipsniff.output.panels.model import Panel
 from klipsniff.output.panels.wire import SYMBOLS, WireItems, tracks_of
-from klipsniff.output.report.detail import Detail, DetailCollector, detail_of_log
 from klipsniff.output.report.focus import Focus
 from klipsniff.output.report.lanes import Json, differences, lane_group, within
 from klipsniff.output.report.sharing import shareable
+from klipsniff.output.report.traffic import PageTraffic, TrafficCollector, detail_of_log
 from klipsniff.printer.log.runs import KlippyLog, Run
 from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND
 
@@ -41,9 +41,9 @@ _ORDER = ("load", "round-trip", "lead", "homing", "errors", "host", "signals", *
 
 
 @dataclass(frozen=True)
-class Timeline:
+class PageTimeline:
     data: Json  # for the script
-    detail: Detail
+    detail: PageTraffic
     notes: list[str]  # what was left out
 
 
@@ -57,13 +57,13 @@ def link_to(incident: Observation) -> str:
     return f"#span={start:.6f},{end:.6f}&cursor={first:.6f}"
 
 
-def timeline_of(inputs: Inputs, summary: Summary, last_line: int, read: Read) -> Timeline | None:
+def timeline_of(inputs: Inputs, summary: Summary, last_line: int, read: Read) -> PageTimeline | None:
     if summary.is_of_log and inputs.log:
         return _of_log(summary, inputs.log)
     return _of_capture(inputs, summary, last_line, read) if inputs.pipeline else None
 
 
-def _of_capture(inputs: Inputs, summary: Summary, last_line: int, read: Read) -> Timeline:
+def _of_capture(inputs: Inputs, summary: Summary, last_line: int, read: Read) -> PageTimeline:
     assert inputs.pipeline
     duration = summary.capture["duration"]
     length = last_line if duration is None else duration
@@ -72,7 +72,7 @@ def _of_capture(inputs: Inputs, summary: Summary, last_line: int, read: Read) ->
     pipeline = inputs.knowledge.again(inputs.pipeline)
     pipeline.batch_frames = SMALL_BATCH
     meters = Meters(pipeline.origin, pipeline.printer, inputs.bitrate, [series])
-    collector = DetailCollector(summary, focus, RowMaker(pipeline, Filter(), inputs.knowledge.foreign), length)
+    collector = TrafficCollector(summary, focus, RowMaker(pipeline, Filter(), inputs.knowledge.foreign), length)
     for batch in read(pipeline):
         meters.feed(batch)
         collector.feed(batch)
@@ -88,7 +88,7 @@ def _of_capture(inputs: Inputs, summary: Summary, last_line: int, read: Read) ->
     return _timeline(summary, axis, groups, collector.finish(), focus, notes)
 
 
-def _of_log(summary: Summary, log: KlippyLog) -> Timeline:
+def _of_log(summary: Summary, log: KlippyLog) -> PageTimeline:
     whole = _with_the_marks(summary, 0, max(run.end + run.offset for run in log.runs) + _STATS_SECONDS)
     focus = Focus(summary, whole)
     groups, notes = _log_lanes(summary, {run: run.offset for run in log.runs}, whole, focus, _ORDER)
@@ -141,8 +141,8 @@ def _stats_edges(offsets: Mapping[Run, float], whole: Span) -> Array:
 
 
 def _timeline(
-    summary: Summary, axis: Json, groups: list[Json], detail: Detail, focus: Focus, notes: list[str]
-) -> Timeline:
+    summary: Summary, axis: Json, groups: list[Json], detail: PageTraffic, focus: Focus, notes: list[str]
+) -> PageTimeline:
     marks = marks_of(summary)
     if len(marks) > _MOST_MARKS:
         notes.append(f"Only {_MOST_MARKS} of {len(marks)} findings are marked.")
@@ -159,7 +159,7 @@ def _timeline(
         "detailSpans": detail.spans,
         "rows": detail.rows,
     }
-    return Timeline(data, detail, notes)
+    return PageTimeline(data, detail, notes)
 
 
 def _mark(mark: Mark, axis: Json) -> Json:

@@ -17,11 +17,16 @@ from klipsniff.output.tables import lines
 from klipsniff.output.text.row_lines import Escape, PartyColumn, in_words, payload_comments, places
 from klipsniff.printer.printer import Printer
 from klipsniff.protocol.packets import FIRST_DATA_ID, NO_NODE, NO_UUID, Kind
-from klipsniff.protocol.reassembly import Role
+from klipsniff.protocol.reassembly import FrameRole
 from klipsniff.sources.frames import CLASSIC_BYTES, EXTENDED, FD, REMOTE, id_text
 
 _FIELDS = "time,line,bus,id,extended,remote,fd,length,data,class,node,direction,node_name,completes"
-_CLASS_NAMES = {Role.DATA: "data", Role.ADMIN: "admin", Role.ERROR: "error", Role.FOREIGN: "foreign"}
+_CLASS_NAMES = {
+    FrameRole.DATA: "data",
+    FrameRole.ADMIN: "admin",
+    FrameRole.ERROR: "error",
+    FrameRole.FOREIGN: "foreign",
+}
 _CLASSES = [_CLASS_NAMES.get(role) for role in range(max(_CLASS_NAMES) + 1)]
 
 
@@ -33,10 +38,10 @@ class FrameParties:
         self._uuids: dict[tuple[int, int], int] = {}
 
     def of(self, batch: Batch) -> tuple[list[Party], Array]:
-        frames, packets, data = batch.frames, batch.packets, batch.roles == Role.DATA
+        frames, packets, data = batch.frames, batch.packets, batch.roles == FrameRole.DATA
         node = np.where(data, (frames.can_id.astype(np.int64) - FIRST_DATA_ID) >> 1, NO_NODE)
         direction, uuid = np.where(data, frames.can_id & 1, NO_DIRECTION), np.full(len(frames), NO_UUID, np.int64)
-        admin, own = batch.roles == Role.ADMIN, packets.kind == Kind.ADMIN
+        admin, own = batch.roles == FrameRole.ADMIN, packets.kind == Kind.ADMIN
         node[admin], direction[admin], uuid[admin] = packets.node[own], packets.from_node[own], packets.uuid[own]
         assignments = packets.take(own & (packets.node != NO_NODE))
         for (key, _), rows in batch.frames_by_stream.items():

@@ -39,7 +39,7 @@ def wrapped(text: str, width: int) -> list[str]:
     return lines
 
 
-class Layout:
+class TextLayout:
     """It collects lines. Control characters in the text are spelled out."""
 
     def __init__(self, width: int, colour: bool) -> None:

@@ -138,7 +138,7 @@ def remarks(summary: Summary) -> list[Remark]:
     """The symptoms of the verdict's cause come first, and then each other finding with its own."""
     alike: dict[tuple[object, ...], list[tuple[Finding, str]]] = {}
     for each, group in zip(summary.findings, summary.groups, strict=True):
-        if group not in summary.told:
+        if group not in summary.covered:
             alike.setdefault((each.severity, each.caused_by, group.worst.fact), []).append((each, str(group.worst.who)))
     shown = {first.code for (first, _), *_ in alike.values() if not first.caused_by}
     ranks = {code: rank for rank, code in enumerate(dict.fromkeys(each.code for each in summary.findings))}

@@ -8,7 +8,7 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.diagnosis.words import listed
 from klipsniff.output.safe import wants_colour
 from klipsniff.output.text import summary_words as wording
-from klipsniff.output.text.layout import Cell, Layout, wrapped
+from klipsniff.output.text.layout import Cell, TextLayout, wrapped
 
 SEVERITY_STYLES = {"error": "bold red", "warning": "bold yellow", "info": "dim"}
 _STATUS_STYLES = SEVERITY_STYLES | {"ok": "green", "unknown": "dim"}
@@ -20,7 +20,7 @@ _WIDTH_OFF_TERMINAL, _WIDEST = 100, 120
 def show_summary(summary: Summary, stream: TextIO, only_checks: bool = False) -> None:
     """`only_checks` leaves out the other findings and the table of the boards."""
     width = min(shutil.get_terminal_size().columns, _WIDEST) if stream.isatty() else _WIDTH_OFF_TERMINAL
-    layout = Layout(max(width, 2 * _LABEL_COLUMN), wants_colour(stream))
+    layout = TextLayout(max(width, 2 * _LABEL_COLUMN), wants_colour(stream))
     _add_verdict(layout, summary)
     # A command that was wrapped cannot be pasted.
     if commands := [each for step in summary.verdict.steps for each in _LONG_COMMAND.findall(step)]:
@@ -38,12 +38,12 @@ def show_summary(summary: Summary, stream: TextIO, only_checks: bool = False) ->
     stream.write("".join(f"{line}\n" for line in layout.lines))
 
 
-def _add_heading(layout: Layout, text: str) -> None:
+def _add_heading(layout: TextLayout, text: str) -> None:
     layout.line()
     layout.line(text, "bold")
 
 
-def _add_verdict(layout: Layout, summary: Summary) -> None:
+def _add_verdict(layout: TextLayout, summary: Summary) -> None:
     verdict = summary.verdict
     layout.paragraph(summary.headline, SEVERITY_STYLES[summary.findings[0].severity] if verdict.cause else "bold green")
     for text in wording.lead_in(summary):
@@ -68,7 +68,7 @@ def _numbered(steps: list[str], width: int) -> list[str]:
     return lines
 
 
-def _add_checks(layout: Layout, summary: Summary) -> None:
+def _add_checks(layout: TextLayout, summary: Summary) -> None:
     layout.line()
     checks = wording.check_rows(summary)
     layout.columns([[Cell(status, _STATUS_STYLES[status]), Cell(name), Cell(text)] for status, name, text in checks])
@@ -76,7 +76,7 @@ def _add_checks(layout: Layout, summary: Summary) -> None:
         layout.paragraph(note)
 
 
-def _add_findings(layout: Layout, summary: Summary) -> None:
+def _add_findings(layout: TextLayout, summary: Summary) -> None:
     if remarks := wording.remarks(summary):
         _add_heading(layout, "Also found" if summary.verdict.cause else "Found")
         layout.columns([_finding_row(each, summary.is_of_log) for each in remarks])
@@ -90,7 +90,7 @@ def _finding_row(remark: wording.Remark, of_log: bool) -> list[Cell]:
     return [rank, Cell(finding.code), Cell(text)]
 
 
-def _add_facts(layout: Layout, summary: Summary) -> None:
+def _add_facts(layout: TextLayout, summary: Summary) -> None:
     headings, facts = wording.node_table(summary)
     at_once = max((layout.width - _FACT_COLUMN) // _NODE_COLUMN, 1)
     for start in range(0, len(headings), at_once):

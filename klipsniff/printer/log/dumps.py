@@ -24,12 +24,12 @@ _MOST_LINES = 20_000
 Value = int | str | bytes
 
 
-class Message(NamedTuple):
+class DumpedMessage(NamedTuple):
     name: str
     params: dict[str, Value]
 
 
-class Block(NamedTuple):
+class DumpedBlock(NamedTuple):
     line: int
     time: float
     from_mcu: bool
@@ -37,20 +37,20 @@ class Block(NamedTuple):
     seq: int
     text: str
 
-    def messages(self) -> list[Message]:
+    def messages(self) -> list[DumpedMessage]:
         if self.text.startswith("#output "):
-            return [Message("output", {"text": self.text.removeprefix("#output ")})]
+            return [DumpedMessage("output", {"text": self.text.removeprefix("#output ")})]
         return [
-            Message(name, {match[1]: _value(match) for match in _PARAM.finditer(rest)})
+            DumpedMessage(name, {match[1]: _value(match) for match in _PARAM.finditer(rest)})
             for name, rest in _MESSAGE.findall(self.text)
         ]
 
 
-def block_in(line: int, text: str) -> Block | None:
+def block_in(line: int, text: str) -> DumpedBlock | None:
     if not (match := _BLOCK.match(text)):
         return None
     sent = match[1] == "Sent"
-    return Block(line, float(match[3 if sent else 2]), not sent, int(match[4]), int(match[5], 16), match[6])
+    return DumpedBlock(line, float(match[3 if sent else 2]), not sent, int(match[4]), int(match[5], 16), match[6])
 
 
 def step_in(text: str) -> re.Match[str] | None:
@@ -99,7 +99,7 @@ class Dump:
         parts = (each.partition(" ") for each in zlib.decompress(self._packed).decode(errors="replace").split("\n"))
         return [(int(line), text) for line, _, text in parts if text]
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[DumpedBlock]:
         """In order of time. Of those sent, klippy lists only the ones that were acknowledged."""
         return list(_blocks_of(self))
 
@@ -118,6 +118,6 @@ class Dump:
 
 
 @lru_cache(maxsize=8)  # several detectors look at one shutdown
-def _blocks_of(dump: Dump) -> tuple[Block, ...]:
+def _blocks_of(dump: Dump) -> tuple[DumpedBlock, ...]:
     blocks = filter(None, (block_in(line, text) for line, text in dump.lines()))
     return tuple(sorted(blocks, key=lambda block: block.time))

@@ -1,6 +1,6 @@
 """The lines that klipsniff reads: of klippy.log, of a console, and of the tools that forums ask for.
 
-To read a new line, add its pattern here under a `Said`, and ask for it in diagnosis/log_detectors/ with `run.all`.
+To read a new line, add its pattern here under a `LineKind`, and ask for it in diagnosis/log_detectors/ with `run.all`.
 A pattern matches from the start of a line, after any margin is taken off. The first that matches is taken. Its groups
 `mcu`, `text` and `time` become those of an `Event`. Only the part that a pattern matches goes into a shared file, and
 `text` only after private words are taken out; so any free text must be inside `text`.
@@ -10,7 +10,7 @@ import re
 from enum import Enum, auto
 
 
-class Said(Enum):
+class LineKind(Enum):
     # These set up a run, and the reader has a method for each.
     NEW_PROCESS = auto()
     START = auto()
@@ -79,40 +79,40 @@ def _text(*beginnings: str) -> str:
     return rf"(?P<text>(?:{'|'.join(beginnings)}).*)"
 
 
-LINES: list[tuple[Said, str]] = [
-    (Said.NEW_PROCESS, r"Starting Klippy"),
+LINES: list[tuple[LineKind, str]] = [
+    (LineKind.NEW_PROCESS, r"Starting Klippy"),
     (
-        Said.START,
+        LineKind.START,
         rf"Start printer at (?:(?P<date>{_DATE})|(?P<foreign_date>\S.{{0,40}}))"
         r" \((?P<epoch>[\d.]+) (?P<start>[\d.]+)\)",
     ),
-    (Said.ROLLOVER, rf"=+ Log rollover at(?: (?P<date>{_DATE}))?"),
-    (Said.CONFIG, r"===== Config file"),
-    (Said.VERSION, r"Git version: u?'(?P<text>[^']{1,80})"),
-    (Said.KERNEL, r"Linux: (?:Linux version )?(?P<text>\d+\.\d+\S{0,60})"),
-    (Said.KALICO, r"App Name: (?:Kalico|Danger)"),
-    (Said.PLUG_INS, r"Untracked files: (?P<text>.*)"),
-    (Said.CONNECTING, rf"{_FROM}Starting (?P<link>CAN |serial )?connect"),
-    (Said.LOADED, rf"Loaded MCU '{_NAME}' \d+ commands \((?P<text>.{{0,100}}?)(?: / |\)$)"),
-    (Said.CONSTANTS, rf"MCU '{_NAME}' config: (?P<fields>.*)"),
-    (Said.DUMP_CLOCK, r"clocksync state: (?P<fields>.*)"),
-    (Said.DUMP_COUNTERS, r"Dumping serial stats: (?P<fields>.*)"),
-    (Said.DUMP_RECEIVED, r"Dumping receive queue"),
-    (Said.DUMP_STEPS, rf"Dumping stepper '(?P<stepper>[\w ]{{1,80}})' \({_NAME}\) \d+ queue_step"),
-    (Said.TRACEBACK, r"Traceback \(most recent call last\)"),
+    (LineKind.ROLLOVER, rf"=+ Log rollover at(?: (?P<date>{_DATE}))?"),
+    (LineKind.CONFIG, r"===== Config file"),
+    (LineKind.VERSION, r"Git version: u?'(?P<text>[^']{1,80})"),
+    (LineKind.KERNEL, r"Linux: (?:Linux version )?(?P<text>\d+\.\d+\S{0,60})"),
+    (LineKind.KALICO, r"App Name: (?:Kalico|Danger)"),
+    (LineKind.PLUG_INS, r"Untracked files: (?P<text>.*)"),
+    (LineKind.CONNECTING, rf"{_FROM}Starting (?P<link>CAN |serial )?connect"),
+    (LineKind.LOADED, rf"Loaded MCU '{_NAME}' \d+ commands \((?P<text>.{{0,100}}?)(?: / |\)$)"),
+    (LineKind.CONSTANTS, rf"MCU '{_NAME}' config: (?P<fields>.*)"),
+    (LineKind.DUMP_CLOCK, r"clocksync state: (?P<fields>.*)"),
+    (LineKind.DUMP_COUNTERS, r"Dumping serial stats: (?P<fields>.*)"),
+    (LineKind.DUMP_RECEIVED, r"Dumping receive queue"),
+    (LineKind.DUMP_STEPS, rf"Dumping stepper '(?P<stepper>[\w ]{{1,80}})' \({_NAME}\) \d+ queue_step"),
+    (LineKind.TRACEBACK, r"Traceback \(most recent call last\)"),
     # Starting.
-    (Said.NO_ANSWER, rf"{_FROM}(?P<text>Timeout on connect|Failed to match canbus_uuid)"),
-    (Said.NO_PORT, rf"{_FROM}(?P<text>Unable to open (?:CAN |serial )?port: .*)"),
-    (Said.GAVE_UP, rf"{_RAISED}{_FROM}(?P<text>Unable to connect)$"),
-    (Said.GAVE_UP, rf"""{_RAISED}\{{"code": ?"key\d+", ?"msg": ?"(?P<text>Unable to connect) mcu '{_NAME}'"""),
+    (LineKind.NO_ANSWER, rf"{_FROM}(?P<text>Timeout on connect|Failed to match canbus_uuid)"),
+    (LineKind.NO_PORT, rf"{_FROM}(?P<text>Unable to open (?:CAN |serial )?port: .*)"),
+    (LineKind.GAVE_UP, rf"{_RAISED}{_FROM}(?P<text>Unable to connect)$"),
+    (LineKind.GAVE_UP, rf"""{_RAISED}\{{"code": ?"key\d+", ?"msg": ?"(?P<text>Unable to connect) mcu '{_NAME}'"""),
     (
-        Said.START_REFUSED,
+        LineKind.START_REFUSED,
         r"(?P<text>Config error|(?:MCU )?Protocol error|MCU error during connect"
         r"|Unhandled exception during (?:connect|ready callback))$",
     ),
-    (Said.OUTDATED, r"MCU\(s\) which should be updated:"),
+    (LineKind.OUTDATED, r"MCU\(s\) which should be updated:"),
     (
-        Said.START_ERROR,
+        LineKind.START_ERROR,
         _RAISED
         + _text(
             r"Option '.*' (?:is not valid )?in section '",
@@ -140,19 +140,19 @@ LINES: list[tuple[Said, str]] = [
     ),
     # The link.
     (
-        Said.SERIAL_GONE,
+        LineKind.SERIAL_GONE,
         rf"{_C_CODE}(?P<text>Got EOF when reading from device|Got error -?\d+ in (?:read|write): [^']*)",
     ),
-    (Said.CAN_ERROR, rf"{_C_CODE}(?P<text>Got error -?\d+ in can (?:read|write): [^']*)"),
-    (Said.DISCARDING, rf"USB CANBUS bridge '{_NAME}' is discarding"),
-    (Said.CLOCK_RESET, r"Resetting prediction variance (?P<time>[\d.]+)"),
-    (Said.TIMEOUT, rf"Timeout with MCU '{_NAME}' \(eventtime=(?P<time>[\d.]+)"),
-    (Said.DISCONNECTED, rf"mcu: '{_NAME}' disconnected!"),
+    (LineKind.CAN_ERROR, rf"{_C_CODE}(?P<text>Got error -?\d+ in can (?:read|write): [^']*)"),
+    (LineKind.DISCARDING, rf"USB CANBUS bridge '{_NAME}' is discarding"),
+    (LineKind.CLOCK_RESET, r"Resetting prediction variance (?P<time>[\d.]+)"),
+    (LineKind.TIMEOUT, rf"Timeout with MCU '{_NAME}' \(eventtime=(?P<time>[\d.]+)"),
+    (LineKind.DISCONNECTED, rf"mcu: '{_NAME}' disconnected!"),
     # Stopping.
-    (Said.STOP, r"Transition to shutdown state: (?P<text>.*)"),
-    (Said.MCU_STOP, rf"(?P<text>(?:Previous )?MCU '{_NAME}' shutdown:.*)"),
+    (LineKind.STOP, r"Transition to shutdown state: (?P<text>.*)"),
+    (LineKind.MCU_STOP, rf"(?P<text>(?:Previous )?MCU '{_NAME}' shutdown:.*)"),
     (
-        Said.CRASH,
+        LineKind.CRASH,
         _text(
             "Unhandled exception during run",
             "Internal error on command:",
@@ -161,7 +161,7 @@ LINES: list[tuple[Said, str]] = [
         ),
     ),
     (
-        Said.STOP_REASON,
+        LineKind.STOP_REASON,
         _text(
             r"Lost communication with MCU '",
             r"MCU '[^']*' spontaneous restart",
@@ -173,16 +173,16 @@ LINES: list[tuple[Said, str]] = [
             rf"[\w:]{{1,20}} temperature {_NUMBER} (?:outside range|above max|below min)",
         ),
     ),
-    (Said.SENSOR, rf"Sensor '(?P<mcu>[^']{{1,80}})' temperature (?P<text>{_NUMBER}) not in range"),
-    (Said.SENSOR, rf"(?:heater|temperature_\w+): (?P<mcu>[^,]{{1,80}}), last_temp: (?P<text>{_NUMBER})"),  # Kalico
-    (Said.POSITION, r"Requested toolhead position at shutdown time [\d.]+: [(\[](?P<text>[-+\d.e, ]+)"),
-    (Said.RESTART, r"Attempting (?:automated )?MCU '|Unable to issue reset|Restarting printer"),
+    (LineKind.SENSOR, rf"Sensor '(?P<mcu>[^']{{1,80}})' temperature (?P<text>{_NUMBER}) not in range"),
+    (LineKind.SENSOR, rf"(?:heater|temperature_\w+): (?P<mcu>[^,]{{1,80}}), last_temp: (?P<text>{_NUMBER})"),  # Kalico
+    (LineKind.POSITION, r"Requested toolhead position at shutdown time [\d.]+: [(\[](?P<text>[-+\d.e, ]+)"),
+    (LineKind.RESTART, r"Attempting (?:automated )?MCU '|Unable to issue reset|Restarting printer"),
     # Errors that leave the printer running.
-    (Said.HOMING_TIMEOUT, rf"(?P<text>{_DURING}Communication timeout during homing(?: \w{{1,20}})?)"),
-    (Said.NO_RESPONSE, rf"(?P<text>{_DURING}{_FROM}(?:Unable to obtain|Timeout on wait for) '\w+' response)"),
-    (Said.DRIVER_UNREADABLE, r"(?P<text>Unable to (?:read|write) tmc (?:uart|spi) '[^']*' register \w+)"),
+    (LineKind.HOMING_TIMEOUT, rf"(?P<text>{_DURING}Communication timeout during homing(?: \w{{1,20}})?)"),
+    (LineKind.NO_RESPONSE, rf"(?P<text>{_DURING}{_FROM}(?:Unable to obtain|Timeout on wait for) '\w+' response)"),
+    (LineKind.DRIVER_UNREADABLE, r"(?P<text>Unable to (?:read|write) tmc (?:uart|spi) '[^']*' register \w+)"),
     (
-        Said.COMMAND_ERROR,
+        LineKind.COMMAND_ERROR,
         _text(
             r"Move (?:out of range|exceeds maximum extrusion)",
             r"Must home (?:axis first|before)",
@@ -209,28 +209,28 @@ LINES: list[tuple[Said, str]] = [
             r"Machine does not support G20",
         ),
     ),
-    (Said.PRINT_STARTED, r"Starting SD card print \(position (?P<text>\d+)"),
-    (Said.PRINT_FINISHED, r"Finished SD card print"),
-    (Said.PRINT_LEFT, r"Exiting SD card print"),
+    (LineKind.PRINT_STARTED, r"Starting SD card print \(position (?P<text>\d+)"),
+    (LineKind.PRINT_FINISHED, r"Finished SD card print"),
+    (LineKind.PRINT_LEFT, r"Exiting SD card print"),
     # `ip link`, Klipper's canbus_query.py and Katapult's flashtool.
-    (Said.INTERFACE, r"(?:\d+: )?(?P<mcu>[\w.-]*can[\w.-]*): (?P<text><[A-Z_,-]*> mtu (?:16|72)(?: +[a-z]+ \w+)*)"),
-    (Said.CAN_STATE, r"(?P<text>can (?:<[A-Z,-]*> )?state [A-Z-]+)"),
-    (Said.NO_INTERFACE, r'(?:Device|Cannot find device) "(?P<mcu>[\w.-]*can[\w.-]*)"'),
+    (LineKind.INTERFACE, r"(?:\d+: )?(?P<mcu>[\w.-]*can[\w.-]*): (?P<text><[A-Z_,-]*> mtu (?:16|72)(?: +[a-z]+ \w+)*)"),
+    (LineKind.CAN_STATE, r"(?P<text>can (?:<[A-Z,-]*> )?state [A-Z-]+)"),
+    (LineKind.NO_INTERFACE, r'(?:Device|Cannot find device) "(?P<mcu>[\w.-]*can[\w.-]*)"'),
     (
-        Said.TOOL_ERROR,
+        LineKind.TOOL_ERROR,
         _text(
             r"(?:OSError|(?:can\.)?[\w.]*Can\w*Error): .*(?:No such device|is down|buffer|family not)",
             r"[\w.]*Error: Unable to bind socket",
         ),
     ),
     (
-        Said.UUID_FOUND,
+        LineKind.UUID_FOUND,
         r"(?:\[\w+\] )?(?:Found canbus_uuid=|Detected UUID: )(?P<text>[0-9a-f]{12}(?:, Application: \w+)?)",
     ),
-    (Said.QUERY_DONE, r"Total (?P<text>\d+) uuids found|(?:CANBus UUID )?Query Complete"),
-    (Said.FLASH_CONNECTED, r"(?:Katapult|CanBoot) Connected"),
-    (Said.FLASH_ERROR, r"[\w.]*Flash(?:Can)?Error: (?P<text>.*)"),
-    (Said.FLASH_DONE, r"(?:CAN )?Flash Success|Programming Complete"),
+    (LineKind.QUERY_DONE, r"Total (?P<text>\d+) uuids found|(?:CANBus UUID )?Query Complete"),
+    (LineKind.FLASH_CONNECTED, r"(?:Katapult|CanBoot) Connected"),
+    (LineKind.FLASH_ERROR, r"[\w.]*Flash(?:Can)?Error: (?P<text>.*)"),
+    (LineKind.FLASH_DONE, r"(?:CAN )?Flash Success|Programming Complete"),
 ]
 
 # What other programs and people put before a line.
@@ -248,12 +248,12 @@ _UNNAMED = [re.sub(r"\(\?P<\w+>", "(?:", pattern) for _, pattern in LINES]
 _ANY_LINE = re.compile("|".join(f"(?:{pattern})()" for pattern in _UNNAMED).encode())
 
 
-def recognise(line: bytes) -> tuple[Said, re.Match[str]] | None:
+def recognise(line: bytes) -> tuple[LineKind, re.Match[str]] | None:
     if not (found := _ANY_LINE.match(line)) or not found.lastindex:
         return None
-    said, pattern = LINES[found.lastindex - 1]
+    kind, pattern = LINES[found.lastindex - 1]
     match = re.match(pattern, line.decode(errors="replace"))
-    return (said, match) if match else None
+    return (kind, match) if match else None
 
 
 def without_margin(line: bytes) -> bytes:

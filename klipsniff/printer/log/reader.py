@@ -9,7 +9,7 @@ from datetime import datetime
 from klipsniff.errors import MAX_CONFIG_BYTES, KlipsniffError
 from klipsniff.printer.config import Config, short_name
 from klipsniff.printer.log.dumps import Dump
-from klipsniff.printer.log.grammar import Said, recognise, without_margin
+from klipsniff.printer.log.grammar import LineKind, recognise, without_margin
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Software
 from klipsniff.printer.log.stats import number
 from klipsniff.printer.log.tracebacks import Traceback
@@ -21,7 +21,7 @@ _MOST_ALIKE, _MOST_MCUS = 100, 64  # in one run; of events alike, so many first 
 _LINES_TO_FIND_A_MARGIN = 5000
 _LAST_STATS = 90
 _OUTDATED = re.compile(rb"([\w.-]{1,80}): Current version ")
-_BEFORE_A_TRACEBACK = (Said.START_REFUSED, Said.CRASH)
+_BEFORE_A_TRACEBACK = (LineKind.START_REFUSED, LineKind.CRASH)
 _STATS_AT_ONCE = 2000
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _DATE = re.compile(rf"({'|'.join(_MONTHS)}) +(\d\d?) (\d\d):(\d\d):(\d\d) (\d{{4}})")
@@ -57,7 +57,7 @@ class Reader:
         self._software = Software()
         self._runs: list[Run] = []
         self._run = Run(1, self._software)
-        self._latest: defaultdict[Said, deque[Event]] = defaultdict(lambda: deque(maxlen=_MOST_ALIKE))
+        self._latest: defaultdict[LineKind, deque[Event]] = defaultdict(lambda: deque(maxlen=_MOST_ALIKE))
         self._config: bytearray | None = None
         self._config_line = 0
         self._configs: dict[int, Config] = {}  # most runs repeat the one before
@@ -71,24 +71,24 @@ class Reader:
         self._heading_line = 0
         self._traceback: Traceback | None = None
         self._lists_outdated = False
-        self._readers: dict[Said, Callable[[re.Match[str]], None]] = {
-            Said.NEW_PROCESS: self._new_process,
-            Said.START: self._start,
-            Said.ROLLOVER: self._rollover,
-            Said.CONFIG: self._begin_config,
-            Said.VERSION: self._version,
-            Said.KERNEL: self._kernel,
-            Said.KALICO: self._kalico,
-            Said.PLUG_INS: self._plug_ins,
-            Said.CONNECTING: self._connect,
-            Said.LOADED: self._loaded,
-            Said.CONSTANTS: self._constants,
-            Said.DUMP_CLOCK: self._begin_dump,
-            Said.DUMP_COUNTERS: self._dump_counters,
-            Said.DUMP_RECEIVED: self._note_time,
-            Said.DUMP_STEPS: self._dump_steps,
-            Said.TRACEBACK: self._begin_traceback,
-            Said.OUTDATED: self._begin_outdated,
+        self._readers: dict[LineKind, Callable[[re.Match[str]], None]] = {
+            LineKind.NEW_PROCESS: self._new_process,
+            LineKind.START: self._start,
+            LineKind.ROLLOVER: self._rollover,
+            LineKind.CONFIG: self._begin_config,
+            LineKind.VERSION: self._version,
+            LineKind.KERNEL: self._kernel,
+            LineKind.KALICO: self._kalico,
+            LineKind.PLUG_INS: self._plug_ins,
+            LineKind.CONNECTING: self._connect,
+            LineKind.LOADED: self._loaded,
+            LineKind.CONSTANTS: self._constants,
+            LineKind.DUMP_CLOCK: self._begin_dump,
+            LineKind.DUMP_COUNTERS: self._dump_counters,
+            LineKind.DUMP_RECEIVED: self._note_time,
+            LineKind.DUMP_STEPS: self._dump_steps,
+            LineKind.TRACEBACK: self._begin_traceback,
+            LineKind.OUTDATED: self._begin_outdated,
         }
 
     def feed(self, chunk: bytes) -> None:
@@ -135,7 +135,7 @@ class Reader:
         elif self._lists_outdated and (outdated := _OUTDATED.match(line)):
             self._take_outdated(outdated[1].decode())
         elif known := recognise(line[:_LONGEST_LINE].rstrip()):
-            self._said(*known)
+            self._take_known(*known)
         else:
             self._lists_outdated &= not line.strip().endswith(b":")
             return False
@@ -161,26 +161,26 @@ class Reader:
         if not traceback.read(self.line, line):
             self._traceback = None
 
-    def _said(self, said: Said, match: re.Match[str]) -> None:
-        self.recognised |= said is not Said.TRACEBACK
+    def _take_known(self, kind: LineKind, match: re.Match[str]) -> None:
+        self.recognised |= kind is not LineKind.TRACEBACK
         self._note_time()
-        if said in self._readers:
-            self._readers[said](match)
+        if kind in self._readers:
+            self._readers[kind](match)
             return
         found = match.groupdict()
         self._advance(number(found.get("time") or "nan"))
-        unnamed = self._connecting if said in (Said.NO_ANSWER, Said.NO_PORT, Said.GAVE_UP) else ""
-        self._event(said, found.get("mcu") or unnamed, found.get("text"))
-        if said in _BEFORE_A_TRACEBACK:
+        unnamed = self._connecting if kind in (LineKind.NO_ANSWER, LineKind.NO_PORT, LineKind.GAVE_UP) else ""
+        self._event(kind, found.get("mcu") or unnamed, found.get("text"))
+        if kind in _BEFORE_A_TRACEBACK:
             self._heading_line = self.line
         if "not heating" in match[0] and not self._run.last_stats:
             self._run.last_stats = (self._earlier_stats + self._stats)[-_LAST_STATS:]
 
-    def _event(self, said: Said, mcu: str, text: str | None = None) -> None:
+    def _event(self, kind: LineKind, mcu: str, text: str | None = None) -> None:
         run = self._run
-        run.counts[said] += 1
-        kept = run.events if run.counts[said] <= _MOST_ALIKE else self._latest[said]
-        kept.append(Event(said, self.line, run.end, mcu, (text or "")[:_LONGEST_TEXT].rstrip()))
+        run.counts[kind] += 1
+        kept = run.events if run.counts[kind] <= _MOST_ALIKE else self._latest[kind]
+        kept.append(Event(kind, self.line, run.end, mcu, (text or "")[:_LONGEST_TEXT].rstrip()))
 
     def _begin_traceback(self, _: re.Match[str]) -> None:
         """Only those of a refused start or a crash. A log has many others, which are harmless."""
@@ -299,7 +299,7 @@ class Reader:
 
     def _loaded(self, match: re.Match[str]) -> None:
         self._mcu(match["mcu"]).version = match["text"]
-        self._event(Said.LOADED, match["mcu"])
+        self._event(LineKind.LOADED, match["mcu"])
 
     def _constants(self, match: re.Match[str]) -> None:
         pairs = re.findall(r"\b(CANBUS_\w+|CLOCK_FREQ|MCU|ADC_MAX)=(\S{1,40})", match["fields"])
@@ -308,7 +308,7 @@ class Reader:
     def _begin_dump(self, match: re.Match[str]) -> None:
         """The line before it named the MCU, and was only the dump's heading."""
         events, self._dump = self._run.events, None
-        if events and events[-1].said is Said.MCU_STOP and len(self._run.dumps) < _MOST_MCUS:
+        if events and events[-1].kind is LineKind.MCU_STOP and len(self._run.dumps) < _MOST_MCUS:
             heading = events.pop()
             self._dump = Dump(heading.mcu, heading.line, heading.text.partition("' shutdown:")[2].strip())
             self._dump.read_estimate(match["fields"])

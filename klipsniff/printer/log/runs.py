@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from klipsniff.printer.config import Config
 from klipsniff.printer.log.dumps import Dump
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.stats import HOST, Stats
 from klipsniff.printer.log.tracebacks import Traceback
 from klipsniff.sources.frames import Origin
 
 
 class Event(NamedTuple):
-    said: Said
+    kind: LineKind
     line: int
     time: float  # its own, or else the last that the log gave before it; or else the run's start
     mcu: str  # or the sensor or the interface that the line names
@@ -69,18 +69,18 @@ class Run:
     config: Config = field(default_factory=Config)
     mcus: dict[str, Mcu] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
-    counts: Counter[Said] = field(default_factory=Counter)  # of many events alike, only the first and last are kept
+    counts: Counter[LineKind] = field(default_factory=Counter)  # of many events alike, only the first and last are kept
     tracebacks: list[Traceback] = field(default_factory=list)
     outdated: list[str] = field(default_factory=list)  # the MCUs that klippy says need new firmware
     last_stats: list[bytes] = field(default_factory=list)  # the whole lines before a heater's fault
     dumps: list[Dump] = field(default_factory=list)
     stats: Stats = field(default_factory=Stats)
 
-    def all(self, *said: Said) -> list[Event]:
-        return [event for event in self.events if event.said in said]
+    def all(self, *kind: LineKind) -> list[Event]:
+        return [event for event in self.events if event.kind in kind]
 
-    def first(self, *said: Said) -> Event | None:
-        return next((event for event in self.events if event.said in said), None)
+    def first(self, *kind: LineKind) -> Event | None:
+        return next((event for event in self.events if event.kind in kind), None)
 
     def mcu(self, name: str) -> Mcu:
         return self.mcus.get(name) or Mcu(name)
@@ -103,7 +103,7 @@ class Run:
 
     @property
     def connected(self) -> bool:
-        refused = self.first(Said.START_REFUSED, Said.GAVE_UP)
+        refused = self.first(LineKind.START_REFUSED, LineKind.GAVE_UP)
         return not refused and bool(len(self.stats) or (self.mcus and all(mcu.version for mcu in self.mcus.values())))
 
     def traceback_under(self, heading: Event) -> Traceback | None:
@@ -113,7 +113,7 @@ class Run:
     def ends_mid_print(self) -> bool:
         last = [self.stats.get(HOST, name)[-1:].sum() for name in ("buffer_time", "sd_pos")]
         return all(value > 0 for value in last) and not self.first(
-            Said.STOP, Said.MCU_STOP, Said.STOP_REASON, Said.RESTART
+            LineKind.STOP, LineKind.MCU_STOP, LineKind.STOP_REASON, LineKind.RESTART
         )
 
     def date_at(self, time: float) -> datetime | None:

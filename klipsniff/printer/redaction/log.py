@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Iterator
 
 from klipsniff.printer.config import Config
-from klipsniff.printer.log.dumps import Block, Message, block_in, step_in
-from klipsniff.printer.log.grammar import Said
+from klipsniff.printer.log.dumps import DumpedBlock, DumpedMessage, block_in, step_in
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.reader import Reader
 from klipsniff.printer.log.tracebacks import Traceback
 from klipsniff.printer.options import PIN_NAME
@@ -22,11 +22,18 @@ _MODULE = re.compile(r"(?:extras|plugins)/[A-Z]{0,3}[a-z0-9_/-]+(?:\.py)?(?![\w.
 _IDENTIFIER = re.compile(r"[a-z][a-z0-9_]{0,40}")
 _MOST_SHAPES = 1000
 # Their patterns in the grammar leave no room for free text.
-_OF_ONE_SHAPE = (Said.POSITION, Said.SENSOR, Said.INTERFACE, Said.CAN_STATE, Said.UUID_FOUND, Said.PRINT_STARTED)
+_OF_ONE_SHAPE = (
+    LineKind.POSITION,
+    LineKind.SENSOR,
+    LineKind.INTERFACE,
+    LineKind.CAN_STATE,
+    LineKind.UUID_FOUND,
+    LineKind.PRINT_STARTED,
+)
 _NUMBERS_ONLY = {
-    Said.CONSTANTS: r"\b(?:(?:CANBUS_[A-Z]+|CLOCK_FREQ|ADC_MAX)=\d+|MCU=[a-z][a-z0-9]+)(?!\S)",
-    Said.DUMP_CLOCK: rf"clock_est=\({_NUMBER} -?\d{{1,20}} {_NUMBER}\)",
-    Said.DUMP_COUNTERS: rf"\b[a-z_]+={_NUMBER}(?!\S)",
+    LineKind.CONSTANTS: r"\b(?:(?:CANBUS_[A-Z]+|CLOCK_FREQ|ADC_MAX)=\d+|MCU=[a-z][a-z0-9]+)(?!\S)",
+    LineKind.DUMP_CLOCK: rf"clock_est=\({_NUMBER} -?\d{{1,20}} {_NUMBER}\)",
+    LineKind.DUMP_COUNTERS: rf"\b[a-z_]+={_NUMBER}(?!\S)",
 }
 
 Wanted = Callable[[int, bool], bool]  # by a line's number, and whether it is a Stats line
@@ -89,11 +96,11 @@ class _Copier(Reader):
         elif step := step_in(text):
             self._copy(step[0])
 
-    def _messages_text(self, block: Block) -> str:
+    def _messages_text(self, block: DumpedBlock) -> str:
         messages = (each for each in block.messages() if _IDENTIFIER.fullmatch(each.name))
         return ", ".join(" ".join([each.name, *self._params(each)]) for each in messages)
 
-    def _params(self, message: Message) -> Iterator[str]:
+    def _params(self, message: DumpedMessage) -> Iterator[str]:
         for name, value in message.params.items():
             if not _IDENTIFIER.fullmatch(name):
                 continue
@@ -126,8 +133,8 @@ class _Copier(Reader):
         elif traceback.chained and not was_chained:
             self._copy("During handling of the above exception, another exception occurred:")
 
-    def _said(self, said: Said, match: re.Match[str]) -> None:
-        super()._said(said, match)
+    def _take_known(self, kind: LineKind, match: re.Match[str]) -> None:
+        super()._take_known(kind, match)
         text = match[0]
         groups = [name for name in ("text", "fields", "mcu", "stepper", "foreign_date") if match.groupdict().get(name)]
         if "text" in groups and match.start("text") <= match.start("mcu" if "mcu" in groups else "text") < match.end(
@@ -135,19 +142,19 @@ class _Copier(Reader):
         ):
             groups = ["text"]  # the board's name is part of it
         for name in sorted(groups, key=match.start, reverse=True):
-            text = text[: match.start(name)] + self._group(said, name, match[name]) + text[match.end(name) :]
+            text = text[: match.start(name)] + self._group(kind, name, match[name]) + text[match.end(name) :]
         self._copy(text.removesuffix(" / ") + ")" if text.endswith(" / ") else text)  # the compilers follow there
 
-    def _group(self, said: Said, name: str, text: str) -> str:
+    def _group(self, kind: LineKind, name: str, text: str) -> str:
         if name in ("mcu", "stepper"):
             return self._redactor.name(text)
         if name == "foreign_date":
             return "?"
-        if said in _NUMBERS_ONLY:
-            return " ".join(re.findall(_NUMBERS_ONLY[said], text))
-        if said in (Said.VERSION, Said.LOADED, Said.KERNEL):
+        if kind in _NUMBERS_ONLY:
+            return " ".join(re.findall(_NUMBERS_ONLY[kind], text))
+        if kind in (LineKind.VERSION, LineKind.LOADED, LineKind.KERNEL):
             version = _VERSION.match(text)
             return version[0] if version else "?"
-        if said is Said.PLUG_INS:
+        if kind is LineKind.PLUG_INS:
             return self._redactor.anonymous(", ".join(_MODULE.findall(text)))
-        return text if said in _OF_ONE_SHAPE else self._redactor.error(text)
+        return text if kind in _OF_ONE_SHAPE else self._redactor.error(text)

@@ -17,7 +17,7 @@ _UNANSWERED_ROUNDS = 4  # 25 + 50 + 100 + 200 ms
 _LEAST_ROUND_SECONDS = 0.03  # rounds that queued up behind a stalled bus come out faster than this
 
 
-class State(Enum):
+class ContactState(Enum):
     ANSWERING = auto()
     RESENDING = auto()
     UNANSWERED = auto()
@@ -28,25 +28,25 @@ class Contact:
         self.heard = Moment(0, math.nan)  # the node's last block
         self.called = Moment(0, math.nan)  # the host's
         self.connecting = False
-        self.state = State.ANSWERING
+        self.state = ContactState.ANSWERING
         self.talks = 0  # between how many rounds of resends the node was heard
         self._rounds, self._last_round = 0, self.called
 
     def resent(self, now: Moment) -> bool:
         """Count a round of resends. Returns whether that makes the node UNANSWERED."""
-        if self.state is State.ANSWERING:
-            self.state, self._rounds, self.talks = State.RESENDING, 0, 0
+        if self.state is ContactState.ANSWERING:
+            self.state, self._rounds, self.talks = ContactState.RESENDING, 0, 0
         elif now.time - self._last_round.time < _LEAST_ROUND_SECONDS:
             return False
         else:
             self.talks += self.heard.line > self._last_round.line
         self._rounds, self._last_round = self._rounds + 1, now
-        if self._rounds < _UNANSWERED_ROUNDS or self.state is State.UNANSWERED:
+        if self._rounds < _UNANSWERED_ROUNDS or self.state is ContactState.UNANSWERED:
             return False
-        self.state = State.UNANSWERED
+        self.state = ContactState.UNANSWERED
         return True
 
     def answered(self) -> bool:
         """Returns whether that ends UNANSWERED."""
-        before, self.state = self.state, State.ANSWERING
-        return before is State.UNANSWERED
+        before, self.state = self.state, ContactState.ANSWERING
+        return before is ContactState.UNANSWERED

@@ -32,7 +32,7 @@ from enum import Enum, auto
 
 from klipsniff.columns import Array
 from klipsniff.protocol.blocks import MAX_IN_FLIGHT, Damage
-from klipsniff.protocol.link.contact import Contact, State
+from klipsniff.protocol.link.contact import Contact, ContactState
 from klipsniff.protocol.link.questions import Questions
 from klipsniff.protocol.link.resends import Complaint, Gap, Resend
 from klipsniff.protocol.link.steady import (
@@ -48,9 +48,9 @@ from klipsniff.protocol.packets import (
     RECOVERED,
     RETRANSMIT,
     SAME_WRITE,
-    Happening,
     Kind,
     LinkEvent,
+    LinkEventKind,
     Moment,
     NodeKey,
     Packets,
@@ -98,7 +98,7 @@ class Link:
 
     def finish(self, events: list[LinkEvent]) -> None:
         self._events = events
-        self._close_resend(settled=False)
+        self._close_resend(is_complete=False)
 
     def _step_through(self, packets: Packets, rows: Array) -> None:
         columns = (packets.kind, packets.marks, packets.from_node, packets.seq, packets.raw, packets.line, packets.time)
@@ -121,7 +121,7 @@ class Link:
     def _leap(self, packets: Packets, rows: Array) -> int:
         """Take in one go as many of `rows` as raise no question. Returns how many."""
         window, contact, questions = self._window, self._contact, self._questions
-        unsettled = contact.connecting or contact.state is not State.ANSWERING or self._in_burst or self._garbage
+        unsettled = contact.connecting or contact.state is not ContactState.ANSWERING or self._in_burst or self._garbage
         if unsettled or questions.any_open or self._sight is not _Sight.BOTH:
             return 0
         if not max(window.first, window.resent_below) <= window.acked <= window.sent == window.in_order:
@@ -130,7 +130,7 @@ class Link:
         questions.spoiled = {number for number in (*questions.spoiled, *repaired) if number >= window.acked}
         return count
 
-    def _emit(self, what: Happening, start: Moment, end: Moment, **details: bool) -> None:
+    def _emit(self, what: LinkEventKind, start: Moment, end: Moment, **details: bool) -> None:
         self._events.append(LinkEvent(what, self._key, start, end, **details))
 
     # Host to node. Each step returns the marks that it adds.
@@ -161,10 +161,10 @@ class Link:
 
     def _connect(self, seq: int, now: Moment) -> None:
         # The host asks a second time once the node has told it which number to use; that is the same connect.
-        told = self._contact.heard.line > self._contact.called.line or seq != _FIRST_SEQ
-        if not (self._contact.connecting and told):
-            self._close_resend(settled=False)
-            self._emit(Happening.CONNECT, now, now)
+        is_certain = self._contact.heard.line > self._contact.called.line or seq != _FIRST_SEQ
+        if not (self._contact.connecting and is_certain):
+            self._close_resend(is_complete=False)
+            self._emit(LinkEventKind.CONNECT, now, now)
         self._restart(seq)
         self._sight = _Sight.BOTH
 
@@ -188,7 +188,7 @@ class Link:
             window.bytes_acked = window.bytes_sent  # the echo of a frame can trail the answer to it
         elif number - window.acked >= MAX_IN_FLIGHT and self._sight is _Sight.BOTH:
             # The host never sends so far ahead, so it has had acks that the capture lacks.
-            self._emit(Happening.HOLE, self._contact.heard, now, from_node=True)
+            self._emit(LinkEventKind.HOLE, self._contact.heard, now, from_node=True)
             window.acked = number + 1 - MAX_IN_FLIGHT
             window.bytes_acked = window[window.acked - 1].bytes_through
         return window.take_new(number) if raw else 0
@@ -203,7 +203,7 @@ class Link:
             if raw != earlier and not resending:
                 return self._swapped_block(number, raw, now)
             if not resending and behind == 1 and one_frame:
-                self._emit(Happening.DOUBLED, now, now, proven=False)
+                self._emit(LinkEventKind.DOUBLED, now, now, proven=False)
                 questions.owe_nak(window.sent)
                 return RETRANSMIT
             # An idle host sends the very same short block every 16 numbers.
@@ -225,7 +225,7 @@ class Link:
         return self._new_block(raw, now)
 
     def _swapped_block(self, number: int, raw: bytes, now: Moment) -> int:
-        self._emit(Happening.SWAPPED, self._contact.called, now, proven=False)
+        self._emit(LinkEventKind.SWAPPED, self._contact.called, now, proven=False)
         del self._questions.missing[number]
         self._questions.spoiled |= {number, number + 1}
         block = self._window[number]
@@ -256,7 +256,7 @@ class Link:
         if marks & AFTER_SYNC and contact.resent(now):
             resend.outage = True
             since = original.at if contact.talks or contact.connecting or not contact.heard.line else contact.heard
-            self._emit(Happening.UNANSWERED, since, now, from_node=contact.talks > 1, connecting=contact.connecting)
+            self._emit(LinkEventKind.UNANSWERED, since, now, from_node=contact.talks > 1, connecting=contact.connecting)
         return RETRANSMIT | window.take_in_order(number)
 
     # Node to host
@@ -302,7 +302,7 @@ class Link:
             repeated = (
                 kind == _ACK and self._empties.had_ack(number) and number > self._window.resent_below
             )  # else a nak
-            what, heard = Happening.DOUBLED if repeated else Happening.SWAPPED, self._contact.heard
+            what, heard = LinkEventKind.DOUBLED if repeated else LinkEventKind.SWAPPED, self._contact.heard
             self._emit(what, heard, now, from_node=True, proven=False, time_steps_back=now.time < heard.time)
         self._empties.last_stale = number
 
@@ -319,18 +319,18 @@ class Link:
             block = window[oldest]
             if now.time - block.time > MUST_RESEND_SECONDS:
                 # The block's own ack is not in the capture, yet the host did not send it again.
-                self._emit(Happening.HOLE, block.at, now, from_node=True)
+                self._emit(LinkEventKind.HOLE, block.at, now, from_node=True)
             elif advance > 1 and not questions.resend:
-                self._emit(Happening.ACK_SKIPPED, block.at, now, from_node=True)
+                self._emit(LinkEventKind.ACK_SKIPPED, block.at, now, from_node=True)
         if questions.any_open or questions.spoiled:
             self._answered(now)
             self._events += questions.settle(window, now, by_response=kind != _ACK)
             if questions.resend and window.acked > questions.resend.top:
-                self._close_resend(settled=True)
+                self._close_resend(is_complete=True)
 
     def _answered(self, now: Moment) -> None:
         if self._contact.answered():
-            self._emit(Happening.ANSWERED, now, now)
+            self._emit(LinkEventKind.ANSWERED, now, now)
 
     def _nak(self, now: Moment) -> None:
         window, twin = self._window, not now.time - self._empties.last_time > _TWIN_SECONDS
@@ -342,7 +342,7 @@ class Link:
         ):
             self._questions.complaints.setdefault(window.acked, Complaint(now, twin))
 
-    def _close_resend(self, settled: bool) -> None:
+    def _close_resend(self, is_complete: bool) -> None:
         if self._questions.resend and not self._contact.connecting:
-            self._events += self._questions.resend.conclusions(self._key, settled)
+            self._events += self._questions.resend.conclusions(self._key, is_complete)
         self._questions.resend = None

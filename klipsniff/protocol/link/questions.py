@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from klipsniff.protocol.blocks import MAX_IN_FLIGHT
 from klipsniff.protocol.link.resends import Complaint, Gap, Resend
 from klipsniff.protocol.link.window import Window
-from klipsniff.protocol.packets import Happening, LinkEvent, Moment, NodeKey
+from klipsniff.protocol.packets import LinkEvent, LinkEventKind, Moment, NodeKey
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Questions:
     def holes(self, acked: int) -> list[LinkEvent]:
         """The node took blocks that the capture never showed."""
         taken = [self.missing.pop(number) for number in list(self.missing) if number < acked]
-        return [LinkEvent(Happening.HOLE, self.key, gap.after, gap.before) for gap in dict.fromkeys(taken)]
+        return [LinkEvent(LinkEventKind.HOLE, self.key, gap.after, gap.before) for gap in dict.fromkeys(taken)]
 
     def settle(self, window: Window, now: Moment, by_response: bool) -> list[LinkEvent]:
         """Close those that the newest ack answers, all but the resend."""
@@ -65,4 +65,4 @@ class Questions:
                 # Early naks may answer a resend from before the capture began.
                 if complaint.twin and number > window.first + MAX_IN_FLIGHT:
                     nak = complaint.nak
-                    yield LinkEvent(Happening.DOUBLED, self.key, nak, nak, from_node=True, proven=False)
+                    yield LinkEvent(LinkEventKind.DOUBLED, self.key, nak, nak, from_node=True, proven=False)

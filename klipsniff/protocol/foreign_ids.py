@@ -19,7 +19,7 @@ class _Standing(Enum):
     NODE = auto()
 
 
-class Gate:
+class ForeignIdFilter:
     """An id is a node's once it is assigned, or carries a whole block. Until then its frames are foreign."""
 
     def __init__(self) -> None:

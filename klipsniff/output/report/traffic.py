@@ -39,14 +39,14 @@ class TableRow(NamedTuple):
 
 
 @dataclass
-class Detail:
+class PageTraffic:
     rows: list[TableRow] = field(default_factory=list)
     wire: WireItems = field(default_factory=WireItems.none)
     spans: list[Span] | None = None  # that it covers; None if nothing was left out
     note: str = "No message was heard."
 
 
-class DetailCollector:
+class TrafficCollector:
     """It keeps what lies within a radius of the focus, and shrinks that radius whenever there is too much."""
 
     def __init__(self, summary: Summary, focus: Focus, maker: RowMaker, length: float) -> None:
@@ -74,18 +74,18 @@ class DetailCollector:
         self._rows += _table_rows(near, places)
         self._drop_the_rest()
 
-    def finish(self) -> Detail:
+    def finish(self) -> PageTraffic:
         while _page_bytes(self._rows) > _MOST_BYTES:
             self._make_room(self._row_distances(), len(self._rows) * 4 // 5)
             self._drop_the_rest()
         wire = self._wire.take(self._wire.end.argsort(kind="stable"))
         if not self._left_out:
-            return Detail(self._rows, wire, None, "This page holds every frame and every message.")
+            return PageTraffic(self._rows, wire, None, "This page holds every frame and every message.")
         note = (
             f"This page holds only {len(self._rows):,} messages and their frames, in the spans that the bar under the "
             "findings shows. Elsewhere the lanes keep the extremes. `klipsniff decode` lists every message."
         )
-        return Detail(self._rows, wire, self._focus.spans(max(self._radius, 0)), note)
+        return PageTraffic(self._rows, wire, self._focus.spans(max(self._radius, 0)), note)
 
     def _row_distances(self) -> Array:
         return self._focus.distances(np.array([row.place for row in self._rows], np.float64))
@@ -113,7 +113,7 @@ def _table_rows(rows: Rows, places: Array) -> list[TableRow]:
     ]
 
 
-def detail_of_log(log: KlippyLog) -> Detail:
+def detail_of_log(log: KlippyLog) -> PageTraffic:
     """The messages that klippy dumped at its latest shutdowns."""
     latest = replace(log, runs=[run for run in log.runs if run.dumps][-_SHUTDOWNS_LISTED:])
     rows = []
@@ -124,8 +124,8 @@ def detail_of_log(log: KlippyLog) -> Detail:
     while _page_bytes(rows) > _MOST_BYTES:
         del rows[: len(rows) // 4]
     if not rows:
-        return Detail(note="klippy writes messages into its log only at a shutdown. This log has none.")
-    return Detail(rows, note="These are the messages that klippy wrote into its log at the latest shutdowns.")
+        return PageTraffic(note="klippy writes messages into its log only at a shutdown. This log has none.")
+    return PageTraffic(rows, note="These are the messages that klippy wrote into its log at the latest shutdowns.")
 
 
 def _page_bytes(rows: list[TableRow]) -> int:

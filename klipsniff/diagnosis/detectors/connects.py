@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.detectors.attendance import NodePresence
 from klipsniff.diagnosis.detectors.context import Context
+from klipsniff.diagnosis.detectors.presence_table import NodePresence
 from klipsniff.diagnosis.detectors.silences import (
     QUIET_CONFIRM_SECONDS,
     QUIET_SECONDS,
@@ -30,7 +30,7 @@ _IDLE_SILENCE_LEADS = 2.5  # an idle node's silence is dated up to this long bef
 _BOOT_BEFORE, _BOOT_AFTER = 0.1, 1.5  # around the last frame heard, a boot began the silence
 
 
-class RollCall:
+class Connects:
     def __init__(self, context: Context, silences: Silences) -> None:
         self._context, self._record, self._amend, self._who = (
             context,
@@ -38,8 +38,8 @@ class RollCall:
             context.ledger.amend,
             context.who,
         )
-        self._attendance, self._nodes = context.attendance, context.attendance.nodes
-        self._resets, self._unassigned = context.attendance.resets, context.attendance.unassigned
+        self._presence, self._nodes = context.presence, context.presence.nodes
+        self._resets, self._unassigned = context.presence.resets, context.presence.unassigned
         self._identities, self._silences = context.meters.identities, silences
 
     def never_answered(self, key: NodeKey, node: NodePresence, since: Moment) -> None:
@@ -49,7 +49,7 @@ class RollCall:
 
     def _absence(self, key: NodeKey, node: NodePresence, since: Moment) -> Observation:
         others = tuple(other for other in self._unassigned[key.bus] if other != node.uuid)
-        application, uuid = self._attendance.answers[key.bus].get(node.uuid), uuid_text(node.uuid)
+        application, uuid = self._presence.answers[key.bus].get(node.uuid), uuid_text(node.uuid)
         flashed = any(
             each.uuid == uuid and each.is_verified and each.end.line < since.line for each in self._context.flashes
         )
@@ -70,7 +70,7 @@ class RollCall:
             detail = f"{called} Another board, uuid {uuid_list(others)}, answered a search and is not used."
             fix = (f"If uuid {uuid_list(others)} is the board you mean, put it in printer.cfg as canbus_uuid.",)
             return replace(absence, detail=detail, also=(facts.WRONG_UUID,), fix=fix, suspected=True)
-        elif self._attendance.no_acks[key.bus].touch_lines(since.line, self._context.timeline.now.line):
+        elif self._presence.no_acks[key.bus].touch_lines(since.line, self._context.timeline.now.line):
             self._context.ledger.watches.append(
                 Watched(facts.WRONG_UUID, key, "A board acknowledges frames for any uuid.")
             )
@@ -86,7 +86,7 @@ class RollCall:
         holders = [key for key, node in self._nodes.items() if key.bus == bus and self._uuid(key, node) == message.uuid]
         holders = holders if message.uuid != NO_UUID else []
         if message.name == "query_unassigned":
-            self._attendance.queries[bus].add(now)
+            self._presence.queries[bus].add(now)
         elif message.name == "request_bootloader":
             self._resets[bus].add(now)
             # A node whose uuid the capture does not show may be the one that is meant.
@@ -100,7 +100,7 @@ class RollCall:
                 self._suspect_reboot(bus, message.uuid, now)
             if len(self._unassigned[bus]) < _MOST_UNASSIGNED:
                 self._unassigned[bus][message.uuid] = application
-            if len(answers := self._attendance.answers[bus]) < _MOST_UNASSIGNED or message.uuid in answers:
+            if len(answers := self._presence.answers[bus]) < _MOST_UNASSIGNED or message.uuid in answers:
                 answers[message.uuid] = application
             for key in holders:
                 self._lost_id(

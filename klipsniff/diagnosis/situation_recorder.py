@@ -16,7 +16,7 @@ _MOST_KEPT = 200
 _LONGEST_WAIT = 8.0  # for the signals, which wait for a node that may have stopped
 
 
-class Circumstances:
+class SituationRecorder:
     def __init__(self, meters: Meters, ledger: Ledger) -> None:
         self._meters, self._ledger = meters, ledger
         self._waiting: dict[int, Observation] = {}

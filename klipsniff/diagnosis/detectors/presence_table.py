@@ -57,7 +57,7 @@ class NodePresence:
         return bool(self.heard and self.called and when(self.called) > when(self.heard) - IN_USE_SECONDS)
 
 
-class Attendance:
+class PresenceTable:
     def __init__(self) -> None:
         self.nodes: defaultdict[NodeKey, NodePresence] = defaultdict(NodePresence)
         # All by bus.

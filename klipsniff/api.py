@@ -144,7 +144,8 @@ def open_capture(
     if bitrate is not None and not (isinstance(bitrate, int) and bitrate >= 1000):
         raise KlipsniffError(f"bitrate must be a whole number of bits a second, such as 500_000, not {bitrate!r}")
     settings = _settings(dictionaries, klippy_log, config, dbc, cache, infer, bitrate)
-    series, packed = plot_series(), {name: PackedTable() for name in TABLES}
+    series = plot_series()
+    packed = {name: PackedTable() for name in TABLES}
     with contextlib.ExitStack() as stack:
         inputs = stack.enter_context(open_inputs(_checked(path), settings, _warn))
         maker = Tables(inputs, Filter(), timing_series(interval), [series])
@@ -181,7 +182,8 @@ def iter_rows(
     else:
         from klipsniff.sources.pythoncan import read_messages
 
-        inputs, origin = known_beforehand(settings, _warn), Origin("messages", "python-can")
+        inputs = known_beforehand(settings, _warn)
+        origin = Origin("messages", "python-can")
         yield from _rows(
             replace(inputs, pipeline=inputs.knowledge.pipeline(FrameSource(origin, read_messages(source, origin))))
         )

@@ -131,7 +131,8 @@ class Hex:
         return type(self)(self.data[rows], self.lengths[rows])
 
     def tolist(self) -> list[str]:
-        text, width = self.data.tobytes().hex(), 2 * self.data.shape[1]
+        text = self.data.tobytes().hex()
+        width = 2 * self.data.shape[1]
         starts = range(0, len(text), width)
         return [text[start : start + 2 * size] for start, size in zip(starts, self.lengths.tolist(), strict=True)]
 

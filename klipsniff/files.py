@@ -16,7 +16,8 @@ def replacing(path: Path) -> Iterator[Path]:
         return
     if path.exists() and not os.access(path, os.W_OK):
         raise PermissionError(errno.EACCES, "the file is read-only", str(path))
-    name, path = str(path), path.resolve()
+    name = str(path)
+    path = path.resolve()
     temporary = path.with_name(f".{path.name[:200]}.{os.getpid()}.part")
     try:
         if not path.parent.exists():

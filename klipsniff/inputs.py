@@ -91,7 +91,8 @@ def of_a_host(folder: Path, host: HostState, order_in_doubt: bool) -> Inputs:
 
 
 def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
-    printer, log = Printer(), settings.klippy_log or found.log
+    printer = Printer()
+    log = settings.klippy_log or found.log
     if settings.for_sharing:
         from klipsniff.printer.redaction.words import Redactor
 
@@ -132,7 +133,8 @@ def _on_a_printer(url: str, stack: contextlib.ExitStack, warn: Warn) -> _Found:
 def _in_file(source: FrameSource, stack: contextlib.ExitStack) -> _Found:
     if not isinstance(source, FileSource):
         return _Found(source)
-    path, name = source.path, source.origin.name
+    path = source.path
+    name = source.origin.name
     is_zip = zipfile.is_zipfile(path)
     if not is_zip and starts_as_log(path):
         return _Found(log=path, log_name=name)

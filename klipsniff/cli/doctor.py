@@ -46,7 +46,8 @@ def run(options: argparse.Namespace) -> int:
     with contextlib.ExitStack() as stack:
         if is_url(options.channel or ""):
             settings = Settings(klippy_log=options.klippy_log, config=options.config)
-            inputs, notes = stack.enter_context(open_inputs(options.channel, settings, warn)), list[str]()
+            inputs = stack.enter_context(open_inputs(options.channel, settings, warn))
+            notes = list[str]()
         else:
             inputs, notes = _on_this_host(
                 options, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="klipsniff-")))

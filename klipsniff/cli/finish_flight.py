@@ -51,9 +51,11 @@ def _with_frames(options: argparse.Namespace) -> Summary:
         summary = Analysis(setup.inputs).run()
         if (log := setup.inputs.log) and options.klippy_log:
             offsets = {tie["line"]: tie["offset"] for tie in (summary.log or {}).get("ties", ())}
-            tied, stats = [run for run in log.runs if run.line in offsets], set[int]()
+            tied = [run for run in log.runs if run.line in offsets]
+            stats = set[int]()
             for run in tied:
-                times, length = run.stats.time + offsets[run.line], summary.capture["duration"] or 0
+                times = run.stats.time + offsets[run.line]
+                length = summary.capture["duration"] or 0
                 stats.update(run.stats.line[(times > -_MARGIN_SECONDS) & (times < length + _MARGIN_SECONDS)].tolist())
             _save_piece(options, log, tied or log.runs[-1:], stats)
     options.klippy_log = None
@@ -116,7 +118,8 @@ def finish(arguments: list[str]) -> int:
     options = parser.parse_args([*arguments, "--no-cache"])
     # A config that klippy refuses may be one that cannot be read.
     if options.stopped_at:
-        arguments, options.config = [options.capture], None
+        arguments = [options.capture]
+        options.config = None
     summary = _without_frames(options) if options.stopped_at else _with_frames(options)
     if not summary:
         return 0

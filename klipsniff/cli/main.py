@@ -15,7 +15,8 @@ from klipsniff.cli.shared.options import Parser, warn
 from klipsniff.errors import KlipsniffError, cause_of
 from klipsniff.vocabulary import CAPTURE_COMMAND
 
-_UNUSABLE, _INTERRUPTED = 2, 130
+_UNUSABLE = 2
+_INTERRUPTED = 130
 # Each has a module of its name in this package.
 _COMMANDS = ("doctor", "analyze", "decode", "report", "plot", "export", "live", "service", "dict", "dissector")
 _KEPT_FREE = 48 << 20

@@ -62,7 +62,8 @@ def install_service(options: argparse.Namespace, ask: bool = True) -> None:
         printer.read_log(install.log)
     install = install.with_expected_log()
     names = interfaces_named(printer.config)
-    channel, flights = options.channel or next(iter(names), "can0"), options.flight_recorder or flights_folder(install)
+    channel = options.channel or next(iter(names), "can0")
+    flights = options.flight_recorder or flights_folder(install)
     notes += [f"For the bus {name}, add: {name}" for name in names if name != channel]
     notes.append(_RECORDS.format(channel=channel, flights=flights))
     if not options.no_notify:
@@ -98,6 +99,7 @@ def _run(options: argparse.Namespace) -> int:
 
         if install := choose(options.config, options.klippy_log)[0]:
             install = install.with_expected_log()
-            options.config, options.klippy_log = install.config, install.log
+            options.config = install.config
+            options.klippy_log = install.log
         options.flight_recorder = options.flight_recorder or flights_folder(install)
     return live.watch(live.completed(options), is_service=True, notify=not options.no_notify)

@@ -28,7 +28,8 @@ class DumpRow(NamedTuple):
 
 
 def rows_of(run: Run, dump: Dump) -> Iterator[DumpRow]:
-    mcu, blocks = run.mcu(dump.mcu), dump.blocks()
+    mcu = run.mcu(dump.mcu)
+    blocks = dump.blocks()
     version = None if run.software.kalico else run.software.version  # Kalico counts its versions otherwise
     payloads = BoardReader(Board(mcu.name, Parts(run.config), mcu.number("CLOCK_FREQ"), version))
     for block in blocks:
@@ -50,7 +51,8 @@ def dumped_rows(log: KlippyLog, filter: Filter) -> Iterator[list[DumpRow]]:
         rows: list[DumpRow] = []
         for dump in run.dumps:
             mcu = run.mcu(dump.mcu)
-            node, uuid = NO_NODE if mcu.node is None else mcu.node, NO_UUID if mcu.uuid is None else mcu.uuid
+            node = NO_NODE if mcu.node is None else mcu.node
+            uuid = NO_UUID if mcu.uuid is None else mcu.uuid
             if not filter.nodes or any(each.matches(node, uuid, mcu.name) for each in filter.nodes):
                 rows += (row for row in rows_of(run, dump) if _passes(row.row, filter))
         if rows:

@@ -35,8 +35,11 @@ class Knowledge:
         objects: Mapping[int, ObjectList] = {},
     ) -> None:
         self.printer = printer
-        self._dictionaries, self._warn, self._infer = dictionaries, warn, infer
-        self._use_cache, self._remember = use_cache, remember
+        self._dictionaries = dictionaries
+        self._warn = warn
+        self._infer = infer
+        self._use_cache = use_cache
+        self._remember = remember
         self.dictionary_files = self.library.files() if dictionaries else []
         self._objects = dict(objects)  # by node, where a flight-recorder folder has them
         self.foreign = None

@@ -89,7 +89,9 @@ def _creates(name: str) -> bool:
 class Objects:
     def __init__(self, printer: Printer, cache: Cache | None, given: dict[int, ObjectList]) -> None:
         """`given`: by node, what holds at the capture's start."""
-        self._printer, self._cache, self._given = printer, cache, dict(given)
+        self._printer = printer
+        self._cache = cache
+        self._given = dict(given)
         self.parts = Parts(printer.settings)
         self._current: dict[int, Object] = {}  # by node and oid
         self._crcs: dict[NodeKey, int] = {}
@@ -104,13 +106,15 @@ class Objects:
         telling = ("allocate_oids", "finalize_config", "config", *_SETTINGS)
         rows = [messages.by_format[at] for at, name in formats.items() if _creates(name) or name in telling]
         for row in sorted(row for own in rows for row in own.tolist()):
-            before, packet = dict(self._current), int(messages.packet[row])
+            before = dict(self._current)
+            packet = int(messages.packet[row])
             self._follow(packets.key(packet), int(packets.uuid[packet]), messages.name(row), messages.params(row))
             for owner in before.keys() | self._current.keys():
                 if before.get(owner) is not self._current.get(owner):
                     changes[owner << 32 | row + 1] = self._current.get(owner)
         objects = list(dict.fromkeys([None, *changes.values()]))
-        index, keys = {each: at for at, each in enumerate(objects)}, sorted(changes)
+        index = {each: at for at, each in enumerate(objects)}
+        keys = sorted(changes)
         return ObjectMap(objects, np.array(keys, np.int64), np.array([index[changes[key]] for key in keys], np.intp))
 
     def _follow(self, key: NodeKey, uuid: int, name: str, params: dict[str, Value]) -> None:
@@ -139,7 +143,8 @@ class Objects:
         oid = int(params["oid"]) & 0xFF
         if len(self.commands[key]) < _MOST_COMMANDS:
             self.commands[key].append((name, params))
-        board, place = self._printer.name(key.node, uuid), key.number << 8 | oid
+        board = self._printer.name(key.node, uuid)
+        place = key.number << 8 | oid
         if _creates(name):
             kind = name.removeprefix("config_")
             pin = next((value for param, value in params.items() if param == "pin" or param.endswith("_pin")), None)

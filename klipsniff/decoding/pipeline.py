@@ -51,7 +51,8 @@ class Batch(Reassembled):
 
     def places(self, messages: Array) -> Iterator[tuple[NodeKey, Moment]]:
         """`place` for many messages."""
-        packets, rows = self.packets, self.messages.packet[messages]
+        packets = self.packets
+        rows = self.messages.packet[messages]
         keys = map(NodeKey, packets.bus[rows].tolist(), packets.node[rows].tolist())
         return zip(keys, map(Moment, packets.line[rows].tolist(), packets.time[rows].tolist()), strict=True)
 
@@ -87,7 +88,8 @@ class Batch(Reassembled):
         streams = {}
         for key, rows in self.rows_by_node.items():
             from_node = self.packets.from_node[rows]
-            streams[key, False], streams[key, True] = rows[~from_node], rows[from_node]
+            streams[key, False] = rows[~from_node]
+            streams[key, True] = rows[from_node]
         return {stream: rows for stream, rows in streams.items() if len(rows)}
 
 
@@ -97,9 +99,12 @@ def _after_unseen_commands(packets: Packets, undecoded: Array) -> Array:
 
 class Pipeline:
     def __init__(self, source: FrameSource, library: Library, printer: Printer, objects: Objects) -> None:
-        self.source, self.origin, self.printer = source, source.origin, printer
+        self.source = source
+        self.origin = source.origin
+        self.printer = printer
         self.batch_frames = 80_000  # at most
-        self._reassembler, self._decoder = Reassembler(), MessageDecoder()
+        self._reassembler = Reassembler()
+        self._decoder = MessageDecoder()
         self._links: dict[NodeKey, Link] = {}
         self.nodes: dict[NodeKey, int] = {}  # each with the uuid that the capture last showed for it
         self.objects = objects
@@ -114,7 +119,8 @@ class Pipeline:
 
     def feed(self, frames: Frames, ended: bool = False) -> Batch:
         run = self._reassembler.feed(frames, self.source.overdue_line, ended)
-        packets, events = run.packets, run.events
+        packets = run.packets
+        events = run.events
         for row in np.flatnonzero((packets.kind == Kind.ADMIN) & (packets.node >= 0)).tolist():
             self.printer.check_numbering(int(packets.node[row]), int(packets.uuid[row]))
         rows_by_node = {NodeKey.of(number): rows for number, rows in group_rows(packets.node_numbers()) if number >= 0}
@@ -127,7 +133,8 @@ class Pipeline:
             for link in self._links.values():
                 link.finish(events)
 
-        (chosen, choices), blocks = self.resolver.assign(packets), np.flatnonzero(packets.kind == Kind.BLOCK)
+        (chosen, choices) = self.resolver.assign(packets)
+        blocks = np.flatnonzero(packets.kind == Kind.BLOCK)
         slots = np.array([self._decoder.slot(choice.dictionary) for choice in choices], np.intp)[chosen[blocks]]
         messages, sound = self._decoder.decode(packets.raw[blocks].tolist(), slots, packets.from_node[blocks])
         messages.packet = blocks[messages.packet]

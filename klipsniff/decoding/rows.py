@@ -28,7 +28,8 @@ _KIND_OF_PACKET = np.array(
     np.int8,
 )
 _MOST_LOOKED_AT = 200  # changes of uuid in a batch, which nearly always show all of them
-_ACK, _NAK = KINDS.index("ack"), KINDS.index("nak")
+_ACK = KINDS.index("ack")
+_NAK = KINDS.index("nak")
 
 
 class Party(NamedTuple):
@@ -127,7 +128,8 @@ class Rows:
 
     @cached_property
     def contents(self) -> Contents:
-        messages, groups = self.batch.messages, []
+        messages = self.batch.messages
+        groups = []
         for format, rows in group_rows(self._by_message(messages.format, -1)):
             if format >= 0:
                 groups.append(
@@ -167,7 +169,8 @@ class Rows:
 
     def object_names(self) -> Coded:
         """Drivers that share a pin share an object, and only the payload tells them apart."""
-        made, details = self.objects, self.details
+        made = self.objects
+        details = self.details
         exact = np.array([bool(each and each.name) for each in details.values], bool)[details.codes]
         names = [each and each.name for each in (*made.values, *details.values)]
         return Coded(names, np.where(exact, len(made.values) + details.codes, made.codes.astype(np.intp)))
@@ -189,8 +192,12 @@ class Rows:
 
     def columns(self) -> Table:
         """The fields of a Row, in order."""
-        packets, rows, made = self.batch.packets, self.packet, self.objects
-        party, seq, signals = party_columns(self.parties, self.party), packets.seq.take(rows), self.signals()
+        packets = self.batch.packets
+        rows = self.packet
+        made = self.objects
+        party = party_columns(self.parties, self.party)
+        seq = packets.seq.take(rows)
+        signals = self.signals()
         return {
             "time": packets.time.take(rows),
             "line": packets.line.take(rows),
@@ -219,11 +226,14 @@ def party_columns(parties: list[Party], which: Array) -> dict[str, Coded]:
 
 class RowMaker:
     def __init__(self, pipeline: Pipeline, filter: Filter, foreign: "ForeignDecoder | None" = None) -> None:
-        self._pipeline, self.filter, self._foreign = pipeline, filter, foreign
+        self._pipeline = pipeline
+        self.filter = filter
+        self._foreign = foreign
         self.printer = pipeline.printer
 
     def parties(self, bus: Array, node: Array, direction: Array, uuid: Array) -> tuple[list[Party], Array]:
-        printer, buses = self._pipeline.printer, self._pipeline.origin.buses
+        printer = self._pipeline.printer
+        buses = self._pipeline.origin.buses
         uuids = np.unique(uuid[np.flatnonzero(np.diff(uuid, prepend=-2))][:_MOST_LOOKED_AT])
         which_uuid = uuids.searchsorted(uuid).clip(max=len(uuids) - 1)
         if (uuids[which_uuid] != uuid).any():
@@ -231,14 +241,16 @@ class RowMaker:
         distinct, which = distinct_values((((which_uuid.astype(np.int64) << 8 | bus) << 9 | node + 1) << 2) | direction)
         parties = []
         for key in distinct.tolist():
-            number, own_uuid = (key >> 2 & 0x1FF) - 1, int(uuids[key >> 19])
+            number = (key >> 2 & 0x1FF) - 1
+            own_uuid = int(uuids[key >> 19])
             name = printer.name(number, own_uuid)
             way = (*DIRECTIONS, None)[key & 3]
             parties.append(Party(buses[key >> 11 & 0xFF], None if number == NO_NODE else number, name, way, own_uuid))
         return parties, which
 
     def takes_parties(self, parties: list[Party]) -> Array:
-        filter, printer = self.filter, self._pipeline.printer
+        filter = self.filter
+        printer = self._pipeline.printer
         return np.array(
             [
                 filter.direction in (None, party.direction) and filter.takes_node(printer, party.node, party.uuid)
@@ -248,13 +260,16 @@ class RowMaker:
         )
 
     def rows(self, batch: Batch) -> Rows:
-        packets, messages, filter = batch.packets, batch.messages, self.filter
+        packets = batch.packets
+        messages = batch.messages
+        filter = self.filter
         direction = np.where(packets.kind > Kind.ADMIN, NO_DIRECTION, packets.from_node)
         parties, party_of_packet = self.parties(packets.bus, packets.node, direction, packets.uuid)
         held = np.bincount(messages.packet, minlength=len(packets))
         packet = np.repeat(np.arange(len(packets), dtype=np.intp), np.maximum(held, 1))
         is_message = (held > 0)[packet]
-        message, kind = np.full(len(packet), -1, np.intp), _KIND_OF_PACKET[packets.kind][packet]
+        message = np.full(len(packet), -1, np.intp)
+        kind = _KIND_OF_PACKET[packets.kind][packet]
         message[is_message] = np.arange(len(messages), dtype=np.intp)
         keep = (self.takes_parties(parties)[party_of_packet] & filter.takes_times(packets.time))[packet]
         message_rows = np.flatnonzero(is_message)
@@ -276,7 +291,9 @@ class RowMaker:
 
     def _describe(self, batch: Batch, row: int) -> tuple[str | None, Params]:
         packets = batch.packets
-        kind, raw, can_id = packets.kind[row], packets.raw[row], int(packets.can_id[row])
+        kind = packets.kind[row]
+        raw = packets.raw[row]
+        can_id = int(packets.can_id[row])
         if kind == Kind.BLOCK:
             return None, {"data": raw[HEADER_BYTES:-TRAILER_BYTES].hex()}
         if kind == Kind.INVALID:

@@ -53,7 +53,8 @@ class Sensor:
     @classmethod
     def of(cls, section: Section, config: Config) -> "Sensor | None":
         """None for a sensor type that is not known."""
-        kind, pullup = section.get("sensor_type", ""), number_in(section, "pullup_resistor", 4700)
+        kind = section.get("sensor_type", "")
+        pullup = number_in(section, "pullup_resistor", 4700)
         defined = config.sections.get(f"thermistor {kind}")
         points = _THERMISTORS.get(kind) if defined is None else _defined(defined)
         if kind == "PT1000" and not points:

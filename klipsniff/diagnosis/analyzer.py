@@ -45,7 +45,8 @@ class Analyzer:
     def __init__(
         self, origin: Origin, printer: Printer, bitrate: int | None = None, series: Sequence[Series] = ()
     ) -> None:
-        self.meters, self.ledger = Meters(origin, printer, bitrate, series), Ledger()
+        self.meters = Meters(origin, printer, bitrate, series)
+        self.ledger = Ledger()
         self.context = Context(self.meters, self.ledger)
         self.situation_recorder = SituationRecorder(self.meters, self.ledger)
         self._detectors = [detector(self.context) for detector in DETECTORS]

@@ -52,7 +52,8 @@ def all_clear(analyzer: Analyzer, records: Records) -> tuple[str, str, str]:
             "This capture has no message from a Klipper board, so it shows nothing about the printer.",
             "Check that this is the printer's CAN bus. Then capture while Klipper runs.",
         )
-    title, span = "No fault found", analyzer.meters.timeline.duration
+    title = "No fault found"
+    span = analyzer.meters.timeline.duration
     words = [f"The capture shows {plural(len(heard), 'board')}" + ("." if math.isnan(span) else f" for {span:,.1f} s.")]
     if any(node["undecoded_blocks"] for node in heard):
         title = "No fault found on the CAN bus"
@@ -67,7 +68,8 @@ def all_clear(analyzer: Analyzer, records: Records) -> tuple[str, str, str]:
 
 
 def _ends_mid_print(analyzer: Analyzer) -> bool:
-    meters, end = analyzer.meters, analyzer.meters.timeline.now.time
+    meters = analyzer.meters
+    end = analyzer.meters.timeline.now.time
     sent = sum(len(meters.history.wire(bus, end - _LAST_SECONDS, end).from_host()) for bus in meters.load.buses)
     stepped = any(
         node.to_node.messages["queue_step"] or node.undecoded_blocks for node in meters.traffic.nodes.values()
@@ -77,7 +79,8 @@ def _ends_mid_print(analyzer: Analyzer) -> bool:
 
 def doubts_about(analyzer: Analyzer, records: Records) -> str:
     """Why the capture may have missed a fault of the bus."""
-    doubts, skipped = [], analyzer.meters.origin.skipped
+    doubts = []
+    skipped = analyzer.meters.origin.skipped
     if skipped > records.capture["frames"] / 20 and skipped > 20:
         doubts.append(f"{skipped:,} lines could not be read. Were they wrapped or cut?")
     if any(node["from_node"]["blocks"] > 100 and not node["to_node"]["frames"] for node in records.nodes.values()):
@@ -98,14 +101,16 @@ def _flow(flow: Flow) -> Record:
 
 
 def _node(analyzer: Analyzer, key: NodeKey) -> Record:
-    meters, who = analyzer.meters, analyzer.context.who(key)
-    traffic, counters, clock = (
-        analyzer.meters.traffic.nodes[key],
-        analyzer.meters.counters.nodes[key],
-        analyzer.meters.clocks.nodes[key],
-    )
-    choice, name, trips = meters.choices.get(key, DictionaryChoice()), who.name, traffic.round_trips
-    dictionary, nominal = choice.dictionary, choice.dictionary.number("CLOCK_FREQ")
+    meters = analyzer.meters
+    who = analyzer.context.who(key)
+    traffic = analyzer.meters.traffic.nodes[key]
+    counters = analyzer.meters.counters.nodes[key]
+    clock = analyzer.meters.clocks.nodes[key]
+    choice = meters.choices.get(key, DictionaryChoice())
+    name = who.name
+    trips = traffic.round_trips
+    dictionary = choice.dictionary
+    nominal = choice.dictionary.number("CLOCK_FREQ")
     drift = (clock.frequency / clock.nominal - 1) * 1e6 if clock.frequency and clock.nominal else None
     return {
         "bus": who.bus,
@@ -145,11 +150,9 @@ def _node(analyzer: Analyzer, key: NodeKey) -> Record:
 
 
 def _bus(analyzer: Analyzer, bus: int) -> Record:
-    load, (bitrate, source), foreign = (
-        analyzer.meters.load.buses[bus],
-        analyzer.meters.load.bitrate(bus),
-        analyzer.meters.load.foreign[bus],
-    )
+    load = analyzer.meters.load.buses[bus]
+    (bitrate, source) = analyzer.meters.load.bitrate(bus)
+    foreign = analyzer.meters.load.foreign[bus]
     timed = analyzer.meters.timeline.duration > 0
     commonest = sorted(foreign.items(), key=lambda item: (-item[1], item[0]))[:_LISTED_FOREIGN_IDS]
     return {
@@ -192,7 +195,8 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]
         )
     if join := meters.continuity.first_join:
         notes.append(f"Time jumps back at line {join.line}. Two captures were joined, or the clock was set.")
-    printer, seen = meters.identities.printer, meters.identities.uuids
+    printer = meters.identities.printer
+    seen = meters.identities.uuids
     if printer.names and seen and not printer.names.keys() & set(seen.values()):
         notes.append("No uuid in the capture is in the config or the log. Are they from the same printer?")
     if any(node["name"] and key not in seen for key, node in nodes.items()):

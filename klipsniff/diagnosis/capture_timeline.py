@@ -32,7 +32,8 @@ class _SharedBoards(Boards):
         self.tied: dict[str, NodeKey] = {}
 
     def mcu(self, mcu: Mcu) -> Subject:
-        identities, keys = self._meters.identities, self._meters.traffic.nodes
+        identities = self._meters.identities
+        keys = self._meters.traffic.nodes
         known = (key for key in keys if identities.uuid(key) == mcu.uuid != NO_UUID)
         key = self.tied.get(mcu.name) or next(known, None)
         return replace(identities.who(key), name=mcu.name) if key else super().mcu(mcu)
@@ -46,7 +47,8 @@ def capture_timeline(
     host: ObservedSpan | None,
     in_doubt: bool,
 ) -> ObservedSpan:
-    meters, ledger = analyzer.meters, analyzer.ledger.copy()
+    meters = analyzer.meters
+    ledger = analyzer.ledger.copy()
     printer = meters.identities.printer
     if in_doubt:
         ledger.watches.clear()
@@ -70,7 +72,8 @@ def capture_timeline(
 
 
 def _tied_runs(analyzer: Analyzer, ties: Mapping[Run, RunMatch]) -> Iterator[tuple[list[Observation], list[Watched]]]:
-    meters, boards = analyzer.meters, _SharedBoards(analyzer)
+    meters = analyzer.meters
+    boards = _SharedBoards(analyzer)
     if not ties or not meters.identities.printer.log or not meters.alignment:
         return
     for context in contexts(meters.identities.printer.log, boards):

@@ -62,7 +62,8 @@ class Analysis:
 
 class _Diagnosis:
     def __init__(self, inputs: Inputs, analyzer: Analyzer | None) -> None:
-        self._inputs, self._log = inputs, inputs.log
+        self._inputs = inputs
+        self._log = inputs.log
         self._capture: CapturePart | None = None
         self._host: HostPart | None = None
         if analyzer:
@@ -115,7 +116,8 @@ class _Diagnosis:
             verdict = verdict_of(self._failure(subject), rounded(began.start.time), self._remarks(subject, cause))
         else:
             verdict = self._all_clear()
-        failures, records = [self._failure(case) for case in self._failures], self._records(cause)
+        failures = [self._failure(case) for case in self._failures]
+        records = self._records(cause)
         axis = Source.CAPTURE if records is self._captured else Source.LOG
         places: dict[Seen, Observation] = {}
         for case, result in [*zip(self._failures, failures, strict=True), (subject, verdict)]:
@@ -153,7 +155,8 @@ class _Diagnosis:
 
     def _remarks(self, subject: Case, cause: FindingGroup) -> list[str]:
         """What else belongs in the verdict. None of it bears on the decision."""
-        remarks, symptom = [], subject.symptom
+        remarks = []
+        symptom = subject.symptom
         if subject not in self._failures:
             remarks.append(how_often(cause))
             stops = [case.symptom for case in self._failures if case.evidence is subject.evidence]

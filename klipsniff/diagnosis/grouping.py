@@ -78,7 +78,8 @@ class Grouping:
         spans: list[tuple[float, float]],
     ) -> FindingGroup:
         case = Case(decide(observation, evidence), [observation], evidence)
-        caused_by, severity = self._cause_of(case), observation.severity
+        caused_by = self._cause_of(case)
+        severity = observation.severity
         # A stop that is only suspected to be the host's answer to another fault is no alarm of its own.
         if caused_by and observation.fact is facts.STOP_ORDERED and observation.suspected:
             severity = Severity.INFO
@@ -86,14 +87,16 @@ class Grouping:
         index = axis, observation.type, observation.key, bool(severity), caused_by, kind
         group = self._groups.setdefault(index, FindingGroup(case, severity, caused_by, axis))
         if (severity, not observation.suspected) > (group.severity, not group.worst.suspected):
-            group.case, group.severity = case, severity
+            group.case = case
+            group.severity = severity
         group.count += count
         group.observations += observations[: _MOST_LISTED - len(group.observations)]
         group.spans += spans
         return group
 
     def _cause_of(self, case: Case) -> str | None:
-        symptom, root = case.symptom, case.decision.root
+        symptom = case.symptom
+        root = case.decision.root
         failure = self._failure_of.get(symptom)
         if failure and is_vague(symptom) and not is_vague(failure.decision.root):
             return failure.decision.root.type.code

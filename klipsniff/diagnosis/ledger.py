@@ -12,7 +12,9 @@ _KEPT_FIRST = 50
 _KEPT_SPANS = 50_000
 _KEPT_CLUES = 2000
 _SPAN_JOIN_SECONDS = 0.1
-_RECENT, _MOST_NEAR, _LAST_ANCHORS = 200, 5000, 20
+_RECENT = 200
+_MOST_NEAR = 5000
+_LAST_ANCHORS = 20
 _NEAR_SECONDS = 10.0  # longer than any cause takes to show
 
 
@@ -120,7 +122,8 @@ class Ledger:
 
     def _add(self, observation: Observation) -> None:
         group = self._group_of(observation)
-        group.count, group.latest = group.count + 1, observation
+        group.count = group.count + 1
+        group.latest = observation
         group.severities[observation.severity] += 1
         if observation.ends:
             self._endings.append(observation)

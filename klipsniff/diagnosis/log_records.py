@@ -50,7 +50,8 @@ def all_clear(log: KlippyLog, unreadable_bytes: bool) -> tuple[str, str, str]:
     if not any(run.connected for run in log.runs):
         summary = "The log ends before Klipper has reached all its boards, and shows no error yet."
         return "Klipper has not connected yet", summary, "Wait two minutes. Then give klipsniff the log again."
-    title, summary = "No fault found", f"The log shows no failure in {plural(len(log.runs), 'start')} of Klipper."
+    title = "No fault found"
+    summary = f"The log shows no failure in {plural(len(log.runs), 'start')} of Klipper."
     if not (active := _active_seconds(log.runs)):
         summary += " It has no Stats lines, so it cannot show errors of the connections."
     elif unreadable_bytes:
@@ -132,7 +133,8 @@ def _final(run: Run, name: str, counter: str) -> int | None:
 
 def _node(seen: list[tuple[Run, Mcu]]) -> Record:
     mcu = seen[-1][1]
-    name, loaded = mcu.name, next((each for _, each in reversed(seen) if each.version), mcu)
+    name = mcu.name
+    loaded = next((each for _, each in reversed(seen) if each.version), mcu)
 
     def counts(counter: str) -> list[int]:
         return [count for run, _ in seen if (count := _final(run, name, counter)) is not None]
@@ -182,7 +184,8 @@ def _status(run: Run, name: str) -> Record | None:
 def _bus(log: KlippyLog, name: str, bitrate: int | None) -> Record:
     mcus = [mcu for run in reversed(log.runs) for mcu in run.on_can(name)]
     stated = next((rate for mcu in mcus if (rate := mcu.number("CANBUS_FREQUENCY"))), None)
-    rate, loads = bitrate or stated or DEFAULT_BITRATE, []
+    rate = bitrate or stated or DEFAULT_BITRATE
+    loads = []
     for run in log.runs:
         counters = ("bytes_write", "bytes_read", "bytes_retransmit")
         rates = [

@@ -21,7 +21,8 @@ _NEED_NAMES = (
 class CapturePart:
     def __init__(self, analyzer: Analyzer) -> None:
         """The analyzer must have seen the whole capture."""
-        self._analyzer, meters = analyzer, analyzer.meters
+        self._analyzer = analyzer
+        meters = analyzer.meters
         self.records = capture_records.capture_records(analyzer)
         self.ties = {tie.run: tie for tie in meters.alignment.ties()} if meters.alignment else {}
         self.patterns = patterns(analyzer.ledger, meters.signals.track, meters.timeline.duration)
@@ -38,7 +39,8 @@ class CapturePart:
 
     def limits(self, subject: Case | None) -> list[str]:
         """Sentences on what the capture cannot show of the verdict's subject."""
-        meters, limits = self._analyzer.meters, []
+        meters = self._analyzer.meters
+        limits = []
         inferred = [meters.identities.who(key) for key, choice in sorted(meters.choices.items()) if choice.inferred]
         if inferred and (not subject or _rests_on_names(subject)):
             limits.append(

@@ -26,12 +26,15 @@ _OF_THE_WIRING = (
 )
 
 _MOST_CHANCE = 0.001  # over all the regions that are tried
-_FEWEST, _MOST_FAULTS, _MOST_CENTRES = 4, 200, 20
+_FEWEST = 4
+_MOST_FAULTS = 200
+_MOST_CENTRES = 20
 _ONE_FAULT = 1.0  # seconds within which incidents are signs of the same fault
 _NEARBY_SECONDS = 30.0
 _RADII = (10.0, 30.0)  # mm
 _AT_A_SWITCH = 0.35  # an outage is dated from the node's last report, and those come every 0.3 s
-_TICK, _MOST_TICKS = 0.02, 200_000
+_TICK = 0.02
+_MOST_TICKS = 200_000
 
 
 class _Fit(NamedTuple):
@@ -79,7 +82,9 @@ def _at_least(hits: int, trials: int, share: float) -> float:
 def _at_a_place(times: Array, track: ToolheadTrack) -> Iterator[Pattern]:
     samples = track.samples()
     at = track.nearest(samples, times)
-    times, at, (moments, *place) = times[at >= 0], at[at >= 0], samples
+    times = times[at >= 0]
+    at = at[at >= 0]
+    (moments, *place) = samples
     moving = np.diff(samples[1:], prepend=np.nan).any(axis=0)
     regions = [
         (centre, axes, radius) for centre in at[-_MOST_CENTRES:] for axes in ("xy", "x", "y") for radius in _RADII

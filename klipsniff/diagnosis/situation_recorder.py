@@ -18,16 +18,19 @@ _LONGEST_WAIT = 8.0  # for the signals, which wait for a node that may have stop
 
 class SituationRecorder:
     def __init__(self, meters: Meters, ledger: Ledger) -> None:
-        self._meters, self._ledger = meters, ledger
+        self._meters = meters
+        self._ledger = ledger
         self._waiting: dict[int, Observation] = {}
         self.situations: dict[int, Situation] = {}  # by the line at which an observation starts
 
     def feed(self) -> None:
-        meters, signals = self._meters, self._meters.signals
+        meters = self._meters
+        signals = self._meters.signals
         full = len(self.situations) >= _MOST_KEPT
         endings = (each for each in self._ledger.take_endings() if not math.isnan(each.start.time))
         self._waiting |= {each.start.line: each for each in endings if has_a_situation(each) and not full}
-        now, ended = meters.timeline.now.time, meters.timeline.ended
+        now = meters.timeline.now.time
+        ended = meters.timeline.ended
         due = [each for each in self._waiting.values() if ended or abs(now - each.start.time) > SETTLING_SECONDS]
         if not due:
             return

@@ -48,7 +48,8 @@ def evidence_in(
     restarts: Collection[int] = (),
     may_use_can: bool = True,
 ) -> Evidence:
-    observations, watches = ledger.kept(), list(ledger.watches)
+    observations = ledger.kept()
+    watches = list(ledger.watches)
     if host:
         observations += host.ledger.kept()
         watches += host.ledger.watches

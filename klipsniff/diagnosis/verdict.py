@@ -18,12 +18,14 @@ from klipsniff.diagnosis.words import LogMoment, capitalised, sentences
 from klipsniff.measurements.situation import Situation
 
 _LONGEST_QUOTE = 100
-_MOST_STEPS, _MOST_SEEN = 4, 6
+_MOST_STEPS = 4
+_MOST_SEEN = 6
 
 
 def failure_of(case: Case, situations: Mapping[int, Situation]) -> Failure:
     """`situations` are those of a capture, by line."""
-    symptom, root = case.symptom, case.decision.root
+    symptom = case.symptom
+    root = case.decision.root
     error = next((each.error for each in (symptom, *case.symptoms) if each.error), None)
     logged = next((each.start for each in (symptom, *case.symptoms) if isinstance(each.start, LogMoment)), None)
     situation, showing = _situation(case, situations)
@@ -156,7 +158,8 @@ def _ruled_out(case: Case) -> list[OtherCause]:
 
 def _other_rows(case: Case) -> list[WeighedCause]:
     """The live rows beside the leader that are worth a mention. Each side that keeps the question open has one."""
-    live, leader = case.decision.live, case.decision.leader
+    live = case.decision.live
+    leader = case.decision.leader
     signs = {row.cause.sign for row in live}
     # A row that needs what another row has as its sign is a special case of that one.
     rows = [
@@ -198,7 +201,8 @@ def _fix(case: Case, row: WeighedCause) -> Iterator[tuple[str, Observation | Non
 
 def _next_test(case: Case) -> str | None:
     """That of the unknown fact which most live rows need."""
-    decision, evidence = case.decision, case.evidence
+    decision = case.decision
+    evidence = case.evidence
     if decision.certainty is Certainty.SHOWN and decision.bus_at_fault is not None:
         return None
     unknown = Counter(fact for row in decision.live for fact in row.unknown)

@@ -19,7 +19,8 @@ def version_of(text: str | None) -> tuple[int, ...] | None:
 
 def known_bugs(kernel: str | None, bridges: Mapping[Subject, str | None]) -> Iterator[Observation | Watched]:
     if (version := version_of(kernel)) and version < KERNEL_WITH_FIX:
-        host, detail = Subject(whole_bus(0), None), "Linux before 6.6 is known to reorder CAN frames."
+        host = Subject(whole_bus(0), None)
+        detail = "Linux before 6.6 is known to reorder CAN frames."
         yield Observation(facts.OLD_KERNEL, host, TIMELESS, str(kernel), detail, source=Source.LOG)
     elif version:
         yield Watched(facts.OLD_KERNEL, None, f"The host runs Linux {kernel}.", source=Source.LOG)

@@ -36,7 +36,8 @@ def cache_folder() -> Path:
 
 class Cache:
     def __init__(self, warn: Warn, writable: bool = True) -> None:
-        self.folder, self._warn = cache_folder(), warn
+        self.folder = cache_folder()
+        self._warn = warn
         self._writable = writable
 
     def files(self) -> list[Path]:

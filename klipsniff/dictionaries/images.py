@@ -7,7 +7,8 @@ import zlib
 from klipsniff.protocol.dictionary import Dictionary, DictionaryError, LimitError
 
 _ZLIB_HEADER = re.compile(rb"\x78[\x01\x5e\x9c\xda]")
-_UF2_MAGIC, _UF2_BLOCK = b"UF2\nWQ]\x9e", 512
+_UF2_MAGIC = b"UF2\nWQ]\x9e"
+_UF2_BLOCK = 512
 _HEX_RECORD = re.compile(rb"^\s*:((?:[0-9A-Fa-f]{2}){5,260})\s*$", re.M)
 _MOST_STREAMS = 100_000
 
@@ -27,7 +28,9 @@ def is_katapult(data: bytes) -> bool:
 
 def dictionaries_in_image(data: bytes) -> list[Dictionary]:
     data = _memory(data)
-    found, view, attempts = {}, memoryview(data), 0
+    found = {}
+    view = memoryview(data)
+    attempts = 0
     for count, header in enumerate(_ZLIB_HEADER.finditer(data)):
         if count > _MOST_STREAMS or attempts > 16:
             break
@@ -57,10 +60,12 @@ def _uf2_pieces(data: bytes) -> dict[int, bytes]:
 
 
 def _hex_pieces(data: bytes) -> dict[int, bytes]:
-    pieces, base = {}, 0
+    pieces = {}
+    base = 0
     for match in _HEX_RECORD.finditer(data):
         record = bytes.fromhex(match[1].decode())
-        kind, payload = record[3], record[4:-1]
+        kind = record[3]
+        payload = record[4:-1]
         if kind == 0:
             pieces[base + int.from_bytes(record[1:3])] = payload
         elif kind in (2, 4):

@@ -20,7 +20,8 @@ _MOST_FILES = 2000
 def load(path: Path, warn: Warn) -> list[Candidate]:
     if not path.is_dir():
         return _load_file(path)
-    found, count = [], 0
+    found = []
+    count = 0
     for folder, subfolders, names in os.walk(path):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
         for file in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):

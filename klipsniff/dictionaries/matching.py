@@ -16,7 +16,8 @@ from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary, consensus
 from klipsniff.protocol.messages import MessageDecoder, Messages
 from klipsniff.protocol.packets import NO_UUID, Packets
 
-_FIRST_BLOCKS, _MOST_BLOCKS = 1500, 5000
+_FIRST_BLOCKS = 1500
+_MOST_BLOCKS = 5000
 _BLOCKS_FOR_A_STRANGER = 20
 _CLOCK_TOLERANCE = 0.05
 _PROMPT_REPLY_SECONDS = 0.01
@@ -85,7 +86,8 @@ class Matcher:
     def __init__(self, candidates: Iterable[Candidate], sample: BlockSample, decoder: MessageDecoder) -> None:
         strongest = {each.dictionary.digest: each for each in sorted(candidates, key=lambda each: -each.tie)}
         self._candidates = sorted(strongest.values(), key=lambda each: (each.tie, each.source))
-        self._sample, self._decoder = sample, decoder
+        self._sample = sample
+        self._decoder = decoder
         self._refused: list[Candidate] = []
         self._misfits = self._patience = 0
         self._clock_checked = sample.seconds > _CLOCK_SHOWN_SECONDS
@@ -99,21 +101,26 @@ class Matcher:
             assign(rows[start:], self.choice)
             if not self._candidates:
                 return
-            rest, before = rows[start:], self.choice
+            rest = rows[start:]
+            before = self.choice
             _, fits = self._decode(before.dictionary, packets.raw[rest].tolist(), packets.from_node[rest])
-            misfits, start = (start + np.flatnonzero(~fits)).tolist(), None
+            misfits = (start + np.flatnonzero(~fits)).tolist()
+            start = None
             for at in misfits:
                 # Blocks that stay undecoded are worth a new look ever more rarely.
                 self._misfits += 1
                 if self._misfits > self._patience:
                     self._patience = self._misfits + self._misfits // 8
                     self._sample.add(packets, rows[sampled : at + 1], force_last=True)
-                    sampled, self.choice = max(sampled, at + 1), self._choose()
+                    sampled = max(sampled, at + 1)
+                    self.choice = self._choose()
                     if (self.choice.dictionary.digest, self.choice.refused) != (
                         before.dictionary.digest,
                         before.refused,
                     ):
-                        start, self._misfits, self._patience = at, 0, 0
+                        start = at
+                        self._misfits = 0
+                        self._patience = 0
                         break
         self._sample.add(packets, rows[sampled:])
         if self._candidates and not self._clock_checked and self._sample.seconds > _CLOCK_SHOWN_SECONDS:
@@ -127,7 +134,8 @@ class Matcher:
         from_node = np.array([block.from_node for block in self._sample.blocks], bool)
         times = np.array([block.time for block in self._sample.blocks], np.float64)
         for tie in Affinity:
-            fitting, in_time = [], []
+            fitting = []
+            in_time = []
             for candidate in [each for each in self._candidates if each.tie == tie]:
                 messages, fits = self._decode(candidate.dictionary, raw, from_node)
                 keeps_time = _keeps_time(candidate.dictionary, messages, times)
@@ -157,7 +165,8 @@ class Matcher:
 
 def _lacks_heartbeat(messages: Messages, from_node: Array, times: Array) -> bool:
     """klippy asks for the clock every second, so a reading of a longer dialogue without that is wrong."""
-    asked, answered = times[~from_node], times[from_node]
+    asked = times[~from_node]
+    answered = times[from_node]
     long_enough = len(asked) >= 5 and len(answered) >= 5 and min(asked[-1], answered[-1]) - times[0] > 5
     return bool(long_enough) and not len(messages.select("get_clock")[0]) and not len(messages.select("clock")[0])
 
@@ -165,7 +174,8 @@ def _lacks_heartbeat(messages: Messages, from_node: Array, times: Array) -> bool
 def _keeps_time(dictionary: Dictionary, messages: Messages, times: Array) -> bool | None:
     """Whether what it calls the clock runs at the rate that it states. None: the traffic cannot tell yet."""
     rows, clocks = messages.select("clock", "clock")
-    gaps, frequency = np.diff(times[messages.packet[rows]]), dictionary.number("CLOCK_FREQ")
+    gaps = np.diff(times[messages.packet[rows]])
+    frequency = dictionary.number("CLOCK_FREQ")
     if len(rows) < 2 or not frequency:
         return None
     if np.isnan(gaps).all():

@@ -35,7 +35,8 @@ class Resolver:
     """
 
     def __init__(self, library: Library, again: Callable[[], FrameSource] | None) -> None:
-        self._library, self._again = library, again
+        self._library = library
+        self._again = again
         self._trials = MessageDecoder()
         self.survey: Survey | None = None
         self._nodes: dict[NodeKey, _Node] = {}
@@ -44,7 +45,8 @@ class Resolver:
 
     def assign(self, packets: Packets) -> tuple[Array, list[DictionaryChoice]]:
         """For each packet, an index into the choices."""
-        chosen, choices = np.zeros(len(packets), np.intp), [DictionaryChoice()]
+        chosen = np.zeros(len(packets), np.intp)
+        choices = [DictionaryChoice()]
 
         def assign(rows: Array, choice: DictionaryChoice) -> None:
             chosen[rows] = len(choices)
@@ -54,7 +56,8 @@ class Resolver:
             node = self._nodes.setdefault(key, _Node())
             for stretch in node.sessions.split(packets, rows):
                 if stretch.opens:
-                    node.session, node.same_firmware = stretch.opens, stretch.same_firmware
+                    node.session = stretch.opens
+                    node.same_firmware = stretch.same_firmware
                     node.certain = node.matcher = node.inferrer = None
                 if len(stretch.other) and not node.certain and not node.matcher:
                     self._begin_matching(key, node, int(packets.uuid[stretch.other[0]]))

@@ -24,7 +24,8 @@ from klipsniff.stored.bundle_format import FORMAT_VERSION, INDEX
 def save_bundle(file: IO[bytes], inputs: Inputs) -> None:
     assert inputs.host
     log = inputs.log_path
-    redactor, config = Redactor.for_this_machine(inputs.private_names), inputs.printer.config
+    redactor = Redactor.for_this_machine(inputs.private_names)
+    config = inputs.printer.config
     with tempfile.TemporaryDirectory(prefix="klipsniff-") as name:
         folder = Path(name)
         if "config" not in inputs.host.lacking:

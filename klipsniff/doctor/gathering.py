@@ -93,7 +93,8 @@ def _printer(install: Install | None, lacking: dict[str, str], warn: Warn, with_
 
 def _listen(name: str, seconds: float, capture: Path, lacking: dict[str, str], warn: Warn) -> bool:
     """Returns whether a frame came."""
-    count, pacer = 0, Pacer(_BATCH_SECONDS, seconds)
+    count = 0
+    pacer = Pacer(_BATCH_SECONDS, seconds)
     try:
         with watch.listening("socketcan", name, None, pacer, _BATCH_SECONDS, lambda _: None) as source:
             warn(f"listening to {name} for {seconds:g} s")

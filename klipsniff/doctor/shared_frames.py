@@ -30,7 +30,8 @@ def shareable(pipeline: Pipeline) -> dict[str, bytes]:
         _find_pieces(batch, pieces)
         _blank_displays(batch, blanked)
     frames = Frames.concat(parts)
-    files, frames.data = {}, frames.data.copy()
+    files = {}
+    frames.data = frames.data.copy()
     for key, choice in pipeline.resolver.choices.items():
         if choice.dictionary.json:
             files[flight.node_file(key.node, flight.DICTIONARY)] = _cleaned(choice.dictionary)
@@ -65,12 +66,15 @@ def _with_pieces_of(packed: bytes, pieces: dict[bytes, tuple[int, int]]) -> dict
 def _blank_displays(batch: Batch, blanked: defaultdict[NodeKey, dict[bytes, bytes]]) -> None:
     messages = batch.messages
     for format, rows in messages.by_format.items():
-        name, params = messages.formats[format].name, messages.formats[format].params
+        name = messages.formats[format].name
+        params = messages.formats[format].params
         for place in (place for place, param in enumerate(params) if param.type is Type.BUFFER):
             for row, data in zip(rows.tolist(), messages.buffers(place, rows), strict=True):
                 if is_for_a_display(name, len(data)):
-                    own, block = blanked[batch.place(row)[0]], batch.packets.raw[messages.packet[row]]
-                    content, size = own.get(block, block)[:-TRAILER_BYTES], bytes([len(data)])
+                    own = blanked[batch.place(row)[0]]
+                    block = batch.packets.raw[messages.packet[row]]
+                    content = own.get(block, block)[:-TRAILER_BYTES]
+                    size = bytes([len(data)])
                     own[block] = with_trailer(content.replace(size + data, size + bytes(len(data))))
 
 

@@ -37,11 +37,14 @@ class _Totals(NamedTuple):
 
 class Dashboard:
     def __init__(self, analyzer: Analyzer, console: Console) -> None:
-        self._analyzer, self._context, self._console = analyzer, analyzer.context, console
+        self._analyzer = analyzer
+        self._context = analyzer.context
+        self._console = console
         self._totals: deque[_Totals] = deque()
 
     def render(self, status: str) -> RenderableType:
-        analyzer, origin = self._analyzer, self._context.meters.origin
+        analyzer = self._analyzer
+        origin = self._context.meters.origin
         self._take_totals()
         seconds = int(max(self._totals[-1].time, 0))
         clock = f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
@@ -62,7 +65,8 @@ class Dashboard:
             )
         ending.append(plain("Ctrl-C stops and gives the verdict. Nothing is ever sent to the bus.", "dim"))
         for line in lines + ending:
-            line.no_wrap, line.overflow = True, "ellipsis"
+            line.no_wrap = True
+            line.overflow = "ellipsis"
         room = self._console.height - len(lines) - len(shown) - len(ending) - 7
         nodes = self._nodes(shown) if shown else plain("No node has been heard yet.")
         return Group(
@@ -77,7 +81,8 @@ class Dashboard:
         )
 
     def _take_totals(self) -> None:
-        nodes, now = self._analyzer.meters.traffic.nodes, when(self._context.timeline.now)
+        nodes = self._analyzer.meters.traffic.nodes
+        now = when(self._context.timeline.now)
         frames = {(key, way): node.flow(way).frames for key, node in nodes.items() for way in (False, True)}
         if self._totals and now <= self._totals[-1].time:
             self._totals.pop()
@@ -92,7 +97,8 @@ class Dashboard:
         return (now - before) / seconds if seconds > 0 else 0.0
 
     def _load(self, bus: int) -> Text:
-        load, bitrate = self._analyzer.meters.load.buses[bus], self._analyzer.meters.load.bitrate(bus).bits_per_second
+        load = self._analyzer.meters.load.buses[bus]
+        bitrate = self._analyzer.meters.load.bitrate(bus).bits_per_second
         share = self._per_second(load.bits, self._totals[0].bits.get(bus, 0)) / bitrate
         filled = min(math.ceil(share * _BAR), _BAR)
         bar = ("#" * filled, "red" if share > 0.8 else "green"), ("." * (_BAR - filled), "dim")
@@ -101,16 +107,19 @@ class Dashboard:
         )
 
     def _nodes(self, keys: list[NodeKey]) -> Table:
-        analyzer, table = self._analyzer, Table(box=None, pad_edge=False, header_style="dim")
+        analyzer = self._analyzer
+        table = Table(box=None, pad_edge=False, header_style="dim")
         for index, heading in enumerate(_HEADINGS):
             table.add_column(heading, justify="right" if index > 1 else "left", no_wrap=True, max_width=14)
         for key in keys:
-            node, trips = analyzer.meters.traffic.nodes[key], analyzer.meters.traffic.nodes[key].round_trips
+            node = analyzer.meters.traffic.nodes[key]
+            trips = analyzer.meters.traffic.nodes[key].round_trips
             rates = (
                 self._per_second(node.flow(way).frames, self._totals[0].frames.get((key, way), 0))
                 for way in (False, True)
             )
-            median, invalid = trips.quantile(0.5), analyzer.meters.counters.nodes[key].invalid.total
+            median = trips.quantile(0.5)
+            invalid = analyzer.meters.counters.nodes[key].invalid.total
             lead = analyzer.meters.schedule.nodes[key].least_lead
             table.add_row(
                 plain(f"{key.node} {self._context.who(key).name or ''}"),
@@ -124,7 +133,8 @@ class Dashboard:
         return table
 
     def _state(self, key: NodeKey) -> tuple[str, str]:
-        node, now = self._analyzer.context.presence.nodes[key], when(self._context.timeline.now)
+        node = self._analyzer.context.presence.nodes[key]
+        now = when(self._context.timeline.now)
         if node.absence:
             return "no answer", "bold red"
         if node.is_silent:

@@ -30,8 +30,11 @@ _FRAMES_AT_ONCE = 2000
 class FlightRecorder:
     def __init__(self, store: FlightStore, before: float, after: float, analyzer: Analyzer, objects: Objects) -> None:
         """It saves from `before` seconds ahead of an incident until `after` seconds past its discovery."""
-        self._store, self._before, self._after = store, before, after
-        self._context, self._objects = analyzer.context, objects
+        self._store = store
+        self._before = before
+        self._after = after
+        self._context = analyzer.context
+        self._objects = objects
         self._redactor = Redactor.for_this_machine()
         self._ring: deque[Frames] = deque()
         self._frames = 0
@@ -88,7 +91,8 @@ class FlightRecorder:
         if incident.fact is facts.SILENT and self._after:  # klippy has yet to give it up, and to stop the others
             due = max(due, when(incident.start) + GIVES_UP_AFTER + self._after)
         if not self._incidents:
-            self._due, self._found_at = due, time.monotonic()
+            self._due = due
+            self._found_at = time.monotonic()
         elif incident.ends and not any(each.ends for each in self._incidents):
             self._due = max(self._due, due)
         self._incidents = [*self._incidents, incident][:_MOST_LISTED]
@@ -105,7 +109,8 @@ class FlightRecorder:
         files[flight.CAPTURE] = self._capture_text(recent, list(self._context.meters.origin.outages))
         files[flight.FINDINGS] = [flight.findings_text([self._record(each) for each in incidents])]
         self._store.save(incidents[0].type.code, files, self._found_at)
-        self._incidents, self._due = [], math.inf
+        self._incidents = []
+        self._due = math.inf
 
     def _has_stopped_the_printer(self, incident: Observation) -> bool:
         """A board that fell silent may have come back in time."""

@@ -51,7 +51,8 @@ class FlightStore:
             tempfile.TemporaryFile(dir=settings.folder).close()  # better now than in twenty hours
         except OSError as error:
             raise KlipsniffError(f"{settings.folder}: cannot save there ({cause_of(error)})") from None
-        self._settings, self._warn = settings, warn
+        self._settings = settings
+        self._warn = warn
         self._worker = ThreadPoolExecutor(1)
         self._helper: subprocess.Popen[str] | None = None
         self._is_hurried = False
@@ -140,7 +141,8 @@ class FlightStore:
             output, complaint = helper.communicate(timeout=_HELPER_SECONDS)
         except subprocess.TimeoutExpired:
             helper.kill()
-            output, complaint = helper.communicate()[0], "it took too long"
+            output = helper.communicate()[0]
+            complaint = "it took too long"
         if helper.returncode:
             why = (complaint.strip() or "it was stopped").splitlines()[-1]
             self._warn(f"flight recorder: no report ({why}); make it with: klipsniff report {arguments[0]}")
@@ -155,7 +157,8 @@ class FlightStore:
 
     def _prune(self, newest: Path) -> None:
         """The oldest of the commonest finding goes first, so that a frequent fault cannot push out a rare one."""
-        saved, settings = self._saved(), self._settings
+        saved = self._saved()
+        settings = self._settings
         sizes = {folder: sum(file.lstat().st_size for file in folder.iterdir()) for _, folder in saved}
         while len(saved) > 1 and (len(saved) > settings.most_flights or sum(sizes.values()) > settings.most_bytes):
             counts = Counter(code for code, _ in saved)

@@ -42,7 +42,8 @@ def _names(origin: Origin) -> list[str]:
 
 
 def candump_log(frames: Frames, origin: Origin, dropped_before: int = 0) -> bytes:
-    names, text = _names(origin), b""
+    names = _names(origin)
+    text = b""
     cuts = np.flatnonzero(frames.dropped).tolist()
     for start, stop in itertools.pairwise([0, *cuts, len(frames)]):
         if start < stop and (dropped := int(frames.dropped[start])):
@@ -57,13 +58,16 @@ def candump_log(frames: Frames, origin: Origin, dropped_before: int = 0) -> byte
 
 def _lines(frames: Frames, origin: Origin, names: list[str]) -> bytes:
     """Such as `(1700000000.000123) can0 108#0811`."""
-    count, is_timed = len(frames), ~np.isnan(frames.time)
+    count = len(frames)
+    is_timed = ~np.isnan(frames.time)
     microseconds = round((origin.start or 0) * 1e6) + np.rint(np.nan_to_num(frames.time) * 1e6).astype(np.int64)
     digits = (np.maximum(microseconds, 0)[:, None] // _PLACES % 10 + ord("0")).astype(np.uint8)
-    whole, fraction = digits[:, :-6].copy().view("S10")[:, 0], digits[:, -6:].copy().view("S6")[:, 0]
+    whole = digits[:, :-6].copy().view("S10")[:, 0]
+    fraction = digits[:, -6:].copy().view("S6")[:, 0]
     stamps = cells.unless(~is_timed, cells.side_by_side(["(", whole, ".", fraction, ") "], count))
     words, codes = distinct_values(frames.id_words())
-    is_remote, is_error = frames.flags & REMOTE != 0, frames.flags & ERROR != 0
+    is_remote = frames.flags & REMOTE != 0
+    is_error = frames.flags & ERROR != 0
     # What stands between the id and the data: FD's flags, or a remote frame's length.
     kinds = np.where(is_remote, frames.length.astype(np.intp) + 2, frames.flags & FD != 0)
     lengths = np.where(is_remote, 0, np.where(is_error, CLASSIC_BYTES, frames.length))
@@ -88,7 +92,9 @@ class Recording:
             raise KlipsniffError(
                 f"{path}: this file exists, and a recording cannot be taken again; choose another name"
             )
-        self._path, self._origin, self._warn = path, origin, warn
+        self._path = path
+        self._origin = origin
+        self._warn = warn
         self._file = path.open("wb", buffering=0)
         self._size = self._dropped = self._line = self._outages = 0
         self.failure: str | None = None
@@ -99,7 +105,8 @@ class Recording:
         if self.failure or not (len(frames) or outages):
             return
         self._outages += len(outages)
-        text, done = with_outages(frames, self._origin, outages, self._dropped), 0
+        text = with_outages(frames, self._origin, outages, self._dropped)
+        done = 0
         self._dropped += sum(frames.dropped.tolist())
         try:
             while done < len(text):

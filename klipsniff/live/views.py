@@ -40,7 +40,8 @@ def dashboard_view(analyzer: Analyzer, source: FrameSource) -> Iterator[View]:
     console = Console(
         color_system="standard" if wants_colour(sys.stdout) else None, force_terminal=True, highlight=False
     )
-    dashboard, drawn = Dashboard(analyzer, console), 0.0
+    dashboard = Dashboard(analyzer, console)
+    drawn = 0.0
     with Live(console=console, auto_refresh=False, transient=True, redirect_stderr=sys.stderr.isatty()) as live:
 
         def view(batch: Batch, news: list[Observation]) -> None:

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 
 # A row is out within an interval and the patience. Each batch has a fixed cost, so the other views take fewer.
-_ROW_INTERVAL, _ROW_PATIENCE, _DASHBOARD_INTERVAL, _UNWATCHED_INTERVAL = 0.14, 0.02, 0.5, 2.5
+_ROW_INTERVAL = 0.14
+_ROW_PATIENCE = 0.02
+_DASHBOARD_INTERVAL = 0.5
+_UNWATCHED_INTERVAL = 2.5
 
 
 def pace(shows_rows: bool, is_unwatched: bool) -> tuple[float, float]:

@@ -41,7 +41,9 @@ class Adapters:
         return self._outages(batch)
 
     def _outages(self, batch: Batch) -> list[InterfaceDown]:
-        frames, found, buses = batch.frames, [], self._origin.buses
+        frames = batch.frames
+        found = []
+        buses = self._origin.buses
         last = frames.moment(-1) if len(frames) else self._last
         for outage in self._origin.outages[self._outages_seen :]:
             if outage.line > last.line and not batch.ended:

@@ -51,7 +51,8 @@ class _SentBlocks(Columns):
 
 class Alignment:
     def __init__(self, log: KlippyLog, origin: Origin) -> None:
-        self._log, self._origin = log, origin
+        self._log = log
+        self._origin = origin
         self._sent: defaultdict[NodeKey, deque[_SentBlocks]] = defaultdict(deque)
         self._kept: defaultdict[NodeKey, int] = defaultdict(int)
         self._signposts: list[Array] = []
@@ -66,7 +67,8 @@ class Alignment:
                         self._readings[bytes([block.seq]) + value] = run, dump.mcu, block.time
 
     def feed(self, batch: Batch) -> None:
-        packets, frames = batch.packets, batch.frames
+        packets = batch.packets
+        frames = batch.frames
         if len(frames) and frames.line[-1] >= self._last_signpost + _SIGNPOST_LINES:
             self._signposts.append(np.stack((frames.time[::_SIGNPOST_LINES], frames.line[::_SIGNPOST_LINES])))
             self._last_signpost = int(frames.line[-1])
@@ -121,7 +123,8 @@ class Alignment:
         return run.epoch - run.start - start if run.epoch and start > _REAL_DATES else math.nan
 
     def _by_dates(self, index: int, sent: dict[NodeKey, _SentBlocks]) -> RunMatch | None:
-        run, following = self._log.runs[index], self._log.runs[index + 1 : index + 2]
+        run = self._log.runs[index]
+        following = self._log.runs[index + 1 : index + 2]
         offset = self._offset_by_date(run)
         times = np.concatenate([np.zeros(0, np.float64), *(each.time for each in sent.values())]) - offset
         end = following[0].start + following[0].offset - run.offset if following else math.inf
@@ -153,13 +156,15 @@ class _Counting:
 
     def __init__(self, stats: Stats, name: str, sent: _SentBlocks) -> None:
         known = ~np.isnan(stats.get(name, "send_seq") + stats.get(name, "bytes_write") + stats.time)
-        self._times, self._sent = stats.time[known], sent
+        self._times = stats.time[known]
+        self._sent = sent
         self._seqs, self._bytes = (
             stats.get(name, each)[known].astype(np.int64) for each in ("send_seq", "bytes_write")
         )
 
     def offset(self) -> float | None:
-        sizes, blocks = np.diff(self._bytes), np.diff(self._seqs)
+        sizes = np.diff(self._bytes)
+        blocks = np.diff(self._seqs)
         busy = np.flatnonzero((sizes > _BUSY_BYTES) & (blocks > 0))
         long = np.flatnonzero(self._sent.length > 30)
         if len(busy) < _BUSY_SECONDS or not len(long):
@@ -186,7 +191,8 @@ class _Counting:
         rows = np.arange(max(row - _AROUND, 0), min(row + _AROUND, len(self._seqs)), dtype=np.intp)
         places = place + self._seqs[rows] - self._seqs[row]
         inside = (places > 0) & (places < len(self._sent))
-        rows, places = rows[inside], places[inside].astype(np.intp)
+        rows = rows[inside]
+        places = places[inside].astype(np.intp)
         agree = np.diff(self._total[places]) == np.diff(self._bytes[rows])
         if np.sum(agree & (np.diff(self._bytes[rows]) > _BUSY_BYTES)) < _BUSY_SECONDS or agree.mean() < _AGREEING:
             return None

@@ -13,7 +13,9 @@ WIRE_BITS_PER_BYTE = 15.5  # a full frame takes about 124 bits for its 8 bytes
 _CRC_POLYNOMIAL = 0x4599
 _UNSTUFFED_TAIL = 13  # CRC delimiter, ack slot and delimiter, end of frame, intermission
 _ERROR_FRAME = 17  # flag, delimiter, intermission
-_STANDARD_HEAD, _EXTENDED_HEAD, _CRC_BITS = 19, 39, 15
+_STANDARD_HEAD = 19
+_EXTENDED_HEAD = 39
+_CRC_BITS = 15
 _IDLE = 4  # the stuffing state after a single recessive bit
 
 
@@ -32,12 +34,16 @@ def _stuffing_table(width: int) -> Array:
     A state is the last bit times 4, plus how often it has come in a row, less one.
     """
     index = np.arange(8 * 256, dtype=np.int32)
-    last, run, stuffed = index >> 10, (index >> 8 & 3) + 1, np.zeros_like(index)
+    last = index >> 10
+    run = (index >> 8 & 3) + 1
+    stuffed = np.zeros_like(index)
     for place in reversed(range(width)):
         bit = index >> place & 1
         run = np.where(bit == last, run + 1, 1)
         stuff = run == 5
-        last, run, stuffed = bit ^ stuff, np.where(stuff, 1, run), stuffed + stuff
+        last = bit ^ stuff
+        run = np.where(stuff, 1, run)
+        stuffed = stuffed + stuff
     return np.asarray(stuffed << 11 | last << 10 | run - 1 << 8, np.uint16)
 
 
@@ -56,12 +62,16 @@ def _crc(crc: Array, byte: Array) -> Array:
 def _after_heads(packed: bytes) -> tuple[Array, Array]:
     """The CRC and the stuffing state after each head, which holds id, flags and length as `frame_bits` packs them."""
     heads = np.frombuffer(packed, np.int64)
-    length, remote, extended, can_id = heads & 15, heads >> 4 & 1, heads >> 5 & 1, heads >> 6
+    length = heads & 15
+    remote = heads >> 4 & 1
+    extended = heads >> 5 & 1
+    can_id = heads >> 6
     long = (can_id >> 18) << 27 | 3 << 25 | (can_id & 0x3FFFF) << 7
     bits = np.where(extended, long, (can_id & 0x7FF) << 7) | remote << 6 | length
     # Padded to 40 bits: zeros leave a CRC alone, and alternating bits that end recessive need no stuffing.
     padded = bits | np.where(extended, np.int64(1 << _EXTENDED_HEAD), np.int64(0x155555 << _STANDARD_HEAD))
-    crc, state = np.zeros(len(heads), np.uint16), np.full(len(heads), _IDLE << 8, np.uint16)
+    crc = np.zeros(len(heads), np.uint16)
+    state = np.full(len(heads), _IDLE << 8, np.uint16)
     for shift in range(32, -1, -8):
         crc = _crc(crc, (bits >> shift & 0xFF).astype(np.uint8))
         state = _stuff(state, (padded >> shift & 0xFF).astype(np.uint8))
@@ -70,7 +80,8 @@ def _after_heads(packed: bytes) -> tuple[Array, Array]:
 
 def frame_bits(frames: Frames) -> Array:
     """Exact for classic frames. An FD frame is estimated, as if all of it ran at the nominal bit rate."""
-    remote, extended = (frames.flags & REMOTE) != 0, (frames.flags & EXTENDED) != 0
+    remote = (frames.flags & REMOTE) != 0
+    extended = (frames.flags & EXTENDED) != 0
     length = np.minimum(frames.length, CLASSIC_BYTES)
     heads = frames.can_id.astype(np.int64) << 6 | extended.view(np.uint8) << 5 | remote.view(np.uint8) << 4 | length
     carried = length * ~remote
@@ -80,7 +91,8 @@ def frame_bits(frames: Frames) -> Array:
     crc, state = (column.take(which) for column in _after_heads(distinct.astype(np.int64).tobytes()))
     longer = len(frames) - np.cumsum(np.bincount(carried, minlength=CLASSIC_BYTES), dtype=np.intp)
     for byte, count in zip(frames.data.take(order, axis=0).T[:CLASSIC_BYTES].copy(), longer.tolist(), strict=False):
-        crc[:count], state[:count] = _crc(crc[:count], byte[:count]), _stuff(state[:count], byte[:count])
+        crc[:count] = _crc(crc[:count], byte[:count])
+        state[:count] = _stuff(state[:count], byte[:count])
     state[order] = _stuff(_stuff(state, crc >> 7), crc & 0x7F, 7)
     head = np.where(extended, np.int32(_EXTENDED_HEAD), np.int32(_STANDARD_HEAD))
     bits: Array = head + 8 * carried.astype(np.int32) + (state >> 11) + (_CRC_BITS + _UNSTUFFED_TAIL)

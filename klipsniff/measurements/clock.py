@@ -51,12 +51,15 @@ class NodeClock:
 
     def read(self, time: float, low_bits: int, nominal: float | None) -> float:
         """Take in one `clock` reply. Returns how far the node's clock has run ahead of the capture's, in seconds."""
-        window, self.asked = time - self.asked, math.nan
+        window = time - self.asked
+        self.asked = math.nan
         paired = 0 <= window < 0.5
         doubt = max(window / 2, _BEST_DOUBT) if paired else _UNPAIRED_DOUBT
         time -= window / 2 if paired else 0
-        anchor, ticks = self.anchor, low_bits
-        self.nominal, self.reconnected = nominal, False
+        anchor = self.anchor
+        ticks = low_bits
+        self.nominal = nominal
+        self.reconnected = False
         if self._start and anchor.frequency > 0:
             age = time - anchor.time
             predicted = round(anchor.ticks + age * anchor.frequency)
@@ -64,11 +67,14 @@ class NodeClock:
             slack = _JUMP_SECONDS + doubt + anchor.doubt + abs(age) * (_RESONATOR if self._run(time) < 10 else 1e-3)
             if abs(ticks - predicted) / anchor.frequency > slack:
                 self.resets += 1
-                self._start, ticks = None, low_bits
+                self._start = None
+                ticks = low_bits
         elif self._start:
             ticks = self._last_ticks + (low_bits - self._last_ticks) % CLOCK_WRAP
         if self._start is None:
-            self._start, self._sums, anchor = (time, ticks), [0.0] * 5, Anchor()
+            self._start = (time, ticks)
+            self._sums = [0.0] * 5
+            anchor = Anchor()
         else:
             self.wraps += ticks // CLOCK_WRAP - self._last_ticks // CLOCK_WRAP
         self._last_ticks = ticks
@@ -93,7 +99,8 @@ class NodeClock:
             return None
         frequency = (sxy - sx * sy / n) / spread
         if x > self._longest_run and frequency > 0:
-            self._longest_run, self.frequency = x, frequency
+            self._longest_run = x
+            self.frequency = frequency
         return frequency if frequency > 0 else None
 
 

@@ -44,7 +44,8 @@ class Continuity:
     def _note_breaks(self, frames: Frames) -> list[Moment]:
         """A line that could not be read, and a jump back in time, are holes too."""
         jumps = np.flatnonzero(frames.time < np.concatenate(([self._last_time], frames.time[:-1])) - _JUMP_SECONDS)
-        joins, unread = [frames.moment(row) for row in jumps.tolist()], self._origin.unread
+        joins = [frames.moment(row) for row in jumps.tolist()]
+        unread = self._origin.unread
         self._last_time, self.first_join = float(frames.time[-1]), self.first_join or next(iter(joins), None)
         holes = [[join.line - 1, join.line] for join in joins]
         while unread and unread[0] < frames.line[-1]:

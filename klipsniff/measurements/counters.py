@@ -46,12 +46,16 @@ class _Receiver:
         `checked` holds the blocks that the reassembly found, and `seqs` their numbers. If klippy got just those,
         in order, they need no second look.
         """
-        held, position, data = len(self._rest), 0, self._rest + data
+        held = len(self._rest)
+        position = 0
+        data = self._rest + data
         spans: list[tuple[int, int]] = []
         if self._seq is not None and len(seqs) and not self._hunting and data.startswith(checked):
             overtaken = np.diff(seqs, prepend=self._seq) & 15 > MAX_IN_FLIGHT
             if not overtaken.any():
-                position, self._seq, self._stale = len(checked), int(seqs[-1]), 0
+                position = len(checked)
+                self._seq = int(seqs[-1])
+                self._stale = 0
         while len(data) - position >= MIN_BLOCK:
             if not self._hunting and (ends := whole_blocks(data, position, len(data))):
                 position = self._take(data, position, ends, spans)
@@ -59,7 +63,8 @@ class _Receiver:
                 break
             elif end == BROKEN:
                 sync = data.find(SYNC, position)
-                self._hunting, end = sync < 0, len(data) if sync < 0 else sync + 1
+                self._hunting = sync < 0
+                end = len(data) if sync < 0 else sync + 1
                 spans += [(position, end)] if self._in_step else []
                 position = end
             else:
@@ -69,15 +74,19 @@ class _Receiver:
 
     def _take(self, data: bytes, start: int, ends: list[int], spans: list[tuple[int, int]]) -> int:
         """Whole blocks, of which klippy drops any that a later one has overtaken: it acknowledges nothing sent."""
-        seq, stale = data[start + 1] if self._seq is None else self._seq, self._stale
+        seq = data[start + 1] if self._seq is None else self._seq
+        stale = self._stale
         for end in ends:
             if (data[start + 1] - seq) & 15 > MAX_IN_FLIGHT and stale < _MOST_STALE_IN_A_ROW:
                 stale += 1
                 spans.append((start, end))
             else:
-                seq, stale = data[start + 1], 0
+                seq = data[start + 1]
+                stale = 0
             start = end
-        self._seq, self._stale, self._in_step = seq, stale, True
+        self._seq = seq
+        self._stale = stale
+        self._in_step = True
         return start
 
 
@@ -109,13 +118,15 @@ class NodeCounters:
             self.receiver = _Receiver(connected=connects)
         self.just_assigned = not connects
         if connects:
-            self.connects, self.run = self.connects + 1, None
+            self.connects = self.connects + 1
+            self.run = None
             self.invalid.since_connect = self.retransmit.since_connect = 0
 
 
 class Counters:
     def __init__(self, timeline: Timeline, continuity: Continuity) -> None:
-        self._timeline, self._holes = timeline, continuity.holes
+        self._timeline = timeline
+        self._holes = continuity.holes
         self.nodes: defaultdict[NodeKey, NodeCounters] = defaultdict(NodeCounters)
 
     def feed(self, batch: Batch) -> None:
@@ -130,7 +141,8 @@ class Counters:
         none = np.zeros(0, np.intp)
         for key in {key for key, _ in batch.frames_by_stream} | batch.rows_by_node.keys() | turns.keys():
             node = self.nodes[key]
-            heard, sent = batch.frames_by_stream.get((key, True), none), batch.packets_by_stream.get((key, False), none)
+            heard = batch.frames_by_stream.get((key, True), none)
+            sent = batch.packets_by_stream.get((key, False), none)
             resent = sent[(batch.packets.marks[sent] & RETRANSMIT) != 0]
             for line, connects in [*sorted(turns[key]), (None, False)]:
                 frames = len(heard) if line is None else batch.frames.line[heard].searchsorted(line)
@@ -140,22 +152,26 @@ class Counters:
                 if blocks:
                     node.retransmit.add(_resent_bytes(batch, resent[:blocks]))
                 if line is not None:
-                    heard, resent = heard[frames:], resent[blocks:]
+                    heard = heard[frames:]
+                    resent = resent[blocks:]
                     node.start_afresh(connects)
 
     def _receive(self, batch: Batch, key: NodeKey, frames: Frames) -> None:
-        node, packets = self.nodes[key], batch.packets
+        node = self.nodes[key]
+        packets = batch.packets
         rows = batch.packets_by_stream.get((key, True), np.zeros(0, np.intp))
         last = packets.last_line[rows]
         rows = rows[(packets.kind[rows] <= Kind.NAK) & (last >= frames.line[0]) & (last <= frames.line[-1])]
         if discards := node.receiver.discards(
             stream_bytes(frames), b"".join(packets.raw[rows].tolist()), packets.seq[rows]
         ):
-            ends, lines = np.cumsum(frames.length, dtype=np.int64), [node.last_line, *frames.line.tolist()]
+            ends = np.cumsum(frames.length, dtype=np.int64)
+            lines = [node.last_line, *frames.line.tolist()]
             stops, sizes = (np.array(column, np.int64) for column in zip(*discards, strict=True))
             firsts, lasts = ends.searchsorted(stops - sizes), ends.searchsorted(stops)
             for first, last, (stop, size) in zip(firsts.tolist(), lasts.tolist(), discards, strict=True):
-                end, run = Moment(lines[last + 1], float(frames.time[last])), node.run
+                end = Moment(lines[last + 1], float(frames.time[last]))
+                run = node.run
                 if not run or run.end != node.received + stop - size:
                     run = node.run = _Discards(node.connects, lines[first])
                     self._timeline.later(end, partial(self._count, key, run))

@@ -106,7 +106,8 @@ class _Trsync:
 
 
 def _trsync_messages(batch: Batch, tables: dict[NodeKey, ClockMap]) -> list[_TrsyncMessage]:
-    messages, found = batch.messages, []
+    messages = batch.messages
+    found = []
     ended = {row for row, can_trigger in messages.each("trsync_state", "can_trigger") if not can_trigger}
     for step, (name, *params) in _MESSAGES.items():
         rows, oids, reasons, ticks = messages.select(name, "oid", *params)
@@ -132,7 +133,8 @@ class HomingMeter:
         self.least_margin: dict[NodeKey, float] = {}
 
     def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array) -> list[NearMiss | Expiry]:
-        self._events, self._margins = [], {}
+        self._events = []
+        self._margins = {}
         messages = _trsync_messages(batch, tables)
         rows = np.array([message.row for message in messages], np.intp)
         for message, (key, now) in zip(messages, batch.places(rows), strict=True):
@@ -146,7 +148,8 @@ class HomingMeter:
         return self._events
 
     def _take(self, batch: Batch, message: _TrsyncMessage, key: NodeKey, now: Moment) -> None:
-        step, trsync = message.step, self._trsyncs.get((key, message.oid))
+        step = message.step
+        trsync = self._trsyncs.get((key, message.oid))
         if step is _TrsyncEvent.START or (step is _TrsyncEvent.EXTEND and not trsync and key not in self._homed):
             if not self._move or self._move.over or when(now) - when(self._move.began) > _ONE_HOMING_SECONDS:
                 self._move = Move(now)
@@ -214,5 +217,6 @@ class HomingMeter:
             self._events.append(NearMiss(key, trsync.move, now, margin))
         elif margin > _NEAR_MISS and trsync.overdue and now.time - trsync.overdue.deadline > _SURVIVED_SECONDS:
             trsync.overdue = None
-        trsync.deadline, trsync.extended = deadline, now
+        trsync.deadline = deadline
+        trsync.extended = now
         return margin

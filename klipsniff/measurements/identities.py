@@ -8,7 +8,8 @@ from klipsniff.protocol.packets import NO_UUID, NodeKey
 
 class Identities:
     def __init__(self, printer: Printer, buses: list[str]) -> None:
-        self.printer, self._buses = printer, buses
+        self.printer = printer
+        self._buses = buses
         self.uuids: dict[NodeKey, int] = {}  # as the capture shows them
 
     def feed(self, batch: Batch) -> None:

@@ -53,7 +53,9 @@ class BusLoad:
 class Load:
     def __init__(self, series_recorder: SeriesRecorder, bitrate: int | None, logged: int | None) -> None:
         """`logged`: the rate that klippy.log gives for the nodes' firmware."""
-        self._series_recorder, self._bitrate, self._logged = series_recorder, bitrate, logged
+        self._series_recorder = series_recorder
+        self._bitrate = bitrate
+        self._logged = logged
         self._rushes: list[HighLoad] = []
         self.buses: defaultdict[int, BusLoad] = defaultdict(BusLoad)
         self.foreign: defaultdict[int, Counter[int]] = defaultdict(Counter)  # by bus, then SocketCAN id word
@@ -69,7 +71,8 @@ class Load:
         for key, choice in batch.latest_choices.items():
             if (stated := choice.dictionary.number("CANBUS_FREQUENCY")) and stated >= 1000:
                 self._stated[key.bus] = int(stated)
-        frames, bits = batch.frames, frame_bits(batch.frames)
+        frames = batch.frames
+        bits = frame_bits(batch.frames)
         for (key, from_node), rows in batch.frames_by_stream.items():
             if key in bridges:
                 bits[rows] = 0
@@ -79,9 +82,12 @@ class Load:
         return Wire(frames.time, frames.line, frames.bus, frames.can_id, batch.stream_numbers, bits)
 
     def feed(self, batch: Batch, bridges: set[NodeKey]) -> tuple[Wire, list[HighLoad]]:
-        wire, self._rushes = self._wire(batch, bridges), []
+        wire = self._wire(batch, bridges)
+        self._rushes = []
         for bus, rows in group_rows(wire.bus) if wire.bus.any() else [(0, slice(None))] if len(wire) else []:
-            own, roles, load = wire.take(rows), batch.roles[rows], self.buses[bus]
+            own = wire.take(rows)
+            roles = batch.roles[rows]
+            load = self.buses[bus]
             load.frames += len(own)
             load.bits += int(own.bits.sum(dtype=np.int64))
             if (other := roles != FrameRole.DATA).any():
@@ -110,8 +116,11 @@ class Load:
         windows = np.where(latest - windows <= 1, latest, windows)
         starts = np.concatenate(([0], np.flatnonzero(windows[1:] != windows[:-1]) + 1))
         bits = np.add.reduceat(np.concatenate(([load.window_bits], wire.bits), dtype=np.int64), starts)
-        lines, windows = np.concatenate(([load.window_line], wire.line))[starts], windows[starts]
-        load.window, load.window_bits, load.window_line = int(windows[-1]), int(bits[-1]), int(lines[-1])
+        lines = np.concatenate(([load.window_line], wire.line))[starts]
+        windows = windows[starts]
+        load.window = int(windows[-1])
+        load.window_bits = int(bits[-1])
+        load.window_line = int(lines[-1])
         load.peak_bits = max(load.peak_bits, int(bits.max()))
         self._series_recorder.note(
             whole_bus(bus), Measure.PEAK_BIT_RATE, (windows + 0.5) * WINDOW_SECONDS, bits / WINDOW_SECONDS
@@ -123,7 +132,8 @@ class Load:
     def _hot_window(self, bus: int, load: BusLoad, window: int, line: int) -> None:
         now = Moment(line, window * WINDOW_SECONDS)
         if window != load.last_hot + 1 or load.hot_since is None:
-            load.hot_since, load.hot_windows = now, 0
+            load.hot_since = now
+            load.hot_windows = 0
         load.last_hot, load.hot_windows = window, load.hot_windows + 1
         if load.hot_windows % HIGH_LOAD_WINDOWS == 0:
             self._rushes.append(HighLoad(bus, load.hot_since, Moment(line, now.time + WINDOW_SECONDS)))

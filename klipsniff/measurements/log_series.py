@@ -32,7 +32,8 @@ def per_second(stats: Stats, owner: str, name: str) -> Array:
 
 
 def note_run(series: Series, run: Run, offset: float, keys: dict[str, NodeKey], host: NodeKey) -> None:
-    stats, times = run.stats, run.stats.time + offset
+    stats = run.stats
+    times = run.stats.time + offset
     for name in set(stats.mcus) & keys.keys():
         for measure, values in {
             Measure.RESENT_BYTES: stats.rises(name, "bytes_retransmit"),

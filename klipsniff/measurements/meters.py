@@ -45,8 +45,10 @@ class Measured:
 
 class Meters:
     def __init__(self, origin: Origin, printer: Printer, bitrate: int | None, series: Sequence[Series]) -> None:
-        self.origin, series_recorder = origin, SeriesRecorder(series)
-        self.timeline, self.history = Timeline(), History()
+        self.origin = origin
+        series_recorder = SeriesRecorder(series)
+        self.timeline = Timeline()
+        self.history = History()
         self.continuity = Continuity(origin)
         self.identities = Identities(printer, origin.buses)
         self.adapters = Adapters(origin)

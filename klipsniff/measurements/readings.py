@@ -50,7 +50,8 @@ def readings_before(history: History, key: NodeKey, moment: Moment) -> list[Anal
     found: list[AnalogReading] = []
     for batch in history.batches(moment.time - _LOOK_BACK_SECONDS, moment.time):
         rows, oids, totals = readings(batch.messages)
-        packets, own = batch.packets, batch.messages.packet[rows]
+        packets = batch.packets
+        own = batch.messages.packet[rows]
         times = packets.time[own]
         keep = (
             (packets.node_numbers()[own] == key.number)

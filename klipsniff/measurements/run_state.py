@@ -30,7 +30,8 @@ class RunState:
     def feed(self, batch: Batch) -> tuple[Array, list[Stop]]:
         """For each message, whether its node was still running; and the shutdowns."""
         messages = batch.messages
-        running, stops = np.ones(len(messages), bool), []
+        running = np.ones(len(messages), bool)
+        stops = []
         steps = [
             (row, name) for name in ("shutdown", "is_shutdown") for row, _ in messages.each(name, "static_string_id")
         ]

@@ -38,7 +38,8 @@ class Schedule:
 
     def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array) -> Array:
         """The lead time of each message, or NaN. `running` is False for those sent to a node that has shut down."""
-        messages, packets = batch.messages, batch.packets
+        messages = batch.messages
+        packets = batch.packets
         due = np.full(len(messages), -1, np.int64)
         owners = batch.owners
         counts = ((packets.marks & IN_ORDER) != 0)[messages.packet] & running
@@ -55,11 +56,13 @@ class Schedule:
         lead = np.full(len(messages), np.nan, np.float64)
         scheduled = np.flatnonzero((due >= 0) & counts)
         for number, own in group_rows(owners[scheduled]):
-            key, rows = NodeKey.of(number), scheduled[own]
+            key = NodeKey.of(number)
+            rows = scheduled[own]
             times = packets.time[messages.packet[rows]]
             lead[rows] = leads = tables[key].lead(rows, times, due[rows])
             if not np.isnan(leads).all():
-                node, least = self.nodes[key], float(np.fmin.reduce(leads))
+                node = self.nodes[key]
+                least = float(np.fmin.reduce(leads))
                 node.least_lead = least if node.least_lead is None else min(node.least_lead, least)
                 self._series_recorder.note(key, Measure.LEAD_MIN, times, leads)
         return lead
@@ -79,8 +82,11 @@ class Schedule:
             for oid in node.step_clocks
         }
         for stepper in steppers.keys() | named | known:
-            node, oid = self.nodes[NodeKey.of(stepper >> 8)], stepper & 0xFF
-            steps, clock, start = steppers.get(stepper, rows[:0]), node.step_clocks.pop(oid, None), 0
+            node = self.nodes[NodeKey.of(stepper >> 8)]
+            oid = stepper & 0xFF
+            steps = steppers.get(stepper, rows[:0])
+            clock = node.step_clocks.pop(oid, None)
+            start = 0
             own_rows = rows[steps]
             own_changes = [(row, new) for row, which, new in changes.get(stepper >> 8, ()) if which in (oid, _ALL)]
             for row, new_clock in [*own_changes, (len(due), None)]:
@@ -89,8 +95,10 @@ class Schedule:
                     run = steps[start:stop]
                     ends = clock + np.cumsum(advance[run], dtype=np.int64)
                     due[own_rows[start:stop]] = (ends - advance[run] + interval[run]) & _LOW_BITS
-                    clock, node.steps_timed = int(ends[-1]) & _LOW_BITS, True
-                start, clock = stop, new_clock if row < len(due) else clock
+                    clock = int(ends[-1]) & _LOW_BITS
+                    node.steps_timed = True
+                start = stop
+                clock = new_clock if row < len(due) else clock
             if clock is not None:
                 node.step_clocks[oid] = clock
 
@@ -98,11 +106,13 @@ class Schedule:
         self, batch: Batch, owners: Array, counts: Array
     ) -> dict[int, list[tuple[int, int, int | None]]]:
         """By node: the message from which an oid's step clock has a new value, or is not known."""
-        messages, packets = batch.messages, batch.packets
+        messages = batch.messages
+        packets = batch.packets
         changes: defaultdict[int, list[tuple[int, int, int | None]]] = defaultdict(list)
         unseen = batch.after_unseen_commands()
         if len(unseen):
-            numbers, firsts = packets.node_numbers()[unseen].tolist(), messages.packet.searchsorted(unseen).tolist()
+            numbers = packets.node_numbers()[unseen].tolist()
+            firsts = messages.packet.searchsorted(unseen).tolist()
             for number, first in set(zip(numbers, firsts, strict=True)):
                 changes[number].append((first, _ALL, None))
         for row, offset in messages.each("identify", "offset"):

@@ -8,7 +8,8 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.protocol.packets import NodeKey
 
-_FINEST_PLOTTED, _MOST_PLOTTED = 0.1, 1500
+_FINEST_PLOTTED = 0.1
+_MOST_PLOTTED = 1500
 
 
 class _Latest:
@@ -73,8 +74,10 @@ class Series:
     """When the capture outgrows `most_bins` intervals, the interval doubles."""
 
     def __init__(self, interval: float, most_bins: int, start: float | None = None, end: float | None = None) -> None:
-        self.interval, self._most = interval, most_bins
-        self.start, self.end = max(start or 0.0, 0.0), np.inf if end is None else end
+        self.interval = interval
+        self._most = most_bins
+        self.start = max(start or 0.0, 0.0)
+        self.end = np.inf if end is None else end
         self.bins = 0
         self._columns: dict[tuple[NodeKey, Measure], Array] = {}
 
@@ -140,7 +143,8 @@ class SeriesRecorder:
     """The series that a command asked for, if any."""
 
     def __init__(self, series: Sequence[Series]) -> None:
-        self._series, self.is_kept = series, bool(series)
+        self._series = series
+        self.is_kept = bool(series)
 
     def covers(self, times: Array) -> Array:
         """Which of these the first series is about."""
@@ -159,7 +163,9 @@ def _padded(column: Array, size: int, measure: Measure) -> Array:
 class Histogram:
     """Durations from 1 microsecond to 100 seconds, to half a percent."""
 
-    _LEAST, _STEP, _BINS = 1e-6, np.log(1.005), 3700
+    _LEAST = 1e-6
+    _STEP = np.log(1.005)
+    _BINS = 3700
 
     def __init__(self) -> None:
         self.counts = np.zeros(self._BINS, np.int64)

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, field
 
-HOMING, PRINTING, MOVING, IDLE = "homing", "printing", "moving", "idle"
+HOMING = "homing"
+PRINTING = "printing"
+MOVING = "moving"
+IDLE = "idle"
 OF_HOMING = ("trsync_state", "trsync_set_timeout", "endstop_home")
 HOMING_SECONDS = 0.5  # a homing node reports several times in this
 
@@ -31,4 +34,5 @@ class Situation:
         return any(vars(self).values())
 
 
-TOOLHEAD, AXES = "toolhead", ("x", "y", "z")
+TOOLHEAD = "toolhead"
+AXES = ("x", "y", "z")

@@ -69,8 +69,12 @@ class Traffic:
             self._series_recorder.note(key, Measure.GAP_MAX, times, gaps)
 
     def _packets(self, batch: Batch, key: NodeKey, from_node: bool, rows: Array) -> None:
-        node, packets, note = self.nodes[key], batch.packets, self._series_recorder.note
-        kinds, marks, times = packets.kind[rows], packets.marks[rows], packets.time[rows]
+        node = self.nodes[key]
+        packets = batch.packets
+        note = self._series_recorder.note
+        kinds = packets.kind[rows]
+        marks = packets.marks[rows]
+        times = packets.time[rows]
         whole = kinds != Kind.INVALID
         node.flow(from_node).blocks += int(np.count_nonzero(whole))
         node.undecoded_blocks += int(np.count_nonzero(batch.undecoded[rows]))
@@ -81,7 +85,8 @@ class Traffic:
             node.naks += int(np.count_nonzero(kinds == Kind.NAK))
             trips = packets.round_trip[rows]
             timed = ~np.isnan(trips)
-            trips, times = trips[timed], times[timed]
+            trips = trips[timed]
+            times = times[timed]
             node.round_trips.add(trips)
             note(key, Measure.ROUND_TRIP_MAX, times, trips)
             note(key, Measure.ROUND_TRIP_SUM, times, trips)
@@ -93,12 +98,14 @@ class Traffic:
             note(key, Measure.RESENT_BLOCKS, resent)
 
     def _messages(self, batch: Batch) -> None:
-        messages, packets = batch.messages, batch.packets
+        messages = batch.messages
+        packets = batch.packets
         owners = batch.owners
         for key in batch.rows_by_node:
             own = np.flatnonzero(owners == key.number)
             formats = messages.format[own]
-            counts, sizes = np.bincount(formats), np.bincount(formats, messages.size[own])
+            counts = np.bincount(formats)
+            sizes = np.bincount(formats, messages.size[own])
             for index in np.flatnonzero(counts).tolist():
                 format = messages.formats[index]
                 flow = self.nodes[key].flow(format.kind != "command")

@@ -44,7 +44,8 @@ def _decimals(trimmed: bool) -> tuple[Array, Array]:
 def side_by_side(parts: Sequence[Part], count: int) -> Array:
     pieces = [part.encode(errors="backslashreplace") if isinstance(part, str) else part for part in parts]
     pattern = b"".join(each if isinstance(each, bytes) else bytes(each.itemsize) for each in pieces) or b"\0"
-    buffer, start = bytearray(pattern) * count, 0
+    buffer = bytearray(pattern) * count
+    start = 0
     for each in pieces if count else ():
         if not isinstance(each, bytes):
             np.ndarray(count, f"V{each.itemsize}", buffer, start, (len(pattern),))[:] = each.view(f"V{each.itemsize}")
@@ -79,7 +80,8 @@ def unless(hidden: Array, cells: Array, instead: str = "") -> Array:
 
 def digits(numbers: Array, width: int = 0) -> list[Part]:
     """Whole numbers of no sign. `width`, a multiple of four, aligns them to the right."""
-    (last, other), largest = _groups(ord(" ") if width else 0), int(numbers.max(initial=0))
+    (last, other) = _groups(ord(" ") if width else 0)
+    largest = int(numbers.max(initial=0))
     rest: Array = numbers.astype(np.uint32 if largest < 1 << 32 else np.uint64)
     parts: list[Part] = []
     for place in range(max(-(-len(str(largest)) // 4), width // 4)):
@@ -88,7 +90,8 @@ def digits(numbers: Array, width: int = 0) -> list[Part]:
             parts.append(table.take(rest.astype(np.intp)) if largest or not place else "    ")
             largest = 0
         else:
-            higher, largest = rest // _GROUP, largest // _GROUP
+            higher = rest // _GROUP
+            largest = largest // _GROUP
             parts.append(table.take((rest - higher * _GROUP + (higher > 0) * np.uint32(_GROUP)).astype(np.intp)))
             rest = higher
     return parts[::-1]
@@ -109,8 +112,10 @@ def reals(numbers: Array, missing: str = "", trimmed: bool = True, width: int = 
     if unknown.all():
         return [missing]
     millionths = np.rint(np.where(unknown, 0, numbers) * 1e6).astype(np.int64)
-    size, (first, second) = np.abs(millionths), _decimals(trimmed)
-    whole, thousandths = size // 1_000_000, size // 1000
+    size = np.abs(millionths)
+    (first, second) = _decimals(trimmed)
+    whole = size // 1_000_000
+    thousandths = size // 1000
     low = size - thousandths * 1000
     high = thousandths - whole * 1000 + 1000 * (low > 0)
     parts = [

@@ -26,7 +26,8 @@ _COMMENT = re.compile(r"#.*|(?:^|\s);.*")
 _SAVED = "#*# "  # before each line that SAVE_CONFIG wrote
 _REFERENCE = re.compile(r"\$\{(?:([^.:{}$]+)[.:])?([^{}$]+)\}")
 _UUID = re.compile(r"(?:0x)?([0-9a-f]{1,12})", re.I)
-_DEEPEST_REFERENCE, _LONGEST_VALUE = 10, 20_000
+_DEEPEST_REFERENCE = 10
+_LONGEST_VALUE = 20_000
 _TEMPLATES = ("gcode_macro", "delayed_gcode", "gcode_shell_command", "display_", "menu", "bed_mesh ")
 
 Section = dict[str, str]
@@ -45,7 +46,8 @@ class Config:
     def parse(cls, lines: Iterable[str]) -> "Config":
         config = cls()
         section: Section = {}
-        option, depth = "", math.inf
+        option = ""
+        depth = math.inf
         for line in lines:
             is_saved = line.startswith(_SAVED)
             line = _COMMENT.sub("", line.removeprefix(_SAVED)).rstrip()
@@ -55,10 +57,12 @@ class Config:
                 if option in section and len(section[option]) < _LONGEST_VALUE:
                     section[option] += f"\n{text}"
             elif match := _SECTION.match(text):
-                name, depth = " ".join(match[1].split()), math.inf
+                name = " ".join(match[1].split())
+                depth = math.inf
                 section = {} if name.startswith(_TEMPLATES) or not name else config.sections.setdefault(name, {})
             elif match := _OPTION.fullmatch(text):
-                option, depth = match[1].lower(), indent
+                option = match[1].lower()
+                depth = indent
                 if is_saved and option in section:
                     option = ""  # the config's own option wins over its saved copy
                 elif "gcode" not in option:
@@ -128,7 +132,8 @@ def include_in(line: str) -> str | None:
 
 class _Includes:
     def __init__(self, warn: Warn, recursive: bool) -> None:
-        self._warn, self._recursive = warn, recursive
+        self._warn = warn
+        self._recursive = recursive
         self._files: set[Path] = set()
         self._bad: list[str] = []
         self._times_read = self._bytes_read = 0
@@ -136,7 +141,9 @@ class _Includes:
 
     def read(self, path: Path) -> Config:
         config = Config.parse(self._lines(path, []))
-        config.files, config.bad_includes, config.in_doubt = self._files, self._bad, self._missing
+        config.files = self._files
+        config.bad_includes = self._bad
+        config.in_doubt = self._missing
         return config
 
     def _lines(self, path: Path, including: list[Path]) -> Iterator[str]:

@@ -73,7 +73,8 @@ def step_distance(section: Section) -> float:
 
 class Parts:
     def __init__(self, config: Config) -> None:
-        self._config, self._aliases = config, _aliases(config)
+        self._config = config
+        self._aliases = _aliases(config)
         self._by_pin: defaultdict[Pin, list[Part]] = defaultdict(list)
         self._by_board: defaultdict[str, list[Part]] = defaultdict(list)
         self._names = _names(config)
@@ -104,7 +105,8 @@ class Parts:
         """The one chip that fits the parameters with which an I2C bus was set up, as far as they are known yet."""
 
         def fits(part: Part) -> bool:
-            section, clock_pin = part.section, self.pins_in(part.section.get("i2c_software_scl_pin", ""))
+            section = part.section
+            clock_pin = self.pins_in(part.section.get("i2c_software_scl_pin", ""))
             chip = section.get("sensor_type", part.kind).lower()
             address = number_in(section, "i2c_address", _I2C_ADDRESSES.get(chip, math.nan))
             if "address" not in settings:
@@ -139,7 +141,8 @@ class Parts:
     def _parsed(self, text: str) -> tuple[bool, Pin] | None:
         if not (match := _PIN.fullmatch(text.strip())):
             return None
-        mcu, pin = match[2] or "mcu", match[3]
+        mcu = match[2] or "mcu"
+        pin = match[3]
         for _ in range(_DEEPEST_ALIAS):
             pin = self._aliases.get((mcu, pin), pin)
         return bool(match[1]), (mcu, pin)

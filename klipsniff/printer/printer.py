@@ -108,7 +108,9 @@ class Printer:
         self.use_config(config)
 
     def use_config(self, config: Config) -> None:
-        self.config, self.settings, self.numbered = config, config, config.numbered()
+        self.config = config
+        self.settings = config
+        self.numbered = config.numbered()
         self.names |= {uuid: short_name(section) for section, uuid in config.uuids().items() if uuid is not None}
 
     def check_numbering(self, node: int, uuid: int) -> None:

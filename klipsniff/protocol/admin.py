@@ -28,7 +28,8 @@ class AdminFormat:
     fields: tuple[AdminField, ...] = ()
 
 
-_UUID, _NODEID = AdminField("uuid", 1, 6), AdminField("nodeid", 7)
+_UUID = AdminField("uuid", 1, 6)
+_NODEID = AdminField("nodeid", 7)
 _APP = AdminField("app", 7, optional=True, labels=((0x01, "Klipper"), (0x07, "Kalico"), (0x11, "Katapult")))
 
 ADMIN_FORMATS = (
@@ -87,7 +88,8 @@ class Roster:
 
     def stamp(self, packets: Packets) -> None:
         """Give each packet the uuid that its node had at the time."""
-        numbers, start = packets.node_numbers(), 0
+        numbers = packets.node_numbers()
+        start = 0
         for row in [*np.flatnonzero(packets.kind == Kind.ADMIN).tolist(), len(packets)]:
             packets.uuid[start:row] = self._uuids.take(numbers[start:row])
             if row < len(packets):

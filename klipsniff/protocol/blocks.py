@@ -7,12 +7,16 @@ from enum import IntEnum
 import numpy as np
 
 SYNC = 0x7E
-MIN_BLOCK, MAX_BLOCK = 5, 64
-HEADER_BYTES, TRAILER_BYTES = 2, 3
+MIN_BLOCK = 5
+MAX_BLOCK = 64
+HEADER_BYTES = 2
+TRAILER_BYTES = 3
 MAX_IN_FLIGHT = 12  # blocks that the host leaves unacknowledged
-KATAPULT_START, KATAPULT_END = b"\x01\x88", b"\x99\x03"
+KATAPULT_START = b"\x01\x88"
+KATAPULT_END = b"\x99\x03"
 
-INCOMPLETE, BROKEN = 0, -1
+INCOMPLETE = 0
+BROKEN = -1
 
 Bytes = bytes | bytearray
 
@@ -53,7 +57,9 @@ class Damage(IntEnum):
 
 def whole_blocks(data: Bytes, start: int, stop: int) -> list[int]:
     """Where each of the whole Klipper blocks ends that follow one another from `start`, and begin before `stop`."""
-    ends, size, flipped = [], len(data), _REVERSED
+    ends = []
+    size = len(data)
+    flipped = _REVERSED
     while start < stop:
         length = data[start]
         end = start + length
@@ -75,13 +81,15 @@ def many_whole_blocks(data: Bytes, start: int) -> list[int]:
     size = _CHECKED_SINGLY
     ends = whole_blocks(data, start, min(start + size, len(data)))
     while ends and start + size <= ends[-1] < len(data):
-        start, size = ends[-1], 8 * size
+        start = ends[-1]
+        size = 8 * size
         ends += _whole_at_once(data, start, min(start + size, len(data)))
     return ends
 
 
 def _whole_at_once(data: Bytes, start: int, stop: int) -> list[int]:
-    ends, end = [], start
+    ends = []
+    end = start
     while end < stop and MIN_BLOCK <= (length := data[end]) <= MAX_BLOCK:
         end += length
         ends.append(end)

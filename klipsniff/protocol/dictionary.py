@@ -160,7 +160,8 @@ def _enumerations(section: dict[str, Any]) -> dict[str, dict[int, str]]:
 def _format(kind: str, text: str, labels: dict[str, dict[int, str]]) -> MessageFormat:
     if kind == "output":
         found = [conversion for conversion in CONVERSION.findall(text) if conversion != "%%"]
-        name, words = "output", [f"arg{index}={conversion}" for index, conversion in enumerate(found)]
+        name = "output"
+        words = [f"arg{index}={conversion}" for index, conversion in enumerate(found)]
         labels = {}
     else:
         name, *words = text.split() or [""]

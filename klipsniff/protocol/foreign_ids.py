@@ -63,7 +63,8 @@ class ForeignIdFilter:
 
     def _frames_until_reformed(self, frames: Frames) -> int:
         """One whole block in hours of another device's data can be chance. Two in a row cannot."""
-        data, position = self._tail + stream_bytes(frames), 0
+        data = self._tail + stream_bytes(frames)
+        position = 0
         while (found := find_block(data, position))[1]:
             position = found[1]
             if position < len(data) and (end := block_end(data, position)) > 0:

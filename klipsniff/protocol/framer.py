@@ -72,12 +72,14 @@ class _DamagedSpan(NamedTuple):
 
 class Framer:
     def __init__(self, key: NodeKey, from_node: bool) -> None:
-        self._key, self._from_node = key, from_node
+        self._key = key
+        self._from_node = from_node
         self.waiting_line: int | None = None  # rows from this line on may yet be preceded by one of ours
         # The frames kept: their bytes, and for each where it ends, its line and its time.
         self._data = bytearray()
         self._ends = array("q")  # grows as fast as NumPy, and is indexed as fast as a list
-        self._lines, self._times = np.zeros(0, np.int64), np.zeros(0, np.float64)
+        self._lines = np.zeros(0, np.int64)
+        self._times = np.zeros(0, np.float64)
         self._position = 0
         self._least_frame = 0
         self._opening_bytes: int | None = 0  # None once a whole block has come
@@ -97,7 +99,8 @@ class Framer:
             self._lines = np.concatenate((self._lines, frames.line))
             self._times = np.concatenate((self._times, frames.time))
         self.waiting_line = None
-        data, cuts = self._data, self._cuts
+        data = self._data
+        cuts = self._cuts
         while True:
             cuts += many_whole_blocks(data, cuts[-1])
             if cuts[-1] == len(data) or not self._get_past(cuts[-1], progress, events):
@@ -108,7 +111,8 @@ class Framer:
 
     def _get_past(self, position: int, progress: Progress, events: list[LinkEvent]) -> bool:
         """Deal with whatever stands at `position` in place of a whole block. False: it takes more frames to tell."""
-        data, ends = self._data, self._ends
+        data = self._data
+        ends = self._ends
         start = position if self._from_node else skip_syncs(data, position)
         end = block_end(data, start) if start < len(data) else 0
         if end > 0:
@@ -116,13 +120,15 @@ class Framer:
             return True
         why, shown_at = why_broken(data, start) if end == BROKEN else (Damage.CUT_SHORT, len(data))
         if whole_end := find_block(data[start : shown_at + 1], 1)[1]:
-            why, shown_at = Damage.CUT_SHORT, start + whole_end - 1
+            why = Damage.CUT_SHORT
+            shown_at = start + whole_end - 1
         elif end != BROKEN:
             if progress.ended and start < len(data):
                 self._cut(start, len(data), _DamagedSpan(Damage.CAPTURE_END, len(ends) - 1))
             return False
 
-        front, shown = bisect_right(ends, position), bisect_right(ends, shown_at)
+        front = bisect_right(ends, position)
+        shown = bisect_right(ends, shown_at)
         line = int(self._lines[shown])
         if shown + _LOOK_AHEAD_FRAMES >= len(ends) and not progress.has_passed(line):
             self.waiting_line = line
@@ -194,11 +200,9 @@ class Framer:
         )
 
     def _packets(self, progress: Progress) -> Packets:
-        data, ends, cuts = (
-            bytes(self._data),
-            np.frombuffer(self._ends, np.int64),
-            np.fromiter(self._cuts, np.int64, len(self._cuts)),
-        )
+        data = bytes(self._data)
+        ends = np.frombuffer(self._ends, np.int64)
+        cuts = np.fromiter(self._cuts, np.int64, len(self._cuts))
         starts, stops = cuts[:-1].copy(), cuts[1:]
         marks = np.zeros(len(starts), np.uint8)
         for piece, count in self._syncs.items():
@@ -212,9 +216,12 @@ class Framer:
         buffer = np.frombuffer(data + b"\0", np.uint8)
         kind = np.where(stops - starts == MIN_BLOCK, Kind.ACK if self._from_node else Kind.BLOCK, Kind.BLOCK)
         kind[buffer[starts] == KATAPULT_START[0]] = Kind.KATAPULT
-        damage, done = np.zeros(len(starts), np.uint8), np.maximum(last, self._least_frame)
+        damage = np.zeros(len(starts), np.uint8)
+        done = np.maximum(last, self._least_frame)
         for piece, (why, frame) in self._damaged.items():
-            kind[piece], damage[piece], done[piece] = Kind.INVALID, why, max(done[piece], frame)
+            kind[piece] = Kind.INVALID
+            damage[piece] = why
+            done[piece] = max(done[piece], frame)
             if why == Damage.DUPLICATE:
                 first[piece] = last[piece] = frame
         for piece, frame in self._floors.items():
@@ -224,11 +231,14 @@ class Framer:
         self._least_frame = int(done[-1])
         if len(self._damaged) < len(done):
             self._opening_bytes = None
-        line, time = self._lines[done], self._times[done]
+        line = self._lines[done]
+        time = self._times[done]
         if damage[-1] == Damage.CAPTURE_END:
             line[-1], time[-1] = progress.now
-        seq, filled = buffer[starts + 1] & 15, np.flatnonzero(kind != Kind.ACK)
-        raw, spans = _ACKS.take(seq), zip(starts[filled].tolist(), stops[filled].tolist(), strict=True)
+        seq = buffer[starts + 1] & 15
+        filled = np.flatnonzero(kind != Kind.ACK)
+        raw = _ACKS.take(seq)
+        spans = zip(starts[filled].tolist(), stops[filled].tolist(), strict=True)
         raw[filled] = objects([data[start:stop] for start, stop in spans])
         return Packets.of(
             line,

@@ -35,10 +35,13 @@ class Sessions:
         self._dictionary: Dictionary | None = None
 
     def split(self, packets: Packets, rows: Array) -> Iterator[Stretch]:
-        raw, from_node = packets.raw[rows].tolist(), packets.from_node[rows]
+        raw = packets.raw[rows].tolist()
+        from_node = packets.from_node[rows]
         # The two fixed ids: 1 towards the node and 0 from it.
         is_identify = np.fromiter(map(itemgetter(HEADER_BYTES), raw), np.uint8, len(raw)) == ~from_node
-        start, opens, same = 0, None, True
+        start = 0
+        opens = None
+        same = True
 
         def stretch(stop: int, learned: Dictionary | None = None) -> Stretch:
             own = rows[start:stop]
@@ -47,11 +50,13 @@ class Sessions:
         for at, offset, data in _identify_messages(raw, from_node, np.flatnonzero(is_identify)):
             if offset == 0:
                 yield stretch(at)
-                start, opens = at, int(packets.line[rows[at]])
+                start = at
+                opens = int(packets.line[rows[at]])
                 same = data is None or (bool(data) and self._packed.startswith(data))
             if data is not None and (learned := self._add(offset, data)):
                 yield stretch(at + 1, learned)
-                start, opens = at + 1, None
+                start = at + 1
+                opens = None
         yield stretch(len(rows))
 
     def _add(self, offset: int, data: bytes) -> Dictionary | None:
@@ -68,7 +73,8 @@ class Sessions:
             return None
         if packed != self._packed:
             try:
-                self._dictionary, self._packed = Dictionary.unpack(bytes(packed)), bytes(packed)
+                self._dictionary = Dictionary.unpack(bytes(packed))
+                self._packed = bytes(packed)
             except DictionaryError:
                 return None
         self._pieces = {}

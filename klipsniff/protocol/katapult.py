@@ -23,7 +23,8 @@ class KatapultMessage(NamedTuple):
 
 
 def decode_katapult(block: bytes) -> KatapultMessage:
-    code, payload = block[2], block[4:-4]
+    code = block[2]
+    payload = block[4:-4]
     try:
         if code in _REFUSALS:
             return KatapultMessage(_REFUSALS[code], _rest(payload))

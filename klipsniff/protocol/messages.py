@@ -14,7 +14,8 @@ from klipsniff.protocol.dictionary import CONVERSION, Dictionary, MessageFormat,
 Value = int | float | str
 
 _LONGEST_INTEGER = 5
-_NO_RUN, _LONG_ID = -1, -2
+_NO_RUN = -1
+_LONG_ID = -2
 
 
 @dataclass(eq=False)
@@ -82,7 +83,8 @@ class Messages:
 
     def columns(self, format: int, rows: Array) -> dict[str, Values]:
         """The parameters of `rows`, all of one format, as users see them: numbers, labels and hex."""
-        description, first = self.formats[format], self._first.take(rows)
+        description = self.formats[format]
+        first = self._first.take(rows)
         columns: dict[str, Values] = {}
         for place, param in enumerate(description.params):
             if param.type is Type.BUFFER and description.kind == "output":
@@ -157,13 +159,15 @@ class MessageDecoder:
         return self._slots[dictionary.digest]
 
     def _add_runs(self, format: MessageFormat) -> None:
-        index, count = len(self.formats), 0
+        index = len(self.formats)
+        count = 0
         self.formats.append(format)
         for place, param in enumerate(format.params, 1):
             count += 1
             if param.type is Type.BUFFER:
                 self._runs.append((count, True, len(self._runs) + 1 if place < len(format.params) else _NO_RUN, index))
-                index, count = -1, 0
+                index = -1
+                count = 0
         if count or not format.params:
             self._runs.append((count, False, _NO_RUN, index))
 
@@ -183,7 +187,8 @@ class MessageDecoder:
 
     def decode(self, blocks: Sequence[bytes], slots: Array, from_node: Array) -> tuple[Messages, Array]:
         """The messages, whose `packet` is an index into `blocks`, and for each block whether it decoded."""
-        runs, stream = self._lookup(), _Integers(blocks)
+        runs = self._lookup()
+        stream = _Integers(blocks)
         lengths = np.fromiter(map(len, blocks), np.intp, len(blocks))
         stops = np.cumsum(lengths, dtype=np.intp) - TRAILER_BYTES
         sound = np.zeros(len(blocks), bool)
@@ -206,18 +211,25 @@ class MessageDecoder:
         format = runs.format[run]
         size = _sizes(block, end, content, format >= 0)
         if not (kept := (format >= 0) & sound.take(block)).all():
-            size, block, format, first = size[kept[format >= 0]], block[kept], format[kept], first[kept]
+            size = size[kept[format >= 0]]
+            block = block[kept]
+            format = format[kept]
+            first = first[kept]
         return Messages(self.formats, block, format, size, first, values, stream.payload), sound
 
     def _walk(self, stream: "_Integers", position: Array, stop: Array, table: Array, sound: Array) -> list[Array]:
         """Step through all blocks together, one run at a time. Returns each run's start, block, kind, token and end."""
-        runs, block = self._lookup(), np.flatnonzero(position < stop)
-        position, stop, table = position[block], stop[block], table[block].astype(np.intp) << 8
+        runs = self._lookup()
+        block = np.flatnonzero(position < stop)
+        position = position[block]
+        stop = stop[block]
+        table = table[block].astype(np.intp) << 8
         pending: Array | None = None
         found: list[tuple[Array, ...]] = [(block[:0],) * 5]
         while len(block):
             token = stream.token_at.take(position) + np.intp(1)
-            run, start = runs.by_byte.take(table | stream.bytes.take(position)), position + 1
+            run = runs.by_byte.take(table | stream.bytes.take(position))
+            start = position + 1
             if len(long := np.flatnonzero(run == _LONG_ID)):
                 start[long] = stream.ends[token[long] - 1] + 1
                 key = (table[long].astype(np.int64) << 28) + stream.values(position[long])
@@ -227,10 +239,12 @@ class MessageDecoder:
                 )
             if pending is not None:
                 resumed = pending != _NO_RUN
-                run[resumed], start[resumed] = pending[resumed], position[resumed]
+                run[resumed] = pending[resumed]
+                start[resumed] = position[resumed]
                 token -= resumed
             position = stream.ends.take(token + runs.integers.take(run) - 1) + 1
-            pending, more = None, False
+            pending = None
+            more = False
             if (buffered := runs.buffer_follows.take(run)).any():
                 position += stream.bytes[position - 1] * buffered
                 pending = runs.following[run]
@@ -275,10 +289,13 @@ class _Integers:
         # Bits 6 and 5 of the first byte, both set, make it negative.
         values: Array = (((leads + np.uint8(0x20)) & 0x7F).view(np.int8) - np.int8(0x20)).astype(np.int64)
         longer = np.flatnonzero(leads >= 0x80)
-        places, sums = starts.take(longer), values.take(longer)
+        places = starts.take(longer)
+        sums = values.take(longer)
         for step in range(1, _LONGEST_INTEGER) if len(longer) else ():
             following = self.bytes[step:].take(places)
             values[longer] = sums = sums << 7 | following & 0x7F
             more = np.flatnonzero(following >= 0x80)
-            longer, places, sums = longer.take(more), places.take(more), sums.take(more)
+            longer = longer.take(more)
+            places = places.take(more)
+            sums = sums.take(more)
         return values

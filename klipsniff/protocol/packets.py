@@ -10,7 +10,8 @@ from klipsniff.columns import Array, Columns
 from klipsniff.sources.frames import Moment as Moment
 
 FIRST_DATA_ID, LAST_DATA_ID = 0x100, 0x2FF
-ADMIN_TO_NODES, ADMIN_FROM_NODE = 0x3F0, 0x3F1
+ADMIN_TO_NODES = 0x3F0
+ADMIN_FROM_NODE = 0x3F1
 NO_NODE = NO_UUID = NO_SEQ = -1
 
 # No row waits for more than this many further lines, so memory stays flat and the cut into batches has no effect.

@@ -54,7 +54,8 @@ def _stream_numbers(frames: Frames, roles: Array) -> Array:
 
 
 def _roles(frames: Frames) -> Array:
-    plain, ids = frames.flags == 0, frames.can_id
+    plain = frames.flags == 0
+    ids = frames.can_id
     roles = np.full(len(frames), FrameRole.FOREIGN, np.uint8)
     roles[plain & (ids >= FIRST_DATA_ID) & (ids <= LAST_DATA_ID)] = FrameRole.DATA
     roles[plain & ((ids == ADMIN_TO_NODES) | (ids == ADMIN_FROM_NODE))] = FrameRole.ADMIN
@@ -79,7 +80,8 @@ class Reassembler:
         if len(frames):
             self._first_line = self._first_line or int(frames.line[0])
             self._now = Moment(int(frames.line[-1]), float(frames.time[-1]))
-        progress, roles = Progress(self._first_line, self._now, overdue_line, ended), _roles(frames)
+        progress = Progress(self._first_line, self._now, overdue_line, ended)
+        roles = _roles(frames)
         self._note_assignments(frames.take(roles == FrameRole.ADMIN))
         arrivals = dict(group_rows(_stream_numbers(frames, roles)))
         arrivals.pop(-1, None)
@@ -102,8 +104,10 @@ class Reassembler:
     def _feed_stream(self, stream: int, frames: Frames | None, progress: Progress) -> Packets | None:
         key = NodeKey.of(stream >> 1)
         if stream not in self._id_filters:
-            self._id_filters[stream], self._framers[stream] = ForeignIdFilter(), Framer(key, bool(stream & 1))
-        id_filter, framer = self._id_filters[stream], self._framers[stream]
+            self._id_filters[stream] = ForeignIdFilter()
+            self._framers[stream] = Framer(key, bool(stream & 1))
+        id_filter = self._id_filters[stream]
+        framer = self._framers[stream]
         foreign, own = id_filter.sort(frames, self._assigned.get(key), progress)
         if foreign:
             self._held.roles[self._held.frames.line.searchsorted(foreign.line)] = FrameRole.FOREIGN
@@ -117,7 +121,9 @@ class Reassembler:
     def _release(self, before_line: int) -> Reassembled:
         held = self._held
         count = int(held.frames.line.searchsorted(before_line))
-        frames, roles, packets = held.frames.take(slice(count)), held.roles[:count], held.packets
+        frames = held.frames.take(slice(count))
+        roles = held.roles[:count]
+        packets = held.packets
         if (single := roles != FrameRole.DATA).any():
             packets = Packets.concat([_single_frame_packets(frames.take(single), roles[single]), packets])
         packets = packets.take(np.argsort(packets.line, kind="stable"))

@@ -32,7 +32,8 @@ def find_repair(frames: list[bytes], before: list[bytes], suspects: int, framed:
     `before` holds the frames that came earlier, ending with the whole of the first one. The fault lies in the first
     `suspects` frames. `framed` says that only the CRC was wrong, and `syncs` that 0x7e may stand between blocks.
     """
-    original, suspects = b"".join(frames), min(suspects, _MOST_SUSPECTS)
+    original = b"".join(frames)
+    suspects = min(suspects, _MOST_SUSPECTS)
     tiers: list[Iterable[_Guess]] = [_without_duplicate(frames, before, suspects), _moved(len(frames), suspects, 1)]
     if not framed:
         tiers += [_moved(len(frames), suspects, distance) for distance in range(2, _FARTHEST_MOVE + 1)]
@@ -74,7 +75,8 @@ def _keeps_whole_blocks(original: bytes, mended: bytes, touched: int) -> bool:
 
 
 def _without_duplicate(frames: list[bytes], before: list[bytes], suspects: int) -> Iterator[_Guess]:
-    arrived, offset = before + frames[1:], len(before) - 1
+    arrived = before + frames[1:]
+    offset = len(before) - 1
     for index in range(suspects):
         at = offset + index
         # A frame that is a whole block may be a nak out of place; the sequence numbers will tell.
@@ -88,7 +90,9 @@ def _moved(count: int, suspects: int, distance: int) -> list[_Guess]:
     guesses = []
     for first in range(min(suspects, count - distance)):
         last = first + distance
-        head, span, tail = list(range(first)), list(range(first, last + 1)), list(range(last + 1, count))
+        head = list(range(first))
+        span = list(range(first, last + 1))
+        tail = list(range(last + 1, count))
         guesses.append((head + span[1:] + span[:1] + tail, first, last))
         if distance > 1:
             guesses.append((head + span[-1:] + span[:-1] + tail, first, last))
@@ -97,7 +101,8 @@ def _moved(count: int, suspects: int, distance: int) -> list[_Guess]:
 
 def _blocks_through(data: bytes, goal: int, syncs: bool) -> list[tuple[int, int]] | None:
     """The blocks that run without a break from the start to `goal`, or to the end of the data."""
-    blocks, position = [], 0
+    blocks = []
+    position = 0
     while position < goal:
         start = skip_syncs(data, position) if syncs else position
         position = block_end(data, start) if start < len(data) else INCOMPLETE

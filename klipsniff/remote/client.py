@@ -52,12 +52,15 @@ class Moonraker:
     def __init__(self, url: str) -> None:
         try:
             parts = urlsplit(url)
-            host, port = parts.hostname, parts.port
+            host = parts.hostname
+            port = parts.port
         except ValueError:
             host = None
         if not host or "@" in url or parts.query:
             raise KlipsniffError(f"give the printer as http://printer.local; an API key goes into {API_KEY_VARIABLE}")
-        self.host, self._port, self._is_https = host, port, parts.scheme.lower() == "https"
+        self.host = host
+        self._port = port
+        self._is_https = parts.scheme.lower() == "https"
         self._key = os.environ.get(API_KEY_VARIABLE, "").strip()
         if not re.fullmatch(r"[!-~]*", self._key):
             raise KlipsniffError(f"{API_KEY_VARIABLE} holds letters that no API key has")
@@ -133,7 +136,9 @@ class Moonraker:
             raise NotThere(f"{self.host} has no {path} ({status})")
 
     def _copy(self, response: http.client.HTTPResponse, path: str, file: IO[bytes], most_bytes: int) -> None:
-        what, began, size = f"{self.host}: {path.rpartition('/')[2]}", time.monotonic(), 0
+        what = f"{self.host}: {path.rpartition('/')[2]}"
+        began = time.monotonic()
+        size = 0
         too_large = KlipsniffError(f"{what} is larger than {most_bytes >> 20:,} MB, which is the limit")
         promised = response.length
         if promised and promised > most_bytes:

@@ -22,7 +22,9 @@ from klipsniff.remote.host_facts import found_in, host_state
 from klipsniff.sources.frames import Origin
 from klipsniff.stored import flight_folder as flight
 
-_LARGEST_LOG, _LARGEST_CAPTURE, _LARGEST_OTHER = 1 << 30, 100 << 20, 4 << 20
+_LARGEST_LOG = 1 << 30
+_LARGEST_CAPTURE = 100 << 20
+_LARGEST_OTHER = 4 << 20
 _FLIGHT = re.compile(rf"((?:[^/]+/)*(\d{{4}}-\d\d-\d\d_\d{{6}}(?:-\d+)?_[a-z_]{{1,40}}))/{flight.FINDINGS}", re.A)
 _STOPS = (LineKind.STOP, LineKind.MCU_STOP, LineKind.START_REFUSED, LineKind.GAVE_UP)
 _MOST_NODES = 32
@@ -117,9 +119,11 @@ class _ConfigFiles:
     """Its includes are followed on the server. None of it touches the local disk."""
 
     def __init__(self, server: Moonraker, warn: Warn) -> None:
-        self._server, self._warn = server, warn
+        self._server = server
+        self._warn = warn
         self._names = _files(server, Endpoint.CONFIGS)
-        self._files_left, self._bytes_left = MAX_CONFIG_FILES, MAX_CONFIG_BYTES
+        self._files_left = MAX_CONFIG_FILES
+        self._bytes_left = MAX_CONFIG_BYTES
         self._in_doubt = False
 
     def read(self, name: str) -> Config | None:

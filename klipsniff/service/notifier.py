@@ -35,10 +35,15 @@ class Notifier:
         self, comms: Path, logs: Path | None, store: FlightStore, recorder: FlightRecorder, warn: Warn
     ) -> None:
         """`comms` holds the sockets. `logs` is the folder that Moonraker serves under that name."""
-        self._klippy, self._browsers = Klippy(comms), Browsers(comms)
-        self._logs, self._store, self._recorder, self._warn = logs, store, recorder, warn
+        self._klippy = Klippy(comms)
+        self._browsers = Browsers(comms)
+        self._logs = logs
+        self._store = store
+        self._recorder = recorder
+        self._warn = warn
         self._closed = threading.Event()
-        self._run, self._run_began = 0, 0.0
+        self._run = 0
+        self._run_began = 0.0
         self._print_began: float | None = None
         self._explained_run = 0
         self._failure: Notice | None = None  # of that run
@@ -63,10 +68,14 @@ class Notifier:
 
     def _follow(self, status: KlippyStatus) -> None:
         if status.run != self._run:
-            self._run, self._run_began, self._print_began = status.run, time.monotonic(), None
+            self._run = status.run
+            self._run_began = time.monotonic()
+            self._print_began = None
             self._browsers.close()
         if status.has_stopped and status.run != self._explained_run:
-            self._explained_run, self._print_began, self._failure = status.run, None, None
+            self._explained_run = status.run
+            self._print_began = None
+            self._failure = None
             self._unsent = self._failure = self._notice_of_failure()
             self._browsers.has_one_arrived()  # those that are there now get the first one
         elif status.has_stopped:
@@ -78,7 +87,8 @@ class Notifier:
             self._print_began = self._print_began or time.monotonic()
             self._unsent = None  # old news by the time that the print ends
         elif self._print_began:
-            began, self._print_began = self._print_began, None
+            began = self._print_began
+            self._print_began = None
             if status.print_state == "complete":
                 self._unsent = self._notice_of_print(began)
 
@@ -87,7 +97,8 @@ class Notifier:
         status = self._klippy.status() if self._unsent else None
         if not (self._unsent and status and status.may_be_spoken_to):
             return
-        notice, self._unsent = self._unsent, None
+        notice = self._unsent
+        self._unsent = None
         if status.run != self._explained_run:
             if status.has_stopped:  # again, which gets a notice of its own
                 return
@@ -96,7 +107,8 @@ class Notifier:
             self._warn("Klipper did not take the verdict for its console")
 
     def _notice_of_failure(self) -> Notice | None:
-        stopped_at, earliest = time.time(), max(self._run_began - _POLL_SECONDS, time.monotonic() - _FLIGHT_LEADS)
+        stopped_at = time.time()
+        earliest = max(self._run_began - _POLL_SECONDS, time.monotonic() - _FLIGHT_LEADS)
         flights = [each for each in self._flights_since(earliest) if each.verdict.get("has_failure")]
         flight = flights[-1] if flights else None
         if self._logs and not (flight and flight.verdict["has_stop"]):

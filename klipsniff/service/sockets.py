@@ -17,7 +17,8 @@ _STATUS = {"webhooks": ["state"], "print_stats": ["state"], "idle_timeout": ["st
 class JsonSocket:
     def __init__(self, paths: Sequence[Path], envelope: dict[str, str]) -> None:
         """The first of `paths` that exists is used."""
-        self._paths, self._envelope = paths, envelope
+        self._paths = paths
+        self._envelope = envelope
         self._socket: socket.socket | None = None
         self._buffer = b""
         self._ids = itertools.count(1)
@@ -45,7 +46,8 @@ class JsonSocket:
     def close(self) -> None:
         if self._socket:
             self._socket.close()
-        self._socket, self._buffer = None, b""
+        self._socket = None
+        self._buffer = b""
 
     def _connect(self) -> bool:
         if path := next((each for each in self._paths if each.exists()), None):

@@ -82,7 +82,10 @@ class Adapter:
     """Any of python-can's interfaces."""
 
     def __init__(self, bus: can.BusABC, origin: Origin, name: str, pause: float = _GROUP_SECONDS) -> None:
-        self._bus, self._origin, self._name, self._pause = bus, origin, name, pause
+        self._bus = bus
+        self._origin = origin
+        self._name = name
+        self._pause = pause
 
     @property
     def has_small_buffer(self) -> bool:
@@ -153,7 +156,8 @@ class SocketAdapter(Adapter):
                 return received
             except OSError as error:
                 # The error jumps the queue, so the frames that came before it are still to be read.
-                before, self._trouble = self._trouble, error
+                before = self._trouble
+                self._trouble = error
                 if before:
                     return received
             else:

@@ -37,7 +37,8 @@ _HEADER = re.compile(rf"{MARGIN}(?i:{'|'.join(map(word, _HEADER_WORDS))})")
 _BASE_LINE = re.compile(rb"^[ \t>]*base\s+(hex|dec)(?:[ \t]+timestamps\s+(absolute|relative))?", re.M | re.I)
 _DECIMAL_BYTE = re.compile(rb"[RT]x\s+d\s+\d+(?:[ \t]+\d\d)*[ \t]+(?:\d|\d{3})[ \t]+\d")
 
-_FLAG_REMOTE, _FLAG_FD = 0x10, 0x1000
+_FLAG_REMOTE = 0x10
+_FLAG_FD = 0x1000
 
 
 def has_asc_header(head: bytes) -> bool:
@@ -66,7 +67,8 @@ class AscGrammar:
         return NotAFrame.IGNORED if _HEADER.match(shape) else NotAFrame.UNREADABLE
 
     def _frame(self, match: re.Match[str], id_radix: int) -> Layout | NotAFrame:
-        groups, data = match.groupdict(), byte_spans(match, "data")
+        groups = match.groupdict()
+        data = byte_spans(match, "data")
         if len(data) > FD_BYTES or (self._base == 16 and any(end - start != 2 for start, end in data)):
             return NotAFrame.UNREADABLE
         fd_line = "flags" in groups

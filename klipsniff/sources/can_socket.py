@@ -51,17 +51,23 @@ class Received(NamedTuple):
 
 class FrameReader:
     def __init__(self, own: socket.socket, origin: Origin, bus: int) -> None:
-        self._socket, self._origin, self._bus = own, origin, bus
+        self._socket = own
+        self._origin = origin
+        self._bus = bus
         self._drops = 0
         self._receive = ctypes.CDLL(None, use_errno=True).recvmmsg
         self._receive.argtypes = [ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int, ctypes.c_void_p]
         self._slots = np.zeros((MOST_AT_ONCE, _SLOT_BYTES), np.uint8)
         self._controls = np.zeros((MOST_AT_ONCE, _CONTROL_BYTES), np.uint8)
-        self._vectors, self._headers = np.zeros(MOST_AT_ONCE, _IOVEC), np.zeros(MOST_AT_ONCE, _MMSGHDR)
-        self._vectors["base"], self._vectors["length"] = _row_addresses(self._slots), _SLOT_BYTES
+        self._vectors = np.zeros(MOST_AT_ONCE, _IOVEC)
+        self._headers = np.zeros(MOST_AT_ONCE, _MMSGHDR)
+        self._vectors["base"] = _row_addresses(self._slots)
+        self._vectors["length"] = _SLOT_BYTES
         messages = self._headers["message"]
-        messages["iov"], messages["iov_count"] = _row_addresses(self._vectors), 1
-        messages["control"], messages["control_length"] = _row_addresses(self._controls), _CONTROL_BYTES
+        messages["iov"] = _row_addresses(self._vectors)
+        messages["iov_count"] = 1
+        messages["control"] = _row_addresses(self._controls)
+        messages["control_length"] = _CONTROL_BYTES
         self._control_lengths, self._address = messages["control_length"], self._headers.ctypes.data
 
     def receive(self) -> Received:
@@ -83,7 +89,8 @@ class FrameReader:
         width = FD_BYTES if (slots[:, 4] > CLASSIC_BYTES).any() else CLASSIC_BYTES
         frames = Frames.blank(len(slots), width)
         frames.set_id_words(_field(slots, 0, np.uint32), is_fd)
-        frames.bus[:], frames.length[:] = self._bus, np.minimum(slots[:, 4], width)
+        frames.bus[:] = self._bus
+        frames.length[:] = np.minimum(slots[:, 4], width)
         # A slot still holds what an earlier, longer frame left in it.
         used = np.arange(width, dtype=np.intp) < np.where(frames.flags & REMOTE, 0, frames.length)[:, None]
         frames.data[used] = slots[:, _HEAD_BYTES : _HEAD_BYTES + width][used]
@@ -91,7 +98,8 @@ class FrameReader:
         return frames
 
     def _read_controls(self, frames: Frames, controls: Array, used: Array) -> None:
-        first, place = _field(controls, 0, _CMSGHDR), 0
+        first = _field(controls, 0, _CMSGHDR)
+        place = 0
         timestamps = np.full(len(frames), time.time(), np.float64)
         if used.all() and (first["type"] != SO_RXQ_OVFL).all():
             # A 32-bit system may have either width of time_t. Unsigned, the narrow one outlasts 2038.

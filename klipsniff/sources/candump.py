@@ -52,9 +52,11 @@ class CandumpGrammar:
 
     def layout(self, shape: str) -> Layout | NotAFrame:
         if match := _SCREEN.match(shape):
-            data, fd = byte_spans(match, "data"), len(match["length"] or "") == 2
+            data = byte_spans(match, "data")
+            fd = len(match["length"] or "") == 2
         elif match := _LOG.match(shape):
-            data, fd = byte_spans(match, "data", "00"), bool(match["fd"])
+            data = byte_spans(match, "data", "00")
+            fd = bool(match["fd"])
         elif _REMARK.match(shape):
             return NotAFrame.REMARK
         else:

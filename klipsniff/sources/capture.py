@@ -54,7 +54,8 @@ class _OverdueLines:
 class FileSource(FrameSource):
     def __init__(self, path: Path, name: str | None = None) -> None:
         super().__init__(Origin(name or str(path)), self._read(path))
-        self.path, self.again = path, lambda: FileSource(path, name)
+        self.path = path
+        self.again = lambda: FileSource(path, name)
 
     def _read(self, path: Path) -> Iterator[Frames]:
         with _explained(self.origin), path.open("rb") as file:
@@ -94,7 +95,8 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
             if regular and capture != "-":
                 source: FrameSource = FileSource(Path(capture).absolute(), name)
             else:
-                chunks, streams = _until_interrupt(read_pipe(file.fileno())), False
+                chunks = _until_interrupt(read_pipe(file.fileno()))
+                streams = False
                 if prompt and not regular:
                     from klipsniff.sources.formats import is_frame_stream
 

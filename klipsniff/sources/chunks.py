@@ -38,7 +38,9 @@ def read_file(file: IO[bytes], size: int = CHUNK_BYTES) -> Chunks:
 def read_pipe(descriptor: int) -> Chunks:
     """Hand over what arrives promptly, but not line by line, which would cost a batch for each frame."""
     while True:
-        deadline, parts, size = time.monotonic() + _GATHER_SECONDS, [], 0
+        deadline = time.monotonic() + _GATHER_SECONDS
+        parts = []
+        size = 0
         while size < CHUNK_BYTES and (left := deadline - time.monotonic()) > 0:
             if os.name == "posix" and not select.select([descriptor], [], [], left)[0]:
                 break

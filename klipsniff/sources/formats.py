@@ -58,7 +58,8 @@ def read_frames(chunks: Chunks, origin: Origin, path: Path | None = None, depth:
 
 def is_frame_stream(chunks: Chunks, name: str) -> tuple[bool, Chunks]:
     """Whether frames can be read from a pipe as they come; and the whole stream again."""
-    head, streams = b"", False
+    head = b""
+    streams = False
     for chunk in chunks:
         head += chunk
         lines = head[: head.rfind(b"\n") + 1] if chunk else b""
@@ -95,7 +96,8 @@ def _read_text(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
     sample = start[:4096]
     if len(sample.translate(None, _CONTROL_BYTES)) < len(sample) * 0.98:
         raise _unrecognised(start, origin)
-    head, chunks = b"", whole_lines(chunks, origin.name)
+    head = b""
+    chunks = whole_lines(chunks, origin.name)
     for chunk in chunks:
         head += chunk
         origin.format = _text_format(head[:_BYTES_TO_RECOGNISE], origin, len(head) - len(chunk)) if chunk else ""

@@ -10,13 +10,20 @@ import numpy as np
 from klipsniff.columns import Array, Columns
 from klipsniff.errors import MAX_BUSES, KlipsniffError
 
-EXTENDED, REMOTE, ERROR, FD = 1, 2, 4, 8
-CLASSIC_BYTES, FD_BYTES = 8, 64
+EXTENDED = 1
+REMOTE = 2
+ERROR = 4
+FD = 8
+CLASSIC_BYTES = 8
+FD_BYTES = 64
 _MOST_OUTAGES = 10_000
 UNTIMED_FRAMES_PER_SECOND = 600  # about a print's rate; stands in where a capture has no timestamps
 
 # The bits of a SocketCAN id word (linux/can.h).
-ID_EXTENDED, ID_REMOTE, ID_ERROR, ID_MASK = 0x80000000, 0x40000000, 0x20000000, 0x1FFFFFFF
+ID_EXTENDED = 0x80000000
+ID_REMOTE = 0x40000000
+ID_ERROR = 0x20000000
+ID_MASK = 0x1FFFFFFF
 
 
 def id_text(word: int) -> str:
@@ -96,7 +103,8 @@ class Frames(Columns):
 
     def payloads(self) -> list[bytes]:
         """The data bytes of each frame."""
-        flat, width = self.data.tobytes(), self.data.shape[1]
+        flat = self.data.tobytes()
+        width = self.data.shape[1]
         lengths = np.where(self.flags & REMOTE, 0, self.length).tolist()
         return [flat[start : start + size] for start, size in zip(range(0, len(flat), width), lengths, strict=True)]
 

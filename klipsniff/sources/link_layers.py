@@ -11,8 +11,12 @@ import numpy as np
 from klipsniff.columns import Array, Columns, group_rows
 from klipsniff.sources.frames import CLASSIC_BYTES, FD_BYTES, ID_REMOTE, Frames, Origin
 
-LINK_SOCKETCAN, _LINK_SLL, _LINK_SLL2, _LINK_EXPORTED = 227, 113, 276, 252
-FD_FRAME_FLAG, FRAME_HEAD = 4, 8
+LINK_SOCKETCAN = 227
+_LINK_SLL = 113
+_LINK_SLL2 = 276
+_LINK_EXPORTED = 252
+FD_FRAME_FLAG = 4
+FRAME_HEAD = 8
 
 # The size of a cooked header, and where its protocol and the low byte of its packet type stand.
 _COOKED = {_LINK_SLL: (16, 14, 1), _LINK_SLL2: (20, 0, 10)}
@@ -25,7 +29,8 @@ class View:
     """Numbers at any places of some bytes, in the file's byte order. Just past the end are zeros."""
 
     def __init__(self, data: bytes, order: str) -> None:
-        self.data, self.order = data + bytes(2 * FD_BYTES), order
+        self.data = data + bytes(2 * FD_BYTES)
+        self.order = order
         self._size = len(data)
 
     def at(self, places: Array, dtype: str) -> Array:
@@ -75,7 +80,8 @@ class Unwrapper:
     def frames(self, view: View, records: PacketRecords, names: list[str]) -> Frames:
         """`names`: of the interfaces."""
         self._number(records)
-        heads, big = np.zeros(len(records), np.intp), records.link_type == LINK_SOCKETCAN
+        heads = np.zeros(len(records), np.intp)
+        big = records.link_type == LINK_SOCKETCAN
         for link_type, rows in group_rows(records.link_type):
             if link_type in _COOKED:
                 heads[rows] = self._cooked(view, records, rows, names)
@@ -96,11 +102,13 @@ class Unwrapper:
         places = np.arange(1, len(records) + 1, dtype=np.int64)
         stated = np.where(records.line > 0, records.line, self._count + places)
         records.line = np.maximum.accumulate(np.maximum(stated - places, self._line)) + places
-        self._count, self._line = self._count + len(records), int(records.line[-1])
+        self._count = self._count + len(records)
+        self._line = int(records.line[-1])
 
     def _cooked(self, view: View, records: PacketRecords, rows: Array, names: list[str]) -> Array:
         """The size of each header. An interface that stands for several gives way to the one that the header names."""
-        starts, link_type = records.start[rows], int(records.link_type[rows[0]])
+        starts = records.start[rows]
+        link_type = int(records.link_type[rows[0]])
         size, protocol, _ = _COOKED[link_type]
         general = np.array([name in ("any", "can0") for name in names], bool)[records.interface[rows]]
         if link_type == _LINK_SLL2:
@@ -116,7 +124,8 @@ class Unwrapper:
             outgoing[own] = view.at(records.start[own] - size + kind, "u1") == _SLL_OUTGOING
         rows = np.flatnonzero(np.isin(records.link_type, list(_COOKED)) & (heads > 0))
         columns = (rows, records.start[rows], records.interface[rows], outgoing[rows])
-        data, sent = view.data, self._outgoing
+        data = view.data
+        sent = self._outgoing
         for row, at, bus, goes_out in (
             zip(*map(np.ndarray.tolist, columns), strict=True) if sent or outgoing.any() else ()
         ):
@@ -130,10 +139,13 @@ class Unwrapper:
         return found
 
     def _socketcan(self, view: View, records: PacketRecords, big: Array, names: list[str]) -> Frames:
-        starts, origin = records.start, self._origin
+        starts = records.start
+        origin = self._origin
         words = view.at(starts, "<u4")
-        words, details = np.where(big, words.byteswap(), words), view.at(starts + 4, "<u4")
-        lengths, remote = (details & 0xFF).astype(np.uint8), (words & ID_REMOTE) != 0
+        words = np.where(big, words.byteswap(), words)
+        details = view.at(starts + 4, "<u4")
+        lengths = (details & 0xFF).astype(np.uint8)
+        remote = (words & ID_REMOTE) != 0
         # Some adapters leave noise in the flags of a classic frame, so the flag counts only among clean neighbours.
         fd = (records.size > FRAME_HEAD + CLASSIC_BYTES) | (details >> 10 == FD_FRAME_FLAG >> 2)
         held = np.where(remote, 0, lengths).astype(np.intp)
@@ -144,7 +156,9 @@ class Unwrapper:
         width = FD_BYTES if (lengths > CLASSIC_BYTES).any() else CLASSIC_BYTES
         frames = Frames.blank(len(records), width)
         frames.set_id_words(words, fd)
-        frames.line, frames.length, frames.dropped = records.line, lengths, records.dropped
+        frames.line = records.line
+        frames.length = lengths
+        frames.dropped = records.dropped
         data = view.at(starts + FRAME_HEAD, f"V{width}").view(np.uint8).reshape(-1, width)
         frames.data = data * np.tri(width + 1, width, -1, np.uint8).take(held, axis=0)
         for interface, rows in sorted(group_rows(records.interface), key=lambda each: each[1][0]):
@@ -157,7 +171,8 @@ class Unwrapper:
 
 def _exported(data: bytes) -> tuple[int, bool]:
     """The size of the tags that Wireshark puts before an exported frame, and whether its id is big-endian."""
-    tags, position = {}, 0
+    tags = {}
+    position = 0
     while 0 not in tags:
         if position + 4 > len(data):
             return len(data), False

@@ -29,7 +29,8 @@ class Pacer:
     """The pace of the batches, and when to stop."""
 
     def __init__(self, interval: float, duration: float | None) -> None:
-        self.interval, self._duration = interval, duration
+        self.interval = interval
+        self._duration = duration
         self.stopped = False  # a plain flag, since a signal handler sets it
         self._began: float | None = None
         self._next = 0.0
@@ -59,7 +60,10 @@ class BusSource(FrameSource):
         With `wait`, an interface that is missing or down is no error.
         """
         super().__init__(Origin(address.channel, "live", [address.channel]), self._batches_of_bus())
-        self._address, self._pacer, self._patience, self._warn = address, pacer, patience, warn
+        self._address = address
+        self._pacer = pacer
+        self._patience = patience
+        self._warn = warn
         self._waiting: deque[FetchedFrames | int] = deque()  # a number stands for frames that found no room here
         self._received = self._taken = 0  # frames that were put into that queue, and taken out
         self._notices: deque[str] = deque(maxlen=10)
@@ -139,7 +143,8 @@ class BusSource(FrameSource):
             self.trouble = trouble
 
     def _take_frames(self) -> Frames:
-        parts, overflowed = [Frames.blank()], 0
+        parts = [Frames.blank()]
+        overflowed = 0
         waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
         for to_frames, run in itertools.groupby(
             waiting, lambda each: None if isinstance(each, int) else each.to_frames
@@ -192,7 +197,9 @@ class ReplaySource(FrameSource):
             gaps = np.diff(frames.time, prepend=last_time)
             gaps = np.where(np.isnan(gaps), 1 / UNTIMED_FRAMES_PER_SECOND, gaps.clip(-0.01, _LONGEST_REPLAYED_PAUSE))
             due = np.maximum.accumulate(played + np.cumsum(gaps, dtype=np.float64))
-            last_time, played, done = float(frames.time[-1]), float(due[-1]), 0
+            last_time = float(frames.time[-1])
+            played = float(due[-1])
+            done = 0
             while done < len(frames):
                 if not pacer.running:
                     return

@@ -23,12 +23,20 @@ PCAP_MAGICS = {
 }
 PCAPNG_MAGIC = b"\x0a\x0d\x0d\x0a"
 
-SECTION_BLOCK, INTERFACE_BLOCK, _SIMPLE_PACKET_BLOCK, PACKET_BLOCK = 0x0A0D0D0A, 1, 3, 6
-OPTION_COMMENT, OPTION_NAME, OPTION_DROPCOUNT, OPTION_PACKET_ID, OPTION_APPLICATION = 1, 2, 4, 5, 4
+SECTION_BLOCK = 0x0A0D0D0A
+INTERFACE_BLOCK = 1
+_SIMPLE_PACKET_BLOCK = 3
+PACKET_BLOCK = 6
+OPTION_COMMENT = 1
+OPTION_NAME = 2
+OPTION_DROPCOUNT = 4
+OPTION_PACKET_ID = 5
+OPTION_APPLICATION = 4
 _OPTION_RESOLUTION = 9
 BYTE_ORDER_MAGIC = 0x1A2B3C4D
 # What klipsniff's own pcapng says in the places that tell of the program and of a capture without times.
-APPLICATION, UNTIMED = b"klipsniff", b"The original capture has no timestamps."
+APPLICATION = b"klipsniff"
+UNTIMED = b"The original capture has no timestamps."
 
 _FILE_HEAD, _RECORD_HEAD, _SMALLEST_BLOCK, _PACKET_HEAD, _SIMPLE_HEAD = 24, 16, 12, 28, 12  # bytes
 _MOST_OPTIONS = 16  # that are looked at, in one packet
@@ -45,7 +53,8 @@ class _InterfaceBlock(NamedTuple):
 
 
 def read_pcap(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
-    file, unwrapper = _Pcapng() if origin.format == "pcapng" else _Pcap(), Unwrapper(origin)
+    file = _Pcapng() if origin.format == "pcapng" else _Pcap()
+    unwrapper = Unwrapper(origin)
     try:
         for data in chunks:
             file.rest += data
@@ -71,22 +80,30 @@ def _check_size(size: int, least: int) -> None:
 
 class _Pcap:
     def __init__(self) -> None:
-        self.rest, self._order = b"", "<"
+        self.rest = b""
+        self._order = "<"
         self.interfaces: list[_InterfaceBlock] = []
 
     def whole_records(self) -> Iterator[tuple[View, PacketRecords]]:
-        data, at, size, found = self.rest, 0, 0, []
+        data = self.rest
+        at = 0
+        size = 0
+        found = []
         if not self.interfaces and len(data) >= _FILE_HEAD:
-            (self._order, per_second), at = PCAP_MAGICS[data[:4]], _FILE_HEAD
+            (self._order, per_second) = PCAP_MAGICS[data[:4]]
+            at = _FILE_HEAD
             link_type = struct.unpack_from(f"{self._order}I", data, 20)[0] & 0xFFFF
             self.interfaces = [_InterfaceBlock(link_type, "can0", per_second)]
-        size_at, last = struct.Struct(f"{self._order}8xI").unpack_from, len(data) - _RECORD_HEAD
+        size_at = struct.Struct(f"{self._order}8xI").unpack_from
+        last = len(data) - _RECORD_HEAD
         while self.interfaces and at <= last and (size := size_at(data, at)[0]) <= min(last - at, MAX_PACKET_BYTES):
             found.append(at)
             at += _RECORD_HEAD + size
         self.rest = data[at:]
         if found:
-            view, starts, (interface,) = View(data, self._order), np.array(found, np.intp), self.interfaces
+            view = View(data, self._order)
+            starts = np.array(found, np.intp)
+            (interface,) = self.interfaces
             times = view.words(starts) + view.words(starts + 4) / interface.ticks_per_second
             yield view, PacketRecords.of(starts + _RECORD_HEAD, view.words(starts + 8), interface.link_type, times)
         _check_size(size, 0)
@@ -94,12 +111,15 @@ class _Pcap:
 
 class _Pcapng:
     def __init__(self) -> None:
-        self.rest, self._order = b"", "<"
+        self.rest = b""
+        self._order = "<"
         self.interfaces: list[_InterfaceBlock] = []
-        self._is_own, self._is_timed = False, True
+        self._is_own = False
+        self._is_timed = True
 
     def whole_records(self) -> Iterator[tuple[View, PacketRecords]]:
-        data, at = self.rest, 0
+        data = self.rest
+        at = 0
         views: dict[str, View] = {}
         while len(data) - at >= _SMALLEST_BLOCK:
             if data.startswith(PCAPNG_MAGIC, at):
@@ -121,7 +141,8 @@ class _Pcapng:
 
     def _describe(self, kind: int, body: bytes) -> None:
         if kind == SECTION_BLOCK:
-            options, self.interfaces = _options(body, 16, self._order), []
+            options = _options(body, 16, self._order)
+            self.interfaces = []
             self._is_own = options.get(OPTION_APPLICATION, b"").startswith(APPLICATION)
             self._is_timed = options.get(OPTION_COMMENT) != UNTIMED
             return
@@ -136,11 +157,10 @@ class _Pcapng:
     def _packets(self, view: View, starts: Array) -> Iterator[tuple[View, PacketRecords]]:
         kinds = view.words(starts)
         starts, simple = (each[np.isin(kinds, (PACKET_BLOCK, _SIMPLE_PACKET_BLOCK))] for each in (starts, kinds))
-        simple, ends = simple == _SIMPLE_PACKET_BLOCK, starts + view.words(starts + 4).astype(np.intp) - 4
-        which, first = (
-            np.where(simple, 0, view.words(starts + 8)),
-            starts + np.where(simple, _SIMPLE_HEAD, _PACKET_HEAD),
-        )
+        simple = simple == _SIMPLE_PACKET_BLOCK
+        ends = starts + view.words(starts + 4).astype(np.intp) - 4
+        which = np.where(simple, 0, view.words(starts + 8))
+        first = starts + np.where(simple, _SIMPLE_HEAD, _PACKET_HEAD)
         broken = np.flatnonzero((which >= len(self.interfaces)) | (first > ends))
         count = int(broken[0]) if len(broken) else len(starts)
         if count:
@@ -162,7 +182,8 @@ class _Pcapng:
 
 def _blocks(words: memoryview, at: int) -> tuple[Array, int]:
     """Where each block starts and the last ends, up to one that is cut short, damaged or describes what follows."""
-    found, count = [], len(words)
+    found = []
+    count = len(words)
     while at + 1 < count and words[at] != INTERFACE_BLOCK and words[at] != SECTION_BLOCK:
         size = words[at + 1]
         if size & 3 or not _SMALLEST_BLOCK <= size <= MAX_PACKET_BYTES or (end := at + (size >> 2)) > count:
@@ -176,8 +197,11 @@ def _read_counts(view: View, at: Array, ends: Array, records: PacketRecords) -> 
     rows = np.arange(len(at), dtype=np.intp)
     for _ in range(_MOST_OPTIONS):
         if not (more := at + 12 <= ends).all():
-            rows, at, ends = rows[more], at[more], ends[more]
-        codes, sizes = view.halves(at), view.halves(at + 2).astype(np.intp)
+            rows = rows[more]
+            at = at[more]
+            ends = ends[more]
+        codes = view.halves(at)
+        sizes = view.halves(at + 2).astype(np.intp)
         for code, column in ((OPTION_DROPCOUNT, records.dropped), (OPTION_PACKET_ID, records.line)):
             own = (codes == code) & (sizes == 8)
             column[rows[own]] = np.minimum(view.longs(at[own] + 4), 0xFFFFFFFF)

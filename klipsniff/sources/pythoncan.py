@@ -62,7 +62,8 @@ def read_messages(messages: Iterable[can.Message], origin: Origin) -> Iterator[F
         batch.append(frame_of(message, number, origin))
         if time.monotonic() > due:  # they may come from a running bus
             yield Frames.of(batch)
-            batch, due = [], time.monotonic() + _BATCH_SECONDS
+            batch = []
+            due = time.monotonic() + _BATCH_SECONDS
     yield Frames.of(batch)
 
 
@@ -84,7 +85,8 @@ def _binary_messages(path: Path, origin: Origin) -> Iterator[can.Message]:
                     raise ValueError("a record has an impossible time")
                 if origin.format == "BLF" and message.is_error_frame:
                     # Vector's error records hold the interrupted frame, not a SocketCAN error class.
-                    message.arbitration_id, message.data = 0, bytearray()
+                    message.arbitration_id = 0
+                    message.data = bytearray()
                 yield message
     except NotImplementedError:
         raise KlipsniffError(

@@ -19,7 +19,8 @@ from klipsniff.sources.frames import CLASSIC_BYTES, FD_BYTES, Frames, Origin
 Span = tuple[int, int]
 
 _TO_SHAPE = bytes.maketrans(b"123456789abcdefABCDEF\t", b"0" * 21 + b" ")
-_MAX_SHAPES, _LINES_AS_ONE = 4096, 32
+_MAX_SHAPES = 4096
+_LINES_AS_ONE = 32
 
 
 def shape_of(text: bytes) -> bytes:
@@ -91,7 +92,8 @@ class _ColumnReader:
     """A layout, prepared for reading many lines."""
 
     def __init__(self, layout: Layout, after_nul: bool) -> None:
-        self.layout, self.after_nul = layout, after_nul
+        self.layout = layout
+        self.after_nul = after_nul
         self.columns: list[int] = []
         radixes: list[int] = []
         self.fields: list[slice] = []
@@ -183,7 +185,8 @@ def _of_one_shape(lines: Array) -> list[Array]:
 def _varying(lines: Array) -> Array:
     """The columns in which some lines differ. NumPy reduces long rows much faster, so many lines are taken as one."""
     whole = len(lines) // _LINES_AS_ONE * _LINES_AS_ONE
-    wide, length = lines[:whole].reshape(-1, _LINES_AS_ONE * lines.shape[1]), lines.shape[1]
+    wide = lines[:whole].reshape(-1, _LINES_AS_ONE * lines.shape[1])
+    length = lines.shape[1]
     extremes = [each.reshape(-1, length) for each in ((wide.min(axis=0), wide.max(axis=0)) if whole else ())]
     few = np.concatenate([*extremes, lines[whole:]])
     return np.flatnonzero((few != few[0]).any(axis=0))
@@ -193,7 +196,8 @@ class ShapeReader:
     """Turns chunks of whole lines into frames, by one grammar."""
 
     def __init__(self, grammar: Grammar, origin: Origin) -> None:
-        self._grammar, self._origin = grammar, origin
+        self._grammar = grammar
+        self._origin = origin
         self._shapes = _Shapes(grammar)
         self._lines = 0
         self._dropped = 0
@@ -215,7 +219,8 @@ class ShapeReader:
         fields = Fields(count, FD_BYTES if wide else CLASSIC_BYTES)
         fields.frames.line = np.arange(self._lines + 1, self._lines + 1 + count, dtype=np.int64)
         self._lines += count
-        is_frame, skipped = np.zeros(count, bool), np.zeros(count, bool)
+        is_frame = np.zeros(count, bool)
+        skipped = np.zeros(count, bool)
         remarks: list[int] = []
         for reader, rows, lines in groups:
             if isinstance(reader, _ColumnReader):
@@ -235,7 +240,8 @@ class ShapeReader:
         return fields.frames if is_frame.all() else fields.frames.take(is_frame)
 
     def _fill(self, reader: _ColumnReader, lines: Array, fields: Fields, rows: Array) -> Array:
-        layout, frames = reader.layout, fields.frames
+        layout = reader.layout
+        frames = fields.frames
         numbers, data, sound = reader.read(lines)
         frames.flags[rows] = layout.flags
         frames.length[rows] = len(layout.data)
@@ -249,7 +255,8 @@ class ShapeReader:
         sound &= self._grammar.interpret(layout, numbers, fields, rows)
         if not sound.all():
             fields.seconds[rows[~sound]] = np.nan
-            lines, rows = lines[sound], rows[sound]
+            lines = lines[sound]
+            rows = rows[sound]
         if layout.bus and len(rows):
             frames.bus[rows] = self._buses(lines[:, slice(*layout.bus)])
         return sound
@@ -257,7 +264,8 @@ class ShapeReader:
     def _buses(self, columns: Array) -> Array:
         names = np.ascontiguousarray(columns).view(f"S{columns.shape[1]}")[:, 0]
         if names.tobytes() == names[:1].tobytes() * len(names):
-            distinct, which = names[:1], np.zeros(1, np.intp)
+            distinct = names[:1]
+            which = np.zeros(1, np.intp)
         else:
             distinct, which = np.unique(names, return_inverse=True)
         texts = (self._grammar.bus_name(name.decode(errors="replace")) for name in distinct.tolist())
@@ -267,7 +275,8 @@ class ShapeReader:
         timed = ~np.isnan(fields.seconds)
         if not timed.any():
             return
-        seconds, fraction = fields.seconds[timed], fields.fraction[timed]
+        seconds = fields.seconds[timed]
+        fraction = fields.fraction[timed]
         if self._base is None:
             self._base = float(seconds[0])
         summed = self._elapsed + np.cumsum(seconds + fraction, dtype=np.float64)

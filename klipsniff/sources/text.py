@@ -25,7 +25,8 @@ def _wide_encoding(head: bytes) -> str | None:
     for bom, encoding in _BOMS:
         if head.startswith(bom):
             return encoding
-    even, odd = head[0:16:2], head[1:16:2]
+    even = head[0:16:2]
+    odd = head[1:16:2]
     if all(even) and odd and not any(odd):
         return "utf-16-le"
     if odd and all(odd) and not any(even):
@@ -52,7 +53,8 @@ def _tidy(text: bytes) -> bytes:
 
 def whole_lines(chunks: Chunks, name: str, longest: int = MAX_LINE_BYTES) -> Chunks:
     """Chunks that each end with a newline. A run of NUL bytes, as a power cut leaves, becomes one NUL."""
-    rest, lines = b"", 0
+    rest = b""
+    lines = 0
     for chunk in _as_utf8(chunks):
         text = rest + chunk
         if b"\0" in text:

@@ -24,7 +24,8 @@ FORMAT_VERSION = 2
 INDEX = "doctor.json"
 
 _UNPACKED = re.compile(rf"{flight.CAPTURE}|{flight.CONFIG}|{flight.LOG}|node-\d{{1,3}}\.dict")
-_LARGEST_MEMBER, _LARGEST_INDEX = 1 << 30, 1 << 20
+_LARGEST_MEMBER = 1 << 30
+_LARGEST_INDEX = 1 << 20
 
 
 def is_bundle(path: Path) -> bool:
@@ -60,7 +61,8 @@ def _read_index(text: bytes, name: str) -> tuple[HostState, bool]:
 
 def _restored(kind: Any, value: Any) -> Any:
     """A value of JSON as the type that a field declares."""
-    base, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
+    base = typing.get_origin(kind) or kind
+    arguments = typing.get_args(kind)
     if base is types.UnionType:
         return None if value is None else _restored(arguments[0], value)
     if issubclass(base, enum.Enum):

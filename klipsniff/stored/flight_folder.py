@@ -13,9 +13,13 @@ import re
 from pathlib import Path
 
 FORMAT_VERSION = 3
-CAPTURE, FINDINGS, REPORT = "capture.log", "findings.json", "report.html"
-LOG, CONFIG = "klippy.log", "printer.cfg"
-DICTIONARY, OBJECTS = "dict", "objects"
+CAPTURE = "capture.log"
+FINDINGS = "findings.json"
+REPORT = "report.html"
+LOG = "klippy.log"
+CONFIG = "printer.cfg"
+DICTIONARY = "dict"
+OBJECTS = "objects"
 
 
 def findings_text(findings: list[dict[str, object]]) -> bytes:

@@ -18,7 +18,8 @@ _SECONDS_BEFORE_PROGRESS = 0.5
 
 def batches(pipeline: Pipeline, what: str = "Reading", show: bool = True) -> Iterator[Batch]:
     """The pipeline's batches, with a progress bar on a terminal once it takes a while."""
-    began, batches = time.monotonic(), iter(pipeline)
+    began = time.monotonic()
+    batches = iter(pipeline)
     for batch in batches:
         yield batch
         if show and sys.stderr.isatty() and time.monotonic() - began > _SECONDS_BEFORE_PROGRESS:

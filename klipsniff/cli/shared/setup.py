@@ -52,7 +52,8 @@ def opened(options: argparse.Namespace, path: str | None = None, prompt: bool = 
 
 class Setup:
     def __init__(self, options: argparse.Namespace, inputs: Inputs, path: str = "-") -> None:
-        self.inputs, self._path = inputs, path
+        self.inputs = inputs
+        self._path = path
         given = vars(options)
         self.filter = Filter(
             [inputs.knowledge.printer.selector(text) for text in given.get("node", [])],
@@ -84,7 +85,8 @@ class Setup:
         return RowMaker(pipeline, self.filter, self.inputs.knowledge.foreign)
 
     def warn_of_input(self) -> None:
-        origin, pipeline = self.inputs.origin, self.inputs.pipeline
+        origin = self.inputs.origin
+        pipeline = self.inputs.pipeline
         for complaint in complaints(origin):
             warn(complaint)
         if pipeline and origin.start is None and (self.filter.start, self.filter.end) != (None, None):

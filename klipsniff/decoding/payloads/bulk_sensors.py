@@ -21,7 +21,8 @@ _POLLS = {name: chip for chip in CHIPS for name in (f"query_{chip.name}_status",
 _SEQUENCE_WRAP = 1 << 16
 _LONGEST_PAUSE = 2.0  # seconds; after a longer one, a new measurement may have begun unseen
 _CLOCK_DRIFT = 1.0002
-_SECONDS_FOR_A_RATE, _RATE_TOLERANCE = 0.5, 0.2
+_SECONDS_FOR_A_RATE = 0.5
+_RATE_TOLERANCE = 0.2
 _LDC1612_DIVIDERS = 0x14  # a register; Klipper's versions differ in what they put there
 _MESSAGE_OVERHEAD = 9  # bytes
 
@@ -132,12 +133,15 @@ class BulkSensors(PayloadDecoder):
             # A status may have waited behind samples. The board's clock says how soon it can have been made.
             since = (clock - stream.status_clock) % CLOCK_WRAP / self._board.clock_frequency
             time = min(arrival, stream.status[0] + since * _CLOCK_DRIFT)
-        stream.status, stream.status_clock = (time, samples), clock
+        stream.status = (time, samples)
+        stream.status_clock = clock
         if samples and not stream.first_status:
             stream.first_status = stream.status
 
     def _data(self, stream: _Stream, time: float, sequence: int, data: bytes) -> Detail:
-        lost_before, chip, name = stream.lost_messages, stream.chip, _name(stream)
+        lost_before = stream.lost_messages
+        chip = stream.chip
+        name = _name(stream)
         is_new = (
             stream.next_sequence is None or (sequence - stream.next_sequence) % _SEQUENCE_WRAP < _SEQUENCE_WRAP // 2
         )
@@ -172,7 +176,9 @@ def _advance(stream: _Stream, sequence: int) -> int:
         stream.next_sequence = sequence
     skipped = (sequence - stream.next_sequence) % _SEQUENCE_WRAP
     if sequence == 0 and skipped > _SEQUENCE_WRAP // 64:  # a start of a sensor whose commands are not known
-        stream.next_sequence, stream.status, stream.first_status = 0, None, None
+        stream.next_sequence = 0
+        stream.status = None
+        stream.first_status = None
     elif skipped < _SEQUENCE_WRAP // 2:
         stream.lost_messages += skipped
         stream.next_sequence += skipped
@@ -189,7 +195,8 @@ def _loss(stream: _Stream) -> SampleLoss:
 
 def _times(stream: _Stream, arrival: float, first_sample: int, count: int) -> tuple[float, float]:
     """The time of a message's first sample, and the step to the next."""
-    period, end = 1 / stream.rate, arrival
+    period = 1 / stream.rate
+    end = arrival
     if stream.status:
         time, taken = stream.status
         first_time, first_taken = stream.first_status or stream.status

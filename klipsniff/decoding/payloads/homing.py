@@ -5,7 +5,10 @@ from typing import ClassVar
 
 from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
 
-_HIT, _TIMEOUT, _ASKED, _TOO_FAR = "endstop hit", "communication timeout", "host request", "end of the move"
+_HIT = "endstop hit"
+_TIMEOUT = "communication timeout"
+_ASKED = "host request"
+_TOO_FAR = "end of the move"
 _OLD_REASONS = {1: _HIT, 2: _TIMEOUT, 3: _ASKED, 4: _TOO_FAR}
 _NEW_REASONS = {1: _HIT, 2: _ASKED, 3: _TOO_FAR, 4: _TIMEOUT} | dict.fromkeys(range(5, 16), "error of the probe")
 _BY_TIMEOUT = {2: _OLD_REASONS, 4: _NEW_REASONS}

@@ -69,7 +69,8 @@ class PayloadReader:
     """Of a capture."""
 
     def __init__(self, printer: Printer, parts: Parts) -> None:
-        self._printer, self._parts = printer, parts
+        self._printer = printer
+        self._parts = parts
         self._boards: dict[int, BoardReader] = {}  # by NodeKey.number
 
     def feed(
@@ -84,7 +85,8 @@ class PayloadReader:
         """`chosen`: by packet, an index into `choices`. `gaps`: the packets before which commands were missed."""
         params = dict(_wanted_params(messages, packets))
         rows = np.array(sorted(params), np.intp)
-        own, nodes = messages.packet[rows], packets.node_numbers()
+        own = messages.packet[rows]
+        nodes = packets.node_numbers()
         oids = (params[row][1].get("oid") for row in rows.tolist())
         made = objects.of_some(
             nodes[own], np.array([oid if isinstance(oid, int) else -1 for oid in oids], np.int64), rows
@@ -121,7 +123,8 @@ class PayloadReader:
 def _wanted_params(messages: Messages, packets: Packets) -> Iterator[tuple[int, tuple[str, dict[str, int | bytes]]]]:
     """The row, the name and the parameters of each message that a decoder wants, and that its board took."""
     for format, rows in messages.by_format.items():
-        name, params = messages.formats[format].name, messages.formats[format].params
+        name = messages.formats[format].name
+        params = messages.formats[format].params
         if name not in _WANTED:
             continue
         own = messages.packet[rows]

@@ -10,7 +10,8 @@ from klipsniff.printer.parts import Part
 WRITE_BIT = 0x80
 DATAGRAM_BYTES = 5  # on SPI: the register, and its value
 
-_IOIN, _SEL_A = 0x06, 1 << 8
+_IOIN = 0x06
+_SEL_A = 1 << 8
 
 
 class Driver(NamedTuple):

@@ -60,7 +60,8 @@ class TmcSpi(PayloadDecoder):
         parts = [part for part in self._drivers(message) if _place_in_chain(part) == (position, length)]
         if not parts:
             return None
-        first, value = data[offset], int.from_bytes(data[offset + 1 : offset + DATAGRAM_BYTES])
+        first = data[offset]
+        value = int.from_bytes(data[offset + 1 : offset + DATAGRAM_BYTES])
         driver = Driver.among(parts, (oid, position), "SPI")
         return _Transfer(driver, len(data), offset, first & ~WRITE_BIT, value if first & WRITE_BIT else None)
 
@@ -84,7 +85,8 @@ def _sent(transfer: _Transfer) -> Detail:
 
 
 def _answered(transfer: _Transfer, response: bytes) -> Detail:
-    driver, own = transfer.driver, response[transfer.offset : transfer.offset + DATAGRAM_BYTES]
+    driver = transfer.driver
+    own = response[transfer.offset : transfer.offset + DATAGRAM_BYTES]
     value = int.from_bytes(own[1:])  # after a byte of status
     if own == _STUCK_HIGH:
         return driver.failed(transfer.register, "no reply")

@@ -13,9 +13,11 @@ from klipsniff.decoding.payloads.tmc import WRITE_BIT, Driver
 from klipsniff.decoding.payloads.tmc_registers import UART_CHIPS, registers_of
 from klipsniff.printer.parts import Part, Pin, number_in
 
-_SYNC, _HOSTS_ADDRESS = 0x05, 0xFF
+_SYNC = 0x05
+_HOSTS_ADDRESS = 0xFF
 _REQUEST_BYTES, _VALUE_BYTES = 3, 7  # without the CRC
-_WIRE_BITS, _STOP_BIT = 10, 1 << 9
+_WIRE_BITS = 10
+_STOP_BIT = 1 << 9
 _CRC_POLYNOMIAL = 0x07
 _MOST_DRIVERS = 256
 
@@ -48,7 +50,8 @@ class TmcUart(PayloadDecoder):
         is_write = len(datagram) == _VALUE_BYTES
         if not datagram or is_write != bool(datagram[2] & WRITE_BIT):
             return None
-        address, register = datagram[1], datagram[2] & ~WRITE_BIT
+        address = datagram[1]
+        register = datagram[2] & ~WRITE_BIT
         driver = self._driver(message, oid, address, register)
         if is_write:
             return driver.written(register, int.from_bytes(datagram[3:]))
@@ -56,7 +59,8 @@ class TmcUart(PayloadDecoder):
         return driver.asked(register)
 
     def _answered(self, message: Message, oid: int, buffer: bytes) -> Detail | None:
-        request, datagram = self._requests.pop(oid, None), _datagram(buffer)
+        request = self._requests.pop(oid, None)
+        datagram = _datagram(buffer)
         if len(datagram) == _VALUE_BYTES and datagram[1] == _HOSTS_ADDRESS:
             register = datagram[2]
             driver = request[0] if request and request[1] == register else self._driver(message, oid, None, register)

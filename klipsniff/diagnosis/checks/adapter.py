@@ -16,7 +16,8 @@ _OTHER_KERNEL = "Install a Linux kernel that has CAN and gs_usb, such as that of
 
 
 def missing_interface(checked: CheckInputs, name: str) -> Check:
-    host, missing = checked.host, f"Linux has no {name}."
+    host = checked.host
+    missing = f"Linux has no {name}."
     check = partial(Check, "interface", CheckStatus.ERROR, bus=name)
     if others := [each.name for each in host.interfaces or () if each.name not in host.setups]:
         fix = f"There is {listed(others)}. If that is the printer's bus, set it as canbus_interface in printer.cfg."
@@ -48,11 +49,13 @@ def missing_interface(checked: CheckInputs, name: str) -> Check:
 
 
 def _no_driver(checked: CheckInputs, name: str) -> Check:
-    modules, summary = checked.host.modules, "The adapter is on USB, but no driver has taken it."
+    modules = checked.host.modules
+    summary = "The adapter is on USB, but no driver has taken it."
     if modules.are_for_another_kernel:
         steps: tuple[str, ...] = (_RESTART_HOST,)
     elif modules.gs_usb is False:
-        summary, steps = f"{summary} This kernel lacks the driver gs_usb.", (_OTHER_KERNEL,)
+        summary = f"{summary} This kernel lacks the driver gs_usb."
+        steps = (_OTHER_KERNEL,)
     else:
         steps = ("Run `sudo modprobe gs_usb`.", f"If that fails, this kernel lacks gs_usb. {_OTHER_KERNEL}")
     return Check("interface", CheckStatus.ERROR, summary, steps, fact=facts.NO_DRIVER, bus=name)
@@ -60,7 +63,8 @@ def _no_driver(checked: CheckInputs, name: str) -> Check:
 
 def name_taken(checked: CheckInputs, interface: Interface) -> Check | None:
     """Linux numbers adapters in the order in which it finds them, so two can change places."""
-    host, name = checked.host, interface.name
+    host = checked.host
+    name = interface.name
     bridges = [each for each in host.interfaces or () if each.is_bridge and each.name not in host.setups]
     if interface.is_bridge or not bridges or checked.nodes_heard():
         return None
@@ -78,7 +82,9 @@ def name_taken(checked: CheckInputs, interface: Interface) -> Check | None:
 
 
 def adapter_checks(checked: CheckInputs, interface: Interface) -> Iterator[Check]:
-    name, bridge, kernel = interface.name, checked.bridge_on(interface.name), checked.host.kernel
+    name = interface.name
+    bridge = checked.bridge_on(interface.name)
+    kernel = checked.host.kernel
     kind = interface.product or _ADAPTERS.get(interface.driver or "")
     parts = [
         "a Klipper bridge" if checked.has_bridge(name) else kind,

@@ -52,7 +52,8 @@ class CheckInputs:
 
     def nodes_on(self, interface: str) -> list[Mcu]:
         """The config's nodes, each as it was when it last connected."""
-        runs, uuids = self.printer.log.runs if self.printer.log else [], self.printer.config.uuids().values()
+        runs = self.printer.log.runs if self.printer.log else []
+        uuids = self.printer.config.uuids().values()
         loaded = {mcu.uuid: mcu for run in runs for mcu in run.on_can(interface) if mcu.version}
         return [mcu for uuid, mcu in loaded.items() if uuid in uuids]
 

@@ -9,7 +9,8 @@ _CANNOT_RESTART = ("gs_usb",)  # recent kernels refuse restart-ms for it, and ne
 
 def why_down(interface: Interface, setup: NetworkSetup, rate: int) -> tuple[str, tuple[str, ...]]:
     """What was seen of the cause, and the steps that make the interface come up by itself."""
-    name, file = interface.name, setup.file
+    name = interface.name
+    file = setup.file
     lines = f"[Match]\\nName={name}\\n[CAN]\\nBitRate={rate}\\n[Link]\\nRequiredForOnline=no\\n"
     by_networkd = (
         f"To make it last, run `printf '{lines}' | sudo tee {_NEW_FILE}`.",

@@ -13,7 +13,8 @@ from klipsniff.printer.host.state import Interface, NetworkSetup
 
 _QUEUE, _SLOTS_FOR_A_NODE = 128, 25  # both from Klipper's manual
 _OFTEN_PASSIVE = 50  # an adapter goes error-passive once whenever its boards are off
-_MANY_OVERRUNS, _MANY_ERRORS = 10, 100
+_MANY_OVERRUNS = 10
+_MANY_ERRORS = 100
 _LOOKED_FOR = (facts.INTERFACE_MISSING, facts.INTERFACE_NOT_UP, facts.NO_CAN_IN_KERNEL)
 _WIRING = (advice.MEASURE, advice.CHECK_CABLE.format(board="each board"))
 
@@ -49,7 +50,9 @@ def _wanted_rate(checked: CheckInputs, interface: Interface) -> int:
 
 
 def _state(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
-    name, state, rate = interface.name, interface.state, _wanted_rate(checked, interface)
+    name = interface.name
+    state = interface.state
+    rate = _wanted_rate(checked, interface)
     if not interface.up:
         why, lasting = why_down(interface, setup, rate)
         fix = (f"Run `sudo ip link set {name} up type can bitrate {rate}`.", *lasting)
@@ -113,7 +116,9 @@ def _past_errors(interface: Interface) -> list[str]:
 
 
 def _bit_rate(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
-    name, bridged, bridge = interface.name, checked.has_bridge(interface.name), checked.bridge_on(interface.name)
+    name = interface.name
+    bridged = checked.has_bridge(interface.name)
+    bridge = checked.bridge_on(interface.name)
     check = partial(Check, "bitrate", bus=name)
     rate = (bridge.number("CANBUS_FREQUENCY") if bridge else None) if bridged else interface.bitrate
     if not rate:
@@ -143,7 +148,8 @@ def _bit_rate(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -
 
 
 def _queue(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
-    name, length = interface.name, interface.queue
+    name = interface.name
+    length = interface.queue
     longest = 2 * max(_QUEUE, _SLOTS_FOR_A_NODE * len(checked.printer.config.uuids()))
     if length is None or interface.driver == "vcan":
         return Check("txqueuelen", CheckStatus.UNKNOWN, f"{name} has no queue to check.", bus=name)

@@ -12,7 +12,8 @@ from klipsniff.diagnosis.results import Failure
 from klipsniff.diagnosis.words import listed, plural
 
 # The bits of a Raspberry Pi's get_throttled, for now and since it started.
-_UNDER_VOLTAGE, _THROTTLED = 0x10001, 0xE000E
+_UNDER_VOLTAGE = 0x10001
+_THROTTLED = 0xE000E
 _MOST_MISTAKES = 3
 _LONG_LISTENING = 30  # seconds
 
@@ -36,7 +37,9 @@ def config_check(checked: CheckInputs) -> Iterator[Check]:
 
 
 def health_checks(checked: CheckInputs) -> Iterator[Check]:
-    bits, log, free = checked.host.throttled, checked.host.kernel_log, checked.host.free_megabytes
+    bits = checked.host.throttled
+    log = checked.host.kernel_log
+    free = checked.host.free_megabytes
     if (bits or 0) & _UNDER_VOLTAGE or (log and log.under_voltages):
         fix = ("Give the host its own power supply of 5.1 V. Use a short, thick cable.",)
         yield Check("power", CheckStatus.WARNING, "Linux has reported under-voltage.", fix, fact=facts.UNDER_VOLTAGE)
@@ -78,7 +81,8 @@ def log_checks(checked: CheckInputs, logged: tuple[Failure, Severity] | None, fa
 
 
 def recorder_check(checked: CheckInputs) -> Iterator[Check]:
-    host, unit = checked.host, checked.host.recorder
+    host = checked.host
+    unit = checked.host.recorder
     check = partial(Check, "flights", looked_for=(facts.NO_RECORDER,) if unit else ())
     if unit and unit.active != "active":
         summary = "The flight recorder is installed, but is not running."
@@ -99,7 +103,8 @@ def recorder_check(checked: CheckInputs) -> Iterator[Check]:
 
 
 def bus_check(checked: CheckInputs, heard: tuple[Failure, Severity] | None) -> Check:
-    seconds, nodes = checked.host.listened, checked.nodes_heard()
+    seconds = checked.host.listened
+    nodes = checked.nodes_heard()
     if seconds is None:
         return Check("bus", CheckStatus.UNKNOWN, checked.host.lacking.get("bus", ""))
     if heard:

@@ -58,11 +58,13 @@ class BusErrors(Detector):
         self._discarding: dict[NodeKey, Observation] = {}
 
     def feed(self, measured: Measured) -> None:
-        batch, packets = measured.batch, measured.batch.packets
+        batch = measured.batch
+        packets = measured.batch.packets
         rows = np.flatnonzero(packets.kind == Kind.ERROR)
         columns = (packets.bus, packets.can_id, packets.raw, packets.line, packets.time)
         for bus, error_class, data, line, time in zip(*(column[rows].tolist() for column in columns), strict=True):
-            error, now = decode_error(error_class, data), Moment(line, time)
+            error = decode_error(error_class, data)
+            now = Moment(line, time)
             if not error.is_news:
                 continue
             burst = self._bursts.get(bus)
@@ -85,7 +87,8 @@ class BusErrors(Detector):
                 self._discarding[key] = self._record(blocked)
 
     def _assess(self, bus: int, burst: _Burst) -> None:
-        context, kinds = self._context, burst.kinds
+        context = self._context
+        kinds = burst.kinds
         if expected := self._is_expected(bus, burst):
             severity = Severity.INFO
         elif "bus-off" in kinds:
@@ -97,7 +100,8 @@ class BusErrors(Detector):
         if not burst.observed and len(self._early[bus]) < _MOST_EARLY and not self._in_use(bus, burst.start):
             self._early[bus].append(burst)
         fact, detail = _describe(burst, expected)
-        who, what = self._who(whole_bus(bus)), plural(burst.frames, "CAN error")
+        who = self._who(whole_bus(bus))
+        what = plural(burst.frames, "CAN error")
         new = Observation(fact, who, burst.start, what, detail, until=burst.end, rated=severity)
         burst.observed = self._amend(burst.observed, new) if burst.observed else self._record(new)
         now = context.timeline.now
@@ -110,7 +114,8 @@ class BusErrors(Detector):
 
     def _is_expected(self, bus: int, burst: _Burst) -> bool:
         """Damaged frames are, just after a reset or a query. No-ack and bus-off are not."""
-        presence, start = self._context.presence, when(burst.start)
+        presence = self._context.presence
+        start = when(burst.start)
         if burst.longest_expected is None:
             window = start - _AFTER_UPSET_SECONDS, start + _SAME_INSTANT
             queried = _AFTER_QUERY_SECONDS * presence.queries[bus].touch_times(*window)
@@ -127,7 +132,8 @@ class BusErrors(Detector):
 
     def _review_early_bursts(self) -> None:
         for bus, bursts in self._early.items():
-            load, nodes = self._context.meters.load.buses[bus], self._context.presence.nodes
+            load = self._context.meters.load.buses[bus]
+            nodes = self._context.presence.nodes
             heard = max((node.heard.line for key, node in nodes.items() if key.bus == bus and node.heard), default=0)
             for old in filter(None, (burst.observed for burst in bursts)):
                 if load.frames == load.error_frames:

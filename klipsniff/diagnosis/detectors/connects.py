@@ -32,15 +32,16 @@ _BOOT_BEFORE, _BOOT_AFTER = 0.1, 1.5  # around the last frame heard, a boot bega
 
 class Connects:
     def __init__(self, context: Context, silences: Silences) -> None:
-        self._context, self._record, self._amend, self._who = (
-            context,
-            context.ledger.record,
-            context.ledger.amend,
-            context.who,
-        )
-        self._presence, self._nodes = context.presence, context.presence.nodes
-        self._resets, self._unassigned = context.presence.resets, context.presence.unassigned
-        self._identities, self._silences = context.meters.identities, silences
+        self._context = context
+        self._record = context.ledger.record
+        self._amend = context.ledger.amend
+        self._who = context.who
+        self._presence = context.presence
+        self._nodes = context.presence.nodes
+        self._resets = context.presence.resets
+        self._unassigned = context.presence.unassigned
+        self._identities = context.meters.identities
+        self._silences = silences
 
     def never_answered(self, key: NodeKey, node: NodePresence, since: Moment) -> None:
         if not node.absence:
@@ -49,7 +50,8 @@ class Connects:
 
     def _absence(self, key: NodeKey, node: NodePresence, since: Moment) -> Observation:
         others = tuple(other for other in self._unassigned[key.bus] if other != node.uuid)
-        application, uuid = self._presence.answers[key.bus].get(node.uuid), uuid_text(node.uuid)
+        application = self._presence.answers[key.bus].get(node.uuid)
+        uuid = uuid_text(node.uuid)
         flashed = any(
             each.uuid == uuid and each.is_verified and each.end.line < since.line for each in self._context.flashes
         )
@@ -126,7 +128,8 @@ class Connects:
         return self._identities.printer.uuid(key.node, node.uuid)
 
     def _assign(self, key: NodeKey, message: AdminMessage, holders: list[NodeKey], now: Moment) -> None:
-        node, uuid = self._nodes[key], message.uuid
+        node = self._nodes[key]
+        uuid = message.uuid
         if message.name == "have_nodeid":
             node.uuid = self._identities.uuids[key] = uuid
             return
@@ -152,7 +155,8 @@ class Connects:
             node.absence = None
         if node.uuid != uuid or not node.unheard_since(node.assigned):
             node.assigned = now
-        node.uuid, node.in_bootloader = uuid, message.name == "set_bootloader_nodeid"
+        node.uuid = uuid
+        node.in_bootloader = message.name == "set_bootloader_nodeid"
         if self._unassigned[key.bus].get(uuid) != "Katapult" or node.in_bootloader:
             self._unassigned[key.bus].pop(uuid, None)
 
@@ -187,7 +191,8 @@ class Connects:
     def booted(self, key: NodeKey, boot_time: float) -> None:
         """At a connect, the uptime shows whether the silence before it began with a boot."""
         node = self._nodes[key]
-        silence, node.silence = node.silence, None
+        silence = node.silence
+        node.silence = None
         if (
             silence
             and -_BOOT_BEFORE < boot_time - silence.start.time < _BOOT_AFTER

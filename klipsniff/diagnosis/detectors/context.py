@@ -21,10 +21,14 @@ _KEPT_FLASHES = 100
 
 class Context:
     def __init__(self, meters: Meters, ledger: Ledger) -> None:
-        self.meters, self.ledger = meters, ledger
-        self.timeline, self.later = meters.timeline, meters.timeline.later
-        self.history, self.missed_timers = meters.history, meters.missed_timers
-        self.holes, self.connects = meters.continuity.holes, meters.continuity.connects
+        self.meters = meters
+        self.ledger = ledger
+        self.timeline = meters.timeline
+        self.later = meters.timeline.later
+        self.history = meters.history
+        self.missed_timers = meters.missed_timers
+        self.holes = meters.continuity.holes
+        self.connects = meters.continuity.connects
         self.who = meters.identities.who
         # Kept by one detector each, and read by others only through `later`.
         self.presence = PresenceTable()
@@ -48,7 +52,9 @@ class Detector(ABC):
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._record, self._amend, self._who = context.ledger.record, context.ledger.amend, context.who
+        self._record = context.ledger.record
+        self._amend = context.ledger.amend
+        self._who = context.who
 
     @abstractmethod
     def feed(self, measured: Measured) -> None: ...

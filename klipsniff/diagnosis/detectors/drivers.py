@@ -42,11 +42,13 @@ class Drivers(Detector):
         for row, detail in measured.batch.details:
             if isinstance(reply := detail.news, DriverReply):
                 key, moment = measured.batch.place(row)
-                driver, name = self._drivers[key, reply.driver, detail.name], detail.name or "a motor"
+                driver = self._drivers[key, reply.driver, detail.name]
+                name = detail.name or "a motor"
                 if reply.fields is None:
                     self._failed(driver, key, moment, name, reply)
                 else:
-                    driver.failed_reads, driver.silence = 0, None
+                    driver.failed_reads = 0
+                    driver.silence = None
                     self._look_at_flags(driver, key, moment, name, reply.register, reply.fields)
 
     def _failed(self, driver: _DriverState, key: NodeKey, moment: Moment, name: str, reply: DriverReply) -> None:
@@ -71,7 +73,8 @@ class Drivers(Detector):
         if register not in _FAULT_FLAGS or not fields:
             return
         flags = {flag for flag in _FAULT_FLAGS[register] if fields.get(flag)}
-        news, driver.flags[register] = flags - driver.flags.get(register, set()), flags
+        news = flags - driver.flags.get(register, set())
+        driver.flags[register] = flags
         if register == "GSTAT" and not flags:
             driver.last_sound = moment.time
         # A driver that was just switched on has these flags too, and klippy clears them before it uses the motor.

@@ -65,9 +65,12 @@ class Flashes(Detector):
         self._open: dict[NodeKey, Flash] = {}
 
     def feed(self, measured: Measured) -> None:
-        batch, packets = measured.batch, measured.batch.packets
+        batch = measured.batch
+        packets = measured.batch.packets
         for row in np.flatnonzero(packets.kind == Kind.KATAPULT).tolist():
-            key, now, message = packets.key(row), batch.moment(row), decode_katapult(packets.raw[row])
+            key = packets.key(row)
+            now = batch.moment(row)
+            message = decode_katapult(packets.raw[row])
             flash = self._open.get(key)
             anew = flash and message.name == "connect" and (flash.last_step or flash.outcome != "unfinished")
             if flash and (anew or when(now) - when(flash.end) > _GIVEN_UP_SECONDS):
@@ -115,7 +118,8 @@ class Flashes(Detector):
             flash.outcome = "complete"  # the capture began after its writing
 
     def _reply(self, flash: Flash, message: KatapultMessage, now: Moment) -> None:
-        request, params = flash.waiting, message.params
+        request = flash.waiting
+        params = message.params
         if message.name != "ack":
             if request:
                 request.refusal = message.name
@@ -124,12 +128,14 @@ class Flashes(Detector):
             flash.device = params
         if not request or params["command"] != request.message.name:
             return
-        flash.waiting, flash.last_step = None, request
+        flash.waiting = None
+        flash.last_step = request
         if request.tries > 1 and flash.outcome != "failed":
             flash.retries += 1
             reply = f"Katapult answered {request.refusal}." if request.refusal else "Katapult did not answer."
             detail = f"The step was {request.step}. {reply} The repeat worked, so the firmware is not harmed."
-            who, tries = self._who(flash.key), f"{request.tries} tries"
+            who = self._who(flash.key)
+            tries = f"{request.tries} tries"
             self._record(Observation(facts.FLASH_RETRIED, who, request.first, tries, detail, until=now))
         address = int(params.get("address", 0))
         if params["command"] == "get_canbus_id":

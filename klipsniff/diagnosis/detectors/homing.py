@@ -42,7 +42,9 @@ class HomingDeadlines(Detector):
             self._record(Observation(facts.HOMING_NEAR_MISS, self._who(near_miss.key), near_miss.at, "", detail))
 
     def _timed_out(self, expiry: Expiry) -> None:
-        key, since, now = expiry.key, expiry.extended, expiry.reported
+        key = expiry.key
+        since = expiry.extended
+        now = expiry.reported
         if expiry.unseen and self._context.holes[key.bus].touch_lines(since.line, now.line):
             return
         passed = Moment(now.line, expiry.deadline) if expiry.deadline <= now.time else now
@@ -52,7 +54,9 @@ class HomingDeadlines(Detector):
         self._record(Observation(facts.HOMING_TIMEOUT, who, passed, what, detail, also=clues, ends=Ends.HOMING))
 
     def _wait_before(self, expiry: Expiry, passed: Moment) -> tuple[str, tuple[Fact, ...]]:
-        history, key, move = self._context.history, expiry.key, expiry.move
+        history = self._context.history
+        key = expiry.key
+        move = expiry.move
         since = expiry.extended.time
         wait = passed.time - since
         times = np.sort(history.wire(key.bus, since, expiry.reported.time).time)
@@ -62,7 +66,8 @@ class HomingDeadlines(Detector):
         for node in [key] if expiry.unseen else sorted(move.nodes - {key} or {key}):
             packets = history.packets(node, since + _CROSSING, passed.time - _HOST_REACTION)
             if expiry.unseen or not (packets.from_node & (packets.kind == Kind.BLOCK)).any():
-                who, slowest = self._who(node), move.slowest.get(node, 0.0)
+                who = self._who(node)
+                slowest = move.slowest.get(node, 0.0)
                 if slowest > wait / 2:
                     detail = f"{who} made its reports on time, but they arrived up to {duration(slowest)} late."
                     return detail, (facts.HOMING_REPORTS_LATE,)
@@ -73,6 +78,7 @@ class HomingDeadlines(Detector):
         if move.shared and len(move.nodes) == 1:
             return f"{self._who(key)} reported on time. A board that is not on this CAN bus also took part.", ()
         detail = "It did not answer the homing reports, though they all came on time."
-        host, length = self._who(whole_bus(key.bus)), f"for {duration(wait)}"
+        host = self._who(whole_bus(key.bus))
+        length = f"for {duration(wait)}"
         self._record(Observation(facts.HOST_PAUSED, host, expiry.extended, length, detail, until=passed))
         return "", ()

@@ -88,7 +88,8 @@ class Lateness(Detector):
         self._stalls = Spans()
 
     def feed(self, measured: Measured) -> None:
-        batch, lead = measured.batch, measured.lead
+        batch = measured.batch
+        lead = measured.lead
         for stop in measured.stops:
             if stop.just_now and fact_of(stop.suspected or stop.reason) in _MAY_BE_LATENESS:
                 self._context.later(stop.at, partial(self._judge_shutdown, stop.key, stop.at), _AFTER_LATE_COMMANDS)
@@ -102,7 +103,8 @@ class Lateness(Detector):
                 self._context.later(now, partial(self._judge_late, key, late), seconds=_ONE_INCIDENT_SECONDS)
         for (key, from_node), rows in batch.packets_by_stream.items():
             if not from_node:
-                times, last = batch.packets.time[rows], self._last_block.get(key, Moment(0, math.nan))
+                times = batch.packets.time[rows]
+                last = self._last_block.get(key, Moment(0, math.nan))
                 gaps = times - np.concatenate(([last.time], times[:-1]))
                 for index in np.flatnonzero(gaps > _TELLING_PAUSE).tolist():
                     self._after_gap(batch, key, batch.moment(rows[index - 1]) if index else last, rows[index])
@@ -111,7 +113,8 @@ class Lateness(Detector):
     def _after_gap(self, batch: Batch, key: NodeKey, start: Moment, row: int) -> None:
         if batch.packets.kind[row] != Kind.BLOCK or batch.packets.marks[row] & RETRANSMIT:
             return
-        end, blind = batch.moment(row), bool(batch.undecoded[row])
+        end = batch.moment(row)
+        blind = bool(batch.undecoded[row])
         if blind and len(batch.packets.raw[row]) > _IDLE_BLOCK_BYTES:
             self._context.later(end, partial(self._judge_blindly, key, start, end), seconds=_ONE_INCIDENT_SECONDS)
         if end.time - start.time > _MISSED_HEARTBEAT:
@@ -135,7 +138,8 @@ class Lateness(Detector):
                 self._record(seems_stopped(self._who(key), end))
 
     def _judge_late(self, key: NodeKey, late: _Late) -> None:
-        context, arrival = self._context, late.first.time
+        context = self._context
+        arrival = late.first.time
         harmed = context.missed_timers[key].touch_times(arrival, arrival + _HARM_SECONDS)
         if not harmed and (
             late.lead > -2 * _CLOCK_DOUBT
@@ -194,7 +198,8 @@ class Lateness(Detector):
             self._stalled(key, pause, end, severity)
 
     def _stalled(self, key: NodeKey, pause: _Pause | None, end: Moment, severity: Severity) -> None:
-        start, bus = pause.start if pause else end, self._who(whole_bus(key.bus))
+        start = pause.start if pause else end
+        bus = self._who(whole_bus(key.bus))
         if self._stalls.touch_times(start.time - _SAME_STALL, end.time):
             return
         self._stalls.add(start, end)
@@ -208,7 +213,8 @@ class Lateness(Detector):
             self._context.later(end, partial(self._check_resumed, key, self._record(stall)), _RESUMES_WITHIN)
 
     def _check_resumed(self, key: NodeKey, paused: Observation) -> None:
-        context, since = self._context, paused.start.time + _AT_ONCE
+        context = self._context
+        since = paused.start.time + _AT_ONCE
         until = context.connects[key].first_between(since, paused.end.time + _RESUMES_WITHIN) - _AT_ONCE
         watched = context.timeline.now.time > paused.end.time + _WHOLE_HEARTBEAT
         if watched and not context.history.wire(key.bus, max(since, paused.end.time - _RECENT), until).from_host():
@@ -225,7 +231,8 @@ class Lateness(Detector):
         index = int(gaps.argmax())
         start = Moment(int(host.line[index]), float(host.time[index]))
         inside = np.append(crossed.time[(crossed.time >= start.time) & (crossed.time < ends[index])], ends[index])
-        end, longest_silence = float(ends[index]), float(np.diff(inside).max())
+        end = float(ends[index])
+        longest_silence = float(np.diff(inside).max())
         return _Pause(
             start,
             float(gaps[index]),
@@ -266,7 +273,8 @@ class Lateness(Detector):
         if pause and pause.queued:
             self._record(replace(held, detail=f"Klipper was on time, but they waited up to {duration(pause.seconds)}."))
             return False
-        packets, span = context.history.packets(key, since, until.time), max(until.time - since, _SHORTEST_SPAN)
+        packets = context.history.packets(key, since, until.time)
+        span = max(until.time - since, _SHORTEST_SPAN)
         # A host that wakes up may resend before it reads the acks that are waiting for it.
         resent = packets.time[(packets.marks & RETRANSMIT) != 0]
         resent = resent[resent < (pause.start.time + pause.seconds if pause else math.inf)]

@@ -67,9 +67,11 @@ class LinkFaults(Detector):
         self._leaky: set[int] = set()  # buses whose capture dropped frames without saying so
 
     def feed(self, measured: Measured) -> None:
-        batch, frames = measured.batch, measured.batch.frames
+        batch = measured.batch
+        frames = measured.batch.frames
         for row in np.flatnonzero(frames.dropped).tolist():
-            bus, now = int(frames.bus[row]), frames.moment(row)
+            bus = int(frames.bus[row])
+            now = frames.moment(row)
             self._counted_holes[bus].add(Moment(now.line - 1, now.time), now)
             lacking = plural(int(frames.dropped[row]), "frame")
             self._record(Observation(facts.CAPTURE_HOLE, self._who(whole_bus(bus)), now, lacking))
@@ -83,7 +85,8 @@ class LinkFaults(Detector):
                 self._collect_damage(batch, key, rows)
 
     def _event(self, event: LinkEvent) -> None:
-        context, what = self._context, event.what
+        context = self._context
+        what = event.what
         if what is LinkEventKind.HOLE:
             context.later(event.end, partial(self._hole, event), seconds=0)
         elif what in (LinkEventKind.SWAPPED, LinkEventKind.DOUBLED):
@@ -121,19 +124,25 @@ class LinkFaults(Detector):
             return
         # The host's own frames come back to the capture as echoes; swapped there, they reach the node unharmed.
         severity = Severity.ERROR if event.from_node and event.proven else Severity.WARNING
-        fact, detail = facts.REORDERED, "Wiring cannot cause this."
+        fact = facts.REORDERED
+        detail = "Wiring cannot cause this."
         clues: tuple[Fact, ...] = ()
         if event.what is LinkEventKind.DOUBLED:
-            fact, detail = facts.DUPLICATED, ""
+            fact = facts.DUPLICATED
+            detail = ""
         elif event.time_steps_back:
-            detail, clues = _KERNELS_MARK, (facts.TIME_STEPS_BACK,)
+            detail = _KERNELS_MARK
+            clues = (facts.TIME_STEPS_BACK,)
         elif self._context.meters.origin.keeps_time_order and not math.isnan(event.start.time):
             detail += " The timestamps keep rising, which points to the adapter."
-        who, way = self._who(event.key), _direction(event)
+        who = self._who(event.key)
+        way = _direction(event)
         self._record(Observation(fact, who, event.start, way, detail, until=event.end, also=clues, rated=severity))
 
     def _resend(self, event: LinkEvent) -> None:
-        who, start, end = self._who(event.key), event.start, event.end
+        who = self._who(event.key)
+        start = event.start
+        end = event.end
         spoiled = self._spoiled[event.key].touch_lines(start.line, end.line + _REPLY_LINES)
         if event.what is LinkEventKind.ACK_LATE:
             if not spoiled:
@@ -154,7 +163,9 @@ class LinkFaults(Detector):
 
     def _skipped_ack(self, event: LinkEvent) -> None:
         """A lost frame that held only an ack leaves no damage, and a later ack spares the host the resend."""
-        key, start, end = event.key, event.start, event.end
+        key = event.key
+        start = event.start
+        end = event.end
         if self._in_hole(event) or self._spoiled[key].touch_lines(start.line, end.line + _REPLY_LINES):
             return
         # A node drops acks when its transmit buffer is full, and other firmware may ack several blocks at once.
@@ -184,8 +195,12 @@ class LinkFaults(Detector):
                 self._unconfirmed[bus].append(recorded)
 
     def _late_ack(self, event: LinkEvent) -> None:
-        context, key, start, end = self._context, event.key, event.start, event.end
-        wait, held_by = end.time - start.time, None
+        context = self._context
+        key = event.key
+        start = event.start
+        end = event.end
+        wait = end.time - start.time
+        held_by = None
         if wait >= _PROMPT_ACK_SECONDS:
             crossed = context.history.wire(key.bus, start.time, end.time)
             ahead = crossed.take((crossed.can_id <= FIRST_DATA_ID + 2 * key.node) & (crossed.line > start.line))
@@ -210,13 +225,16 @@ class LinkFaults(Detector):
         packets = batch.packets
         invalid = packets.kind[rows] == Kind.INVALID
         for index in np.flatnonzero(invalid).tolist():
-            row, why = rows[index], Damage(packets.damage[rows[index]])
+            row = rows[index]
+            why = Damage(packets.damage[rows[index]])
             if index and not invalid[index - 1]:
                 self._last_whole[key] = int(packets.last_line[rows[index - 1]])
             if why >= Damage.DUPLICATE:
                 continue
-            after, end = self._last_whole.get(key, 0), batch.moment(row)
-            damaged, raw = self._open.get(key), packets.raw[row]
+            after = self._last_whole.get(key, 0)
+            end = batch.moment(row)
+            damaged = self._open.get(key)
+            raw = packets.raw[row]
             like_acks = raw[0] == MIN_BLOCK and not len(raw) % MIN_BLOCK
             if damaged and damaged.after_line == after and when(end) - when(damaged.start) < _ONE_DAMAGE_SECONDS:
                 damaged.end, damaged.size = end, damaged.size + len(raw)
@@ -230,13 +248,16 @@ class LinkFaults(Detector):
             self._last_whole[key] = int(packets.last_line[rows[-1]])
 
     def _lost(self, key: NodeKey, damaged: _InvalidRun) -> None:
-        context, start, end = self._context, damaged.start, damaged.end
+        context = self._context
+        start = damaged.start
+        end = damaged.end
         # A reset may cut a block short, and the rest of it is then never sent.
         if context.holes[key.bus].touch_lines(damaged.after_line, end.line) or context.connects[key].touch_lines(
             start.line, end.line
         ):
             return
-        who, detail = self._who(key), f"{plural(damaged.size, 'byte')} could not be read."
+        who = self._who(key)
+        detail = f"{plural(damaged.size, 'byte')} could not be read."
         if self._steps_back[key].touch_lines(start.line, end.line):
             clues = (facts.TIME_STEPS_BACK,)
             self._record(Observation(facts.REORDERED, who, start, "from", _KERNELS_MARK, until=end, also=clues))

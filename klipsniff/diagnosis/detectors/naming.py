@@ -19,14 +19,13 @@ class Naming(Detector):
     def feed(self, measured: Measured) -> None:
         batch = measured.batch
         for key, rows in batch.rows_by_node.items():
-            undecoded, latest, old = (
-                batch.undecoded[rows],
-                batch.latest_choices.get(key, DictionaryChoice()),
-                self._observed.get(key),
-            )
+            undecoded = batch.undecoded[rows]
+            latest = batch.latest_choices.get(key, DictionaryChoice())
+            old = self._observed.get(key)
             if not undecoded.any() and (old or not (latest.refused or latest.inferred)):
                 continue
-            first, blocks = int(rows[undecoded.argmax()]), self._context.meters.traffic.nodes[key].undecoded_blocks
+            first = int(rows[undecoded.argmax()])
+            blocks = self._context.meters.traffic.nodes[key].undecoded_blocks
             choice = batch.choice(first) if undecoded.any() else latest
             fact, detail = explain_undecoded(choice)
             if blocks:

@@ -43,14 +43,17 @@ class NodeErrors(Detector):
         for (key, now), *counters in zip(batch.places(rows), *(column.tolist() for column in columns), strict=True):
             poll = _Poll(now, *counters)
             node = self._nodes.setdefault(key, _Node(poll._replace(state=0)))
-            before, node.last = node.last, poll
+            before = node.last
+            node.last = poll
             if poll[1:] != before[1:]:
                 self._context.later(now, partial(self._assess, key, node, before, poll), seconds=0)
 
     def _assess(self, key: NodeKey, node: _Node, before: _Poll, poll: _Poll) -> None:
-        received, sent = max(poll.rx_errors - before.rx_errors, 0), max(poll.tx_errors - before.tx_errors, 0)
+        received = max(poll.rx_errors - before.rx_errors, 0)
+        sent = max(poll.tx_errors - before.tx_errors, 0)
         state = STATE_WORDS.get(poll.state) if poll.state != before.state else None
-        presence, window = self._context.presence, (when(poll.at) - _POLLED_WITHIN_SECONDS, when(poll.at))
+        presence = self._context.presence
+        window = (when(poll.at) - _POLLED_WITHIN_SECONDS, when(poll.at))
         expected = presence.was_reset(key.bus, *window) or presence.queries[key.bus].touch_times(*window)
         # What a node counted before this connect is from a time of which nothing is known.
         earlier = self._context.connects[key].touch_lines(before.at.line, poll.at.line)
@@ -58,12 +61,16 @@ class NodeErrors(Detector):
             return
         old = node.burst if node.burst and node.burst.end == before.at else None
         if not old or not node.since:
-            node.since, node.received, node.sent, node.state = before.at, 0, 0, None
+            node.since = before.at
+            node.received = 0
+            node.sent = 0
+            node.state = None
         node.risen += received + sent
         node.received += received
         node.sent += sent
         node.state = state or node.state
-        meters, start = self._context.meters, old.start if old else poll.at
+        meters = self._context.meters
+        start = old.start if old else poll.at
         choice = meters.choices.get(key)
         chip = choice.dictionary.mcu if choice else None
         alone = key in meters.adapters.bridges and [other for other, _ in presence.on(key.bus)] == [key]

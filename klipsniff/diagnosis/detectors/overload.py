@@ -28,7 +28,8 @@ class Overload(Detector):
             self._assess(high_load)
 
     def _assess(self, high_load: HighLoad) -> None:
-        context, (bus, start, end) = self._context, high_load
+        context = self._context
+        (bus, start, end) = high_load
         recent = end.time - HIGH_LOAD_WINDOWS * WINDOW_SECONDS
         keys = [key for key in context.meters.traffic.nodes if key.bus == bus]
         traffic = [context.history.packets(key, recent, end.time) for key in keys]
@@ -37,7 +38,8 @@ class Overload(Detector):
         failed = [context.missed_timers[key].first_between(recent, end.time) for key in keys]
         heaviest = context.heaviest(context.history.wire(bus, start.time, min(failed, default=end.time)))
         detail = f"Most of it was {heaviest}." if heaviest else ""
-        who, load = self._who(whole_bus(bus)), f"more than {HIGH_LOAD:.0%}"
+        who = self._who(whole_bus(bus))
+        load = f"more than {HIGH_LOAD:.0%}"
         overload = Observation(facts.BUS_FULL, who, start, load, detail, until=end)
         old = self._latest.get(bus)
         if old and old.start == start:

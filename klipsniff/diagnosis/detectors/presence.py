@@ -59,12 +59,14 @@ def _unacknowledged(batch: Batch) -> list[tuple[int, Moment, bool]]:
 class Presence(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._presence, self._nodes = context.presence, context.presence.nodes
+        self._presence = context.presence
+        self._nodes = context.presence.nodes
         self._silences = Silences(context)
         self._connects = Connects(context, self._silences)
 
     def feed(self, measured: Measured) -> None:
-        batch, joins = measured.batch, measured.joins
+        batch = measured.batch
+        joins = measured.joins
         steps: list[tuple[Moment, Callable[[], None]]] = [(now, partial(self._start_afresh, now)) for now in joins]
         for row in np.flatnonzero(batch.packets.kind == Kind.ADMIN).tolist():
             now = batch.moment(row)
@@ -114,19 +116,22 @@ class Presence(Detector):
         ends = []
         for (key, from_node), rows in batch.packets_by_stream.items():
             if from_node:
-                times, heard = batch.packets.time[rows], self._nodes[key].heard
+                times = batch.packets.time[rows]
+                heard = self._nodes[key].heard
                 gaps = times - np.concatenate(([heard.time if heard else math.nan], times[:-1]))
                 ends += [(key, batch.moment(row)) for row in rows[gaps > seconds].tolist()]
         return ends
 
     def _catch_up(self, batch: Batch, line: int) -> None:
         """Bring each node's state up to just before `line`."""
-        packets, stop = batch.packets, batch.packets.line.searchsorted(line)
+        packets = batch.packets
+        stop = batch.packets.line.searchsorted(line)
         for (key, from_node), rows in batch.packets_by_stream.items():
             if not (count := int(rows.searchsorted(stop))):
                 continue
             row = rows[count - 1]
-            node, now = self._nodes[key], batch.moment(row)
+            node = self._nodes[key]
+            now = batch.moment(row)
             if packets.damage[row] and packets.line[row] > packets.last_line[row]:
                 continue  # old bytes, shown to be damaged only now
             if from_node and now != node.heard:
@@ -139,7 +144,8 @@ class Presence(Detector):
                 ):
                     node.resent = batch.moment(resent[0])
                 short = len(packets.raw[row]) <= _LONGEST_RESET_BLOCK and not packets.marks[row] & RETRANSMIT
-                node.called, node.may_be_reset = now, now if short and batch.undecoded[row] else None
+                node.called = now
+                node.may_be_reset = now if short and batch.undecoded[row] else None
         frames = batch.frames.time[: batch.frames.line.searchsorted(line)]
         now_time = (
             self._context.timeline.now.time
@@ -164,7 +170,9 @@ class Presence(Detector):
                     self._silences.gone_quiet(key, node)
 
     def _heard(self, key: NodeKey, node: NodePresence, now: Moment, bootloader: bool) -> None:
-        node.heard, node.quiet_since, node.in_bootloader = now, None, bootloader
+        node.heard = now
+        node.quiet_since = None
+        node.in_bootloader = bootloader
         if node.unacknowledged and now.line > node.unacknowledged.line:
             node.unacknowledged = None
         if node.absence:
@@ -172,9 +180,12 @@ class Presence(Detector):
             node.absence = None
 
     def _link_event(self, event: LinkEvent) -> None:
-        key, node = event.key, self._nodes[event.key]
+        key = event.key
+        node = self._nodes[event.key]
         if event.what is LinkEventKind.CONNECT:
-            node.connected, node.taken_over, node.stopped = event.start, None, False
+            node.connected = event.start
+            node.taken_over = None
+            node.stopped = False
         elif event.what is LinkEventKind.ANSWERED:
             self._silences.came_back(node, event.end)
         elif event.connecting:

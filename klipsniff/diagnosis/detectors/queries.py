@@ -42,7 +42,8 @@ class Queries(Detector):
             self._admin(int(batch.packets.bus[row]), admin_at(batch.packets, row), batch.moment(row))
 
     def _admin(self, bus: int, message: AdminMessage, now: Moment) -> None:
-        without_id, latest = self._without_id[bus], self._latest.get(bus)
+        without_id = self._without_id[bus]
+        latest = self._latest.get(bus)
         if message.name == "query_unassigned":
             query = self._latest[bus] = _Query(now, list(without_id))
             if latest and not latest.replies and when(now) - when(latest.at) < _REPLY_SECONDS:
@@ -61,7 +62,9 @@ class Queries(Detector):
             self._in_bootloader[bus].discard(message.uuid)
 
     def _assess(self, bus: int, query: _Query) -> None:
-        context, who, now = self._context, self._who(whole_bus(bus)), query.at
+        context = self._context
+        who = self._who(whole_bus(bus))
+        now = query.at
         if context.holes[bus].touch_lines(now.line, now.line + len(query.expected) + 1):
             return
         missing = [uuid for uuid in query.expected if uuid not in query.replies]
@@ -70,10 +73,12 @@ class Queries(Detector):
         fallen = tuple(uuid for uuid in missing if uuid not in self._in_bootloader[bus])
         no_ack = context.presence.no_acks[bus].touch_times(when(now), when(now) + _REPLY_SECONDS)
         if flashed:
-            what, detail = f"uuid {uuid_list(flashed)}", "Its flash had worked, so its uuid and its wiring are right."
+            what = f"uuid {uuid_list(flashed)}"
+            detail = "Its flash had worked, so its uuid and its wiring are right."
             self._record(Observation(facts.QUERY_LOST_BOARDS, who, now, what, detail, also=(facts.JUST_FLASHED,)))
         elif fallen and not no_ack:
-            what, detail = f"uuid {uuid_list(fallen)}", "An earlier search had found it."
+            what = f"uuid {uuid_list(fallen)}"
+            detail = "An earlier search had found it."
             self._record(Observation(facts.QUERY_LOST_BOARDS, who, now, what, detail, later=_REPLY_SECONDS))
         elif not query.replies and not no_ack and self._ids_in_use(bus, now):
             self._record(Observation(facts.QUERY_ALL_IN_USE, who, now, "", "The boards already have their ids."))

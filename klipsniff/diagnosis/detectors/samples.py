@@ -49,7 +49,8 @@ class Samples(Detector):
         self._latest[key, name] = loss, self._record(seen)
 
     def _room_on_the_bus(self, key: NodeKey, moment: Moment, loss: SampleLoss) -> tuple[tuple[Fact, ...], str]:
-        meters, bitrate = self._context.meters, self._context.meters.load.bitrate(key.bus)
+        meters = self._context.meters
+        bitrate = self._context.meters.load.bitrate(key.bus)
         if key in meters.adapters.bridges:
             words = "This board is the bridge, so its samples do not cross the CAN wires."
         elif bitrate.source == "default" or not loss.bytes_per_second or not loss.bytes_per_second > 0:

@@ -26,8 +26,11 @@ from klipsniff.protocol.shutdown_reasons import OUT_OF_RANGE
 
 _ROUTINE = ("get_clock", "get_canbus_status")
 _OVER_A_COMMAND = (facts.BAD_COMMAND, facts.BOARD_ERROR, facts.I2C_ERROR, facts.BOARD_SETUP_ERROR)
-_LAST_COMMANDS, _COMMANDS_SEARCHED = 3, 30
-_IS_SHUTDOWN_BLOCK, _FLOOD_REPEATS, _FLOOD_SECONDS = 9, 4, 0.1
+_LAST_COMMANDS = 3
+_COMMANDS_SEARCHED = 30
+_IS_SHUTDOWN_BLOCK = 9
+_FLOOD_REPEATS = 4
+_FLOOD_SECONDS = 0.1
 
 
 @dataclass
@@ -51,7 +54,8 @@ class Shutdowns(Detector):
                 self._look_for_flood(measured.batch, key, rows[measured.batch.undecoded[rows]])
 
     def _observation(self, stop: Stop) -> Observation:
-        who, reason = self._who(stop.key), stop.suspected or stop.reason
+        who = self._who(stop.key)
+        reason = stop.suspected or stop.reason
         observed = board_stop(who, stop.at, reason, stop.just_now, self._sensor_out_of_range(stop))
         if stop.suspected:
             detail = "The error has no name without the dictionary. This name is suspected from the traffic."
@@ -62,7 +66,8 @@ class Shutdowns(Detector):
 
     def _look_for_flood(self, batch: Batch, key: NodeKey, rows: Array) -> None:
         """A node that has shut down answers each command of a block with the same two numbers. No other does."""
-        flood, packets = self._floods[key], batch.packets
+        flood = self._floods[key]
+        packets = batch.packets
         if flood.found and self._context.connects[key].touch_lines(flood.found.line, self._context.timeline.now.line):
             flood = self._floods[key] = _Flood()
         for row, block in zip(rows.tolist(), packets.raw[rows].tolist(), strict=True) if not flood.found else ():
@@ -72,7 +77,9 @@ class Shutdowns(Detector):
             if block == flood.block and when(batch.moment(row)) - when(flood.first) < _FLOOD_SECONDS:
                 flood.repeats += 1
             else:
-                flood.block, flood.first, flood.repeats = block, batch.moment(row), 1
+                flood.block = block
+                flood.first = batch.moment(row)
+                flood.repeats = 1
             if flood.repeats == _FLOOD_REPEATS:
                 flood.found = flood.first
                 self._context.silent_stops[key].add(flood.first)
@@ -96,7 +103,8 @@ class Shutdowns(Detector):
         if not (sensor := self._context.meters.signals.sensor_of(made)):
             fault = None if made.name else Fault.at_a_rail(reading.share)
             return OutOfRange(made.name or made.text, fault or Fault.BEYOND_LIMITS, is_known=False)
-        degrees, part = float(sensor.degrees(np.full(1, reading.share, np.float64))[0]), made.parts[0]
+        degrees = float(sensor.degrees(np.full(1, reading.share, np.float64))[0])
+        part = made.parts[0]
         return OutOfRange.of(part.name, part.section, sensor.fault_of_reading(reading.share), degrees)
 
     def _last_commands(self, stop: Stop) -> list[str]:

@@ -36,13 +36,12 @@ class SignOfSilence(Enum):
 
 class Silences:
     def __init__(self, context: Context) -> None:
-        self._context, self._record, self._amend, self._who = (
-            context,
-            context.ledger.record,
-            context.ledger.amend,
-            context.who,
-        )
-        self._presence, self._nodes = context.presence, context.presence.nodes
+        self._context = context
+        self._record = context.ledger.record
+        self._amend = context.ledger.amend
+        self._who = context.who
+        self._presence = context.presence
+        self._nodes = context.presence.nodes
         self._bridges = context.meters.adapters.bridges
         self.outages: dict[int, Observation] = {}  # by bus
 
@@ -67,7 +66,8 @@ class Silences:
                 lost = replace(lost, detail="Klipper was using it.", rated=None, ends=Ends.SESSION)
             self.outages[bus] = self._record(lost)
         for _, node in nodes:
-            node.excused, node.unacknowledged = now, None
+            node.excused = now
+            node.unacknowledged = None
 
     def _is_restarting(self, key: NodeKey, node: NodePresence) -> bool:
         """A bridge leaves USB at its reset, so the capture may lack that command, and those after it."""

@@ -43,10 +43,8 @@ def command_errors(context: RunContext) -> Observed:
             yield from delays.links_before(context, event._replace(time=event.time + 1), event.time, after_pause=False)
     for event in _ending_a_print(context):
         fix = tuple(fix for pattern, fix in _FIXES.items() if re.search(pattern, event.text))[:1]
-        start, detail = (
-            context.at(event.line, event.time),
-            "That ended the print." if run.first(LineKind.PRINT_LEFT) else "",
-        )
+        start = context.at(event.line, event.time)
+        detail = "That ended the print." if run.first(LineKind.PRINT_LEFT) else ""
         yield Observation(
             facts.PRINT_ABORTED, context.host, start, event.text, detail, ends=Ends.COMMAND, error=event.text, fix=fix
         )

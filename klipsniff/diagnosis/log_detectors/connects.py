@@ -57,7 +57,8 @@ def _answered(run: Run, name: str, after: int = 0) -> bool:
 
 def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> Observed:
     last_try = tries[-1]
-    run, start = context.run, context.at(kind.line, context.run.start)
+    run = context.run
+    start = context.at(kind.line, context.run.start)
     error = f"mcu '{mcu.name}': {kind.text}"
     failure = Observation(facts.NEVER_ANSWERED, context.who(mcu.name), start, ends=Ends.CONNECT, error=error)
     if mcu.off_bus or re.match("Unable to open (?:serial )?port", last_try.text):
@@ -65,10 +66,8 @@ def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> 
     elif fact := socket_fact(last_try.text):
         detail = f'Linux said "{last_try.text.removeprefix("Unable to open CAN port: ")}".'
         if fact is facts.INTERFACE_MISSING and not socket_fact(tries[0].text):
-            fact, detail = (
-                facts.INTERFACE_GONE,
-                f"It was there at the first try to connect, and then its adapter left. {detail}",
-            )
+            fact = facts.INTERFACE_GONE
+            detail = f"It was there at the first try to connect, and then its adapter left. {detail}"
         yield replace(failure, fact=fact, who=context.boards.bus(mcu.interface or "can0"), detail=detail)
     elif _QUEUE_FULL.search(last_try.text):
         yield replace(failure, detail=f"The transmit queue filled up. {NOBODY_ACKNOWLEDGED}")

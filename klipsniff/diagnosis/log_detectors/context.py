@@ -22,7 +22,8 @@ NEXT_STATS = 1.5  # a line with no time came at most this long after the Stats l
 LOST = "Lost communication with MCU"
 
 _TIME_DOUBT = 1.0  # most lines have only the time of the Stats line before them
-_NO_BUS, _FIRST_MADE_UP = 255, 256
+_NO_BUS = 255
+_FIRST_MADE_UP = 256
 
 Observed = Iterator[Observation | Watched]
 
@@ -72,7 +73,8 @@ class RunContext:
         return self.boards.bus(next((mcu.interface for mcu in self.run.on_can()), of_sockets))
 
     def at(self, line: int, time: float) -> LogMoment:
-        date, dated = self.run.date_at(time), self.run.epoch is not None
+        date = self.run.date_at(time)
+        dated = self.run.epoch is not None
         if self.in_capture:
             moment = LogMoment(*self.in_capture(time))
             moment.words = f"at {moment.time:.1f} s (line {line} of the log)"
@@ -100,7 +102,8 @@ class RunContext:
     @cached_property
     def stop(self) -> Event | None:
         """The run's shutdown, with the best time that the log has for it."""
-        run, dumps = self.run, self.run.dumps
+        run = self.run
+        dumps = self.run.dumps
         stop = run.first(LineKind.STOP)
         stop = stop or self._stop_of_an_excerpt()
         if stop and not stop.text.startswith(LOST) and (times := [d.time for d in dumps if not math.isnan(d.time)]):
@@ -125,7 +128,9 @@ class RunContext:
     @cached_property
     def running(self) -> Array:
         """The Stats lines from before a shutdown or a restart, and from before a lost MCU fell silent."""
-        stats, stop, restart = self.run.stats, self.stop, self.run.first(LineKind.RESTART)
+        stats = self.run.stats
+        stop = self.stop
+        restart = self.run.first(LineKind.RESTART)
         running = np.ones(len(stats), bool)
         if stop:
             running &= (stats.line < stop.line) & (stats.time <= stop.time - GIVEN_UP_SECONDS * (LOST in stop.text))
@@ -133,7 +138,8 @@ class RunContext:
 
     def rise(self, mcu: str, counter: str, since: float, until: float) -> float:
         """A counter's rise in this time. A shutdown's dump counts as a last Stats line."""
-        stats, dump = self.run.stats, self.run.dump(mcu)
+        stats = self.run.stats
+        dump = self.run.dump(mcu)
         rise = float(stats.rises(mcu, counter)[(stats.time > since) & (stats.time <= until)].sum())
         if dump and self.stop and until >= self.stop.time:
             earlier = stats.get(mcu, counter)[stats.time <= until]

@@ -66,10 +66,12 @@ def _resends(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
 
 
 def _node_errors(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
-    stats, stop = context.run.stats, context.stop
+    stats = context.run.stats
+    stop = context.stop
     counted = context.running | (stats.time <= (stop.time + _POLL_LAG if stop and LOST not in stop.text else -math.inf))
     received, sent = (stats.rises(mcu.name, name) * counted for name in ("rx_error", "tx_error"))
-    rows, states = np.flatnonzero(received + sent), np.nan_to_num(stats.get(mcu.name, "bus_state"))
+    rows = np.flatnonzero(received + sent)
+    states = np.nan_to_num(stats.get(mcu.name, "bus_state"))
     if not len(rows):
         return
     alone = mcu.is_bridge and bool(context.run.config.sections) and context.run.on_can(mcu.interface) == [mcu]
@@ -86,7 +88,8 @@ def _node_errors(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
 
 def _wire_events(context: RunContext) -> Iterator[Observation]:
     """Those that come with the loss of a node are only its signs."""
-    run, stop = context.run, context.stop
+    run = context.run
+    stop = context.stop
     last_line = min((each.line for each in run.all(LineKind.STOP, LineKind.RESTART)), default=math.inf)
     until = stop.time - GIVEN_UP_SECONDS if stop and LOST in stop.text else math.inf
     timed = [each for each in run.events if each.line < last_line and each.time < until]

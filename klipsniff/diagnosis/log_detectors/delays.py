@@ -28,8 +28,10 @@ _BUSY_BLOCKS = 8  # in the second before a pause
 _AT_ONCE = 0.25  # from a late command to the report of the shutdown
 _CLOCK_DOUBT = 0.003
 _CLOCK_SETTLES = 5.0
-_USUAL_LEAD, _FLOWING = 0.1, 0.15
-_FULL, _BACKLOG_BYTES = 0.7, 500
+_USUAL_LEAD = 0.1
+_FLOWING = 0.15
+_FULL = 0.7
+_BACKLOG_BYTES = 500
 _RUSH = 0.25  # the time over which the load before a shutdown is taken
 _QUEUEING_ROUND_TRIP = 0.008
 _BUSY, _CALM = 0.5, 0.3  # as the mean of a second, which hides the peaks
@@ -68,7 +70,8 @@ def _clock_was_reset(context: RunContext, stopped: float) -> bool:
 
 def host_on_time(context: RunContext, stop: Event, mcu: str, stopped: float) -> Observed:
     """A command left late, though blocks kept flowing from before it was due, and every Stats line was on time."""
-    dump, stats = context.run.dump(mcu), context.run.stats
+    dump = context.run.dump(mcu)
+    stats = context.run.stats
     if not dump or _clock_was_reset(context, stopped):
         return
     sent = _sent(dump, stopped)
@@ -98,7 +101,8 @@ def pause_before(context: RunContext, stop: Event, mcu: str, stopped: float) -> 
 
 
 def links_before(context: RunContext, stop: Event, stopped: float, after_pause: bool) -> Observed:
-    run, start = context.run, context.at(stop.line, stopped)
+    run = context.run
+    start = context.at(stop.line, stopped)
     for mcu in run.mcus.values():
         if _was_held_up(context, mcu, stop.time):
             resent = plural(round(_resent(context, mcu, stop.time)), "byte")
@@ -142,14 +146,16 @@ def _resent(context: RunContext, mcu: Mcu, until: float) -> float:
 
 
 def _was_held_up(context: RunContext, mcu: Mcu, until: float) -> bool:
-    stats, dump = context.run.stats, context.run.dump(mcu.name)
+    stats = context.run.stats
+    dump = context.run.dump(mcu.name)
     timeouts = stats.get(mcu.name, "rto")[(stats.time > until - _BEFORE) & (stats.time <= until)].tolist()
     backed_off = any(each >= _BACKED_OFF for each in [*timeouts, dump.counters.get("rto", 0) if dump else 0])
     return (resent := _resent(context, mcu, until)) > 2 * _ONE_RESEND or (backed_off and resent > 0)
 
 
 def _was_clean(context: RunContext, mcu: Mcu, until: float, after_pause: bool) -> bool:
-    stats, dump = context.run.stats, context.run.dump(mcu.name)
+    stats = context.run.stats
+    dump = context.run.dump(mcu.name)
     recent = until - stats.last("", "time", until - _BEFORE / 2) < _BEFORE
     if not dump or math.isnan(stats.last(mcu.name, "rto")) or _was_held_up(context, mcu, until):
         return False
@@ -165,7 +171,8 @@ def _was_clean(context: RunContext, mcu: Mcu, until: float, after_pause: bool) -
 
 def _load_before(context: RunContext, stop: Event, interface: str | None, stopped: float) -> Observed:
     """The log shows only klippy's own traffic. Another device's would show in the round trips."""
-    run, stats = context.run, context.run.stats
+    run = context.run
+    stats = context.run.stats
     nodes = [each for each in run.on_can(interface) if not each.is_bridge]
     rate = next((rate for each in nodes if (rate := each.number("CANBUS_FREQUENCY"))), None)
     bytes_to_load = WIRE_BITS_PER_BYTE / (rate or DEFAULT_BITRATE)

@@ -9,10 +9,12 @@ from klipsniff.diagnosis.facts import Fact
 from klipsniff.printer.log.runs import Run
 
 # Degrees, from one second to the next. No heater turns round so fast.
-_JUMP, _JUMPS_TO_TELL = 5.0, 3
+_JUMP = 5.0
+_JUMPS_TO_TELL = 3
 _FULL_POWER = 0.9
 _SECONDS_TO_TELL = 4
-_NO_CHANGE, _FALL = 2.0, 5.0
+_NO_CHANGE = 2.0
+_FALL = 5.0
 _WARM = 45.0
 
 

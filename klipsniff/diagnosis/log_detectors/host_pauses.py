@@ -42,7 +42,8 @@ def paused(context: RunContext, line: int, end: float, seconds: float) -> Observ
         details.append(f"The host's load was high, at {load:.1f}.")
     if free < LITTLE_MEMORY:
         details.append(f"Only {free:.0f} MB of memory were free.")
-    start, what = context.at(line, end - seconds), f"for {duration(seconds)}"
+    start = context.at(line, end - seconds)
+    what = f"for {duration(seconds)}"
     pause = Observation(facts.HOST_PAUSED, context.host, start, what, " ".join(details), until=context.at(line, end))
     return with_cpu_use(context, pause, end - seconds - _STATS_INTERVAL, end + _STATS_INTERVAL, seconds)
 

@@ -33,7 +33,8 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
         yield from _host_silence(context, stop, lost)
     lost = [mcu for mcu in lost if not mcu.is_the_hosts] or lost
     off_bus = [mcu for mcu in lost if mcu.off_bus or (device_gone and not mcu.interface and len(lost) == 1)]
-    start, error = context.at(stop.line, stop.time), f"{LOST} '{name}'"
+    start = context.at(stop.line, stop.time)
+    error = f"{LOST} '{name}'"
     symptom = Observation(
         facts.SILENT, context.who(lost[0].name), start, earlier=_SILENT_FOR, ends=Ends.SESSION, error=error
     )
@@ -78,14 +79,13 @@ def _host_silence(context: RunContext, stop: Event, lost: list[Mcu]) -> Observed
 
 def optional_boards(context: RunContext) -> Observed:
     """Kalico goes on without a board that is marked is_non_critical."""
-    run, restart = context.run, context.run.first(LineKind.RESTART)
+    run = context.run
+    restart = context.run.first(LineKind.RESTART)
     for event in run.all(LineKind.DISCONNECTED):
         if all(event.line < end.line for end in (restart, context.stop) if end):
             fact = facts.USB_BOARD_LOST if run.mcu(event.mcu).off_bus else facts.SILENT
-            start, detail = (
-                context.at(event.line, event.time),
-                "It is marked is_non_critical, so Kalico went on without it.",
-            )
+            start = context.at(event.line, event.time)
+            detail = "It is marked is_non_critical, so Kalico went on without it."
             yield Observation(
                 fact,
                 context.who(event.mcu),
@@ -99,7 +99,8 @@ def optional_boards(context: RunContext) -> Observed:
 
 
 def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[Event]) -> Observed:
-    run, interface = context.run, lost[0].interface
+    run = context.run
+    interface = lost[0].interface
     alive = [mcu for mcu in run.mcus.values() if mcu not in lost and _kept_answering(context, mcu, stop.time)]
     gone = [(each, found[1]) for each in recent if (found := _INTERFACE_GONE.search(each.text))]
     if any(interface and mcu.interface == interface for mcu in alive):
@@ -108,10 +109,8 @@ def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[
         yield context.watched(facts.INTERFACE_GONE, None, proof, stop.time, _SILENT_FOR)
     elif gone:
         event, words = gone[0]
-        bus, start = (
-            context.boards.bus(interface or "can0"),
-            context.at(event.line, max(event.time, stop.time - _SILENT_FOR)),
-        )
+        bus = context.boards.bus(interface or "can0")
+        start = context.at(event.line, max(event.time, stop.time - _SILENT_FOR))
         yield Observation(facts.INTERFACE_GONE, bus, start, "", f'Linux said "{words}".', later=1.0)
     on_usb = [mcu for mcu in run.mcus.values() if mcu.off_bus]
     if run.config.sections and all(mcu in alive for mcu in on_usb):

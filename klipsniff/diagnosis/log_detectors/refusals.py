@@ -41,7 +41,8 @@ _NOT_A_REFUSAL = re.compile(r"Unable to connect|GreenletExit")
 
 def refused_starts(context: RunContext) -> Observed:
     run = context.run
-    heading, shown = run.first(LineKind.START_REFUSED), run.first(LineKind.START_ERROR)
+    heading = run.first(LineKind.START_REFUSED)
+    shown = run.first(LineKind.START_ERROR)
     # With Stats and no heading, such words are a command's error.
     event = heading or (None if len(run.stats) else shown)
     if not event or run.first(LineKind.GAVE_UP) or socket_error(run):

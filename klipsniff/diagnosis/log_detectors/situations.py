@@ -24,7 +24,9 @@ _FRESH_STATS = 2.5  # they come each second while the printer is active
 def situation_of(context: RunContext, failure: Observation, broken: OutOfRange | None = None) -> Situation:
     if not has_a_situation(failure):
         return Situation()
-    run, stats, line = context.run, context.run.stats, getattr(failure.start, "log_line", 0)
+    run = context.run
+    stats = context.run.stats
+    line = getattr(failure.start, "log_line", 0)
     stop = context.stop if failure.ends is Ends.SESSION else None
     row = int(stats.line.searchsorted(stop.line if stop else line)) - 1
     fresh = row >= 0 and not (stop and stop.time - stats.time[row] > _FRESH_STATS)
@@ -75,7 +77,8 @@ def _sensors_on(run: Run, mcu: str) -> dict[str, Section]:
 def _beyond_limits(run: Run, stop: Event, mcu: str) -> Iterator[OutOfRange]:
     near = np.abs(run.stats.time - stop.time) < _FRESH_STATS
     for name, section in _sensors_on(run, mcu).items():
-        (low, high), read = limits_of(section), run.stats.get(short_name(name), TEMPERATURE)[near]
+        (low, high) = limits_of(section)
+        read = run.stats.get(short_name(name), TEMPERATURE)[near]
         # klippy logs 0 for a sensor that has not reported yet.
         for degrees in read[((read < low) | (read > high)) & (read != 0)][-1:].tolist():
             yield _judged(run, name, degrees)
@@ -83,7 +86,9 @@ def _beyond_limits(run: Run, stop: Event, mcu: str) -> Iterator[OutOfRange]:
 
 def _dumped_beyond_limits(run: Run, mcu: str) -> Iterator[OutOfRange]:
     """Just after a start, the dump holds each input's limits, and those tell whose it is."""
-    dump, setups, totals = run.dump(mcu), {}, {}
+    dump = run.dump(mcu)
+    setups = {}
+    totals = {}
     for name, params in (message for block in (dump.blocks() if dump else ()) for message in block.messages()):
         numbers = {key: value for key, value in params.items() if isinstance(value, int)}
         if name == "query_analog_in" and numbers.keys() >= {"oid", "sample_count", "min_value", "max_value"}:

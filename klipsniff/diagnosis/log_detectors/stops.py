@@ -57,7 +57,8 @@ def stops(context: RunContext) -> Observed:
 
 
 def _klippy_stop(context: RunContext, stop: Event, words: str) -> Observed:
-    run, traceback = context.run, traceback_of(context.run, stop)
+    run = context.run
+    traceback = traceback_of(context.run, stop)
     if traceback and "GreenletExit" in traceback.kind:
         return  # a restart ends whatever was still waiting
     reason = f"{words} {traceback.exception}" if traceback else words

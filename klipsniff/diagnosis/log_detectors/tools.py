@@ -33,7 +33,8 @@ def tool_output(context: RunContext) -> Observed:
         )
     bus = context.boards.bus(name or "can0")
     if error := run.first(LineKind.TOOL_ERROR):
-        start, fact = context.at(error.line, error.time), socket_fact(error.text)
+        start = context.at(error.line, error.time)
+        fact = socket_fact(error.text)
         detail = f'The tool said "{error.text}".' if fact else NOBODY_ACKNOWLEDGED
         yield Observation(fact or facts.NOT_RECEIVED, bus, start, "", detail, ends=Ends.CONNECT)
     elif (error := run.first(LineKind.FLASH_ERROR)) and not run.first(LineKind.FLASH_DONE):

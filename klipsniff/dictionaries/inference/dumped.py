@@ -34,21 +34,25 @@ class Dumped:
         unread = {index for places in window.stuck.values() for index, _ in places}
         unread |= {occurrences.block for occurrences in window.occurrences(shapes.SHUTDOWN)}
         for index in sorted(unread) if self._blocks else ():
-            block, integers = window.blocks[index], window.integers[index]
+            block = window.blocks[index]
+            integers = window.integers[index]
             for dumped in self._blocks.get((block.from_node, block.raw[1] & 15, len(block.raw)), ()):
                 if any(abs(each) > _TELLING and str(each & 0xFFFFFFFF) in dumped.text for each in integers):
                     _adopt(window, dumped.messages(), integers)
 
 
 def _adopt(window: RecentTraffic, messages: list[DumpedMessage], integers: list[int]) -> None:
-    place, found, largest = 0, [], 0
+    place = 0
+    found = []
+    largest = 0
     for name, params in messages:
         values = integers[place + 1 : place + 1 + len(params)]
         pairs = [(value, seen) for value, seen in zip(params.values(), values, strict=False) if isinstance(value, int)]
         if len(values) < len(params) or any((value - seen) & 0xFFFFFFFF for value, seen in pairs):
             return
         found.append((integers[place], _BY_SIGNATURE.get((name, tuple(params))), params, values))
-        place, largest = place + 1 + len(params), max([largest, *(value for value, _ in pairs)])
+        place = place + 1 + len(params)
+        largest = max([largest, *(value for value, _ in pairs)])
     for number, shape, params, values in found if place == len(integers) and largest > _TELLING else ():
         if shape is shapes.SHUTDOWN:
             window.known.reasons[values[1]] = str(params["static_string_id"])

@@ -23,12 +23,15 @@ _TRIES_AT_ONCE = 3
 _PATIENCE = 0.5  # seconds of traffic from one try to the next
 _FOLLOWS = 3.0  # the evidence for a message may come this long after it
 _GIVEN_UP = 256  # appearances of an id, after which more are unlikely to name it
-_ROUND_HERTZ, _ROUND_DOUBT = 500_000, 0.003
+_ROUND_HERTZ = 500_000
+_ROUND_DOUBT = 0.003
 
 
 class Inferrer:
     def __init__(self, dumped: Dumped) -> None:
-        self._dumped, self._known, self._decoder = dumped, Names(), MessageDecoder()
+        self._dumped = dumped
+        self._known = Names()
+        self._decoder = MessageDecoder()
         self._recent: list[ParsedBlock] = []
         self._unread: list[ParsedBlock] = []  # to check names against that are learned later
         self._met: Counter[Id] = Counter()
@@ -71,13 +74,15 @@ class Inferrer:
         if row is None and not blocks.tried and self._last_try < self._try_until:
             row = 0
         if row is not None:
-            self._last_try, blocks.tried = now, True
+            self._last_try = now
+            blocks.tried = True
             self._tried |= {id: self._met[id] for id in due if rows[id] < row + _AFTER // 2}
         return row
 
     def _stuck_at(self, block: ParsedBlock) -> Id | None:
         """The unknown id at which it can be read no further. A known one that does not fit is disproved."""
-        integers, place = integers_of(block.raw), 0
+        integers = integers_of(block.raw)
+        place = 0
         while place < len(integers):
             if not (shape := self._known.shapes.get(id := (block.from_node, integers[place]))):
                 return id
@@ -88,8 +93,10 @@ class Inferrer:
         return None
 
     def _learn(self, blocks: list[ParsedBlock]) -> bool:
-        known, before = self._known, (dict(self._known.shapes), len(self._known.reasons))
-        window, count = RecentTraffic(_without_resends(blocks), known), -1
+        known = self._known
+        before = (dict(self._known.shapes), len(self._known.reasons))
+        window = RecentTraffic(_without_resends(blocks), known)
+        count = -1
         self._dumped.name_in(window)
         while count < (count := len(known.shapes)):
             for shape, rule in RULES.items():
@@ -123,7 +130,8 @@ class Inferrer:
 
     def _is_one_kind(self, shape: shapes.Shape, values: list[Array]) -> bool:
         """An oid stands for one object, so no other kind of message may use it."""
-        oids, owners = np.unique(values[0]).tolist() if shape.owner else [], self._known.owners
+        oids = np.unique(values[0]).tolist() if shape.owner else []
+        owners = self._known.owners
         return all(oid < 256 and owners.setdefault(oid, shape.owner or "") == shape.owner for oid in oids)
 
     def _disprove(self, id: Id) -> None:
@@ -151,7 +159,10 @@ class _Blocks:
     """A batch's blocks, behind the recent ones. Only those that are looked at become objects."""
 
     def __init__(self, recent: list[ParsedBlock], raw: list[bytes], from_node: Array, times: Array) -> None:
-        self._recent, self._raw, self._from_node, self._times = recent, raw, from_node, times
+        self._recent = recent
+        self._raw = raw
+        self._from_node = from_node
+        self._times = times
         self.counted: set[tuple[Id, int]] = set()
         self.tried = False
 

@@ -17,7 +17,9 @@ from klipsniff.dictionaries.inference.window import Occurrence, RecentTraffic, s
 Rule = Callable[[RecentTraffic, int, list[Occurrence]], bool]
 
 # Times are in seconds.
-_CLOCK_PERIOD, _STATUS_PERIOD, _STATS_PERIOD = 0.984, 1.0, 5.0
+_CLOCK_PERIOD = 0.984
+_STATUS_PERIOD = 1.0
+_STATS_PERIOD = 5.0
 _ANALOG_PERIODS = (0.3, 0.015)  # of temperatures, and of buttons
 _REPLY = 0.1  # on a busy wire
 _MOST = 0.75  # the rest may have been held up, or have come after a shutdown
@@ -257,7 +259,8 @@ def _pwm_out(window: RecentTraffic, number: int, occurrences: list[Occurrence]) 
 
 
 def _shutdown(window: RecentTraffic, number: int, occurrences: list[Occurrence]) -> bool:
-    first, reasons = occurrences[0], {each.values[1] for each in occurrences}
+    first = occurrences[0]
+    reasons = {each.values[1] for each in occurrences}
     repeated = any(
         own[0].block > first.block and {each.values[0] for each in own} == reasons
         for own in (window.occurrences(shapes.IS_SHUTDOWN), *(own for _, own in window.candidates(shapes.IS_SHUTDOWN)))
@@ -273,7 +276,8 @@ def _shutdown(window: RecentTraffic, number: int, occurrences: list[Occurrence])
 
 
 def _is_shutdown(window: RecentTraffic, number: int, occurrences: list[Occurrence]) -> bool:
-    reasons, stops = {each.values[0] for each in occurrences}, window.occurrences(shapes.SHUTDOWN)
+    reasons = {each.values[0] for each in occurrences}
+    stops = window.occurrences(shapes.SHUTDOWN)
     if stops:
         return reasons == {stops[0].values[1]} and occurrences[0].block > stops[0].block
     commands = [block.time for block in window.blocks if not block.from_node]

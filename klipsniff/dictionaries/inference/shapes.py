@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-_BYTE, _WORD = 256, 65536
+_BYTE = 256
+_WORD = 65536
 _BUFFERS = ("values",)
 _SIGNED = ("add", "pos")
 

@@ -79,7 +79,8 @@ def fits(shape: Shape, block: ParsedBlock, integers: list[int], place: int) -> b
 
 class RecentTraffic:
     def __init__(self, blocks: Sequence[ParsedBlock], known: Names) -> None:
-        self.blocks, self.known = blocks, known
+        self.blocks = blocks
+        self.known = known
         self.integers = [integers_of(block.raw) for block in blocks]
         self.stuck: defaultdict[Id, list[tuple[int, int]]] = defaultdict(list)  # the blocks and places of unknown ids
         self._said: defaultdict[Shape, list[Occurrence]] = defaultdict(list)
@@ -89,7 +90,8 @@ class RecentTraffic:
             self._read_on(index, 0)
 
     def _read_on(self, index: int, place: int) -> None:
-        block, integers = self.blocks[index], self.integers[index]
+        block = self.blocks[index]
+        integers = self.integers[index]
         while place < len(integers):
             id = block.from_node, integers[place]
             if not (shape := self.known.shapes.get(id)):
@@ -128,9 +130,12 @@ class RecentTraffic:
                 yield id[1], occurrences
 
     def _as(self, shape: Shape, id: Id, places: list[tuple[int, int]]) -> list[Occurrence]:
-        found, owners, closed = [], self.known.owners, 0
+        found = []
+        owners = self.known.owners
+        closed = 0
         for index, place in places:
-            block, integers = self.blocks[index], self.integers[index]
+            block = self.blocks[index]
+            integers = self.integers[index]
             while place < len(integers) and (
                 own := shape if integers[place] == id[1] else self._shape(integers[place])
             ):
@@ -166,7 +171,8 @@ class RecentTraffic:
 
     def lead(self, time: float, clock: int) -> float:
         """Seconds from `time` until the node's clock has this value; infinite while that clock is unknown."""
-        readings, frequency = self.between(CLOCK, time - 10, time + 10), self.known.frequency
+        readings = self.between(CLOCK, time - 10, time + 10)
+        frequency = self.known.frequency
         if not readings or not frequency:
             return float("inf")
         nearest = min(readings, key=lambda each: abs(each.time - time))

@@ -12,16 +12,16 @@ from klipsniff.measurements.signals.meter import Signals
 
 
 def with_signals(batches: Iterable[Batch], pipeline: Pipeline, warn: Warn) -> Iterator[Batch]:
-    series_recorder, config = SeriesRecorder(()), pipeline.printer.settings
-    clocks, run_state, schedule, signals = (
-        Clocks(series_recorder),
-        RunState(),
-        Schedule(series_recorder),
-        Signals(config, series_recorder),
-    )
+    series_recorder = SeriesRecorder(())
+    config = pipeline.printer.settings
+    clocks = Clocks(series_recorder)
+    run_state = RunState()
+    schedule = Schedule(series_recorder)
+    signals = Signals(config, series_recorder)
     for batch in batches:
         if config.sections:
-            tables, (running, stops) = clocks.feed(batch), run_state.feed(batch)
+            tables = clocks.feed(batch)
+            (running, stops) = run_state.feed(batch)
             batch.lead = schedule.feed(batch, tables, running)
             signals.feed(batch, tables, running, stops)
         yield batch

@@ -39,13 +39,16 @@ def series_key(channel: int) -> NodeKey:
 
 class Signals:
     def __init__(self, config: Config, series_recorder: SeriesRecorder) -> None:
-        self._config, self._series_recorder = config, series_recorder
+        self._config = config
+        self._series_recorder = series_recorder
         self.channels = Channels()
-        self.motion, self.track = Motion(config, self.channels), ToolheadTrack()
+        self.motion = Motion(config, self.channels)
+        self.track = ToolheadTrack()
         self.notes: dict[str, None] = {}
         self.latest = Points.join([])  # what the last batch gave out
         self.spectra: defaultdict[int, Spectrum] = defaultdict(Spectrum)  # by channel, where plots are wanted
-        self._steps, self._sensors = Steps(self.motion), dict[Part, Sensor | None]()
+        self._steps = Steps(self.motion)
+        self._sensors = dict[Part, Sensor | None]()
         self._waiting = Points.join([])
         self._recent: deque[Points] = deque()
         self._earlier: dict[int, float] = {}  # each channel's last value before those
@@ -54,7 +57,8 @@ class Signals:
         self.since = self.until = -math.inf  # the time that `before` covers
 
     def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array, stops: list[Stop]) -> None:
-        messages, packets = batch.messages, batch.packets
+        messages = batch.messages
+        packets = batch.packets
         batch.signal = np.full(len(messages), np.nan, np.float64)
         self.latest = Points.join([])
         if not self._config.sections:
@@ -108,14 +112,16 @@ class Signals:
     def _outputs(self, batch: Batch, taken: Array, stops: list[Stop]) -> Iterator[Points]:
         assert batch.signal is not None and batch.lead is not None
         due = batch.packets.time[batch.messages.packet] + np.nan_to_num(batch.lead)
-        nodes, lines = batch.owners, batch.packets.line[batch.messages.packet]
+        nodes = batch.owners
+        lines = batch.packets.line[batch.messages.packet]
         for stop in stops:
             due[(nodes == stop.key.number) & (lines < stop.at.line) & (due > stop.at.time)] = np.inf
         for name, param in (("config_digital_out", "value"), *_LEVELS):
             rows, levels = only(taken, batch.messages.select(name, param))
             for made, own in self._each_object(batch, rows):
                 if quantity := _OUTPUTS.get(made.parts[0].role):
-                    at, whole = rows[own], made.setting("cycle_ticks") if param == "on_ticks" else np.nan
+                    at = rows[own]
+                    whole = made.setting("cycle_ticks") if param == "on_ticks" else np.nan
                     whole = batch.dictionary(int(at[0])).number("PWM_MAX") or 0 if "pwm" in name else whole
                     batch.signal[at] = values = _shares(made, levels[own], whole)
                     happens = due[at] != np.inf
@@ -144,12 +150,14 @@ class Signals:
     def _give_out(self, ended: bool) -> None:
         now = max(self._heard.values(), default=math.nan)
         if math.isnan(now):  # without timestamps, nothing can wait
-            self.latest, self._waiting = self._waiting.take(~np.isnan(self._waiting.value)), Points.join([])
+            self.latest = self._waiting.take(~np.isnan(self._waiting.value))
+            self._waiting = Points.join([])
             for stepper in self.motion.steppers.values():
                 stepper.forget_before(math.inf)
             return
         until = now if ended else max(min(self._heard.values()), now - _LONGEST_WAIT)
-        due, kept = self._waiting.time <= until, self.until - _KEPT_SECONDS
+        due = self._waiting.time <= until
+        kept = self.until - _KEPT_SECONDS
         points = Points.join([self._waiting.take(due), *self.motion.points_until(until, kept)])
         self._waiting = self._waiting.take(~due)
         steppers = [each.object.key for each in self.motion.steppers.values() if each.part.name.startswith("stepper_")]
@@ -170,7 +178,8 @@ class Signals:
             old = self._recent.popleft()
             self._earlier |= dict(zip(old.channel.tolist(), old.value.tolist(), strict=True))
         for channel, own in group_rows(points.channel) if self._series_recorder.is_kept else ():
-            times, values = points.time[own], points.value[own]
+            times = points.time[own]
+            values = points.value[own]
             for measure in (Measure.SIGNAL, Measure.SIGNAL_MIN, Measure.SIGNAL_MAX):
                 self._series_recorder.note(series_key(channel), measure, times, values)
             if self.channels.all[channel].quantity in ACCELERATIONS:

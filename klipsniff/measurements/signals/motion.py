@@ -124,20 +124,24 @@ class Motion:
         self._offsets[axis].set(now, number_in(endstop.section, "position_endstop") - travel)
 
     def _distance(self, name: str, rail: str) -> float:
-        one, other = self.steppers[name], self.steppers[rail]
+        one = self.steppers[name]
+        other = self.steppers[rail]
         return one.steps * one.millimetres - other.steps * other.millimetres
 
     def _check_levelling(self, start: float, end: float) -> None:
         """Tilting the bed moves a rail's steppers apart, and klippy then shifts its own positions unseen."""
         for name, apart in list(self._apart.items()):
-            one, rail = self.steppers[name], self.steppers[_rail_of(name)]
+            one = self.steppers[name]
+            rail = self.steppers[_rail_of(name)]
             times = np.sort(np.concatenate([each.ends_between(start, end) for each in (one, rail)]))
             moved = np.abs(one.travel_at(times) - rail.travel_at(times) - apart) > _APART
             if (moved := moved & ~np.isnan(self.position(name, times, np.zeros(len(times), np.float64)))).any():
                 self.lose(name, float(times[moved.argmax()]))
 
     def points_until(self, end: float, kept: float) -> list[Points]:
-        start, self._told, points = self._told, max(end, self._told), []
+        start = self._told
+        self._told = max(end, self._told)
+        points = []
         changes = np.array(
             [time for each in self._offsets.values() for time in each.times if start < time <= end], np.float64
         )

@@ -19,7 +19,8 @@ def payload_points(batch: Batch, channels: Channels) -> Iterator[Points]:
         if detail.samples and detail.name:
             streams[int(batch.owners[row]), detail.name, detail.samples.convert].append(detail.samples)
         elif detail.signal:
-            made, (key, moment) = batch.object_map.objects[batch.objects[row]], batch.place(row)
+            made = batch.object_map.objects[batch.objects[row]]
+            (key, moment) = batch.place(row)
             quantity, batch.signal[row] = detail.signal
             if name := detail.name or (made and made.name):
                 yield Points.of(channels.number(Channel(key, name, quantity)), [moment.time], [detail.signal[1]])

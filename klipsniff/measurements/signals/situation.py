@@ -24,15 +24,18 @@ from klipsniff.printer.config import Config
 _JUST_BEFORE = 0.005  # a shutdown itself stops the steppers and switches everything off
 _STEPS_AHEAD = 3.0  # klippy sends no step earlier than this before it is due
 _PRINTING_STEPS = 20  # messages to an extruder in that time; loading filament takes fewer
-_FRESH_READING, _JUST_SWITCHED = 2.0, 1.0
+_FRESH_READING = 2.0
+_JUST_SWITCHED = 1.0
 
 
 def situation_at(time: float, history: History, signals: Signals, config: Config) -> Situation:
-    activity, before = _activity(time, history, signals, config), time - _JUST_BEFORE
+    activity = _activity(time, history, signals, config)
+    before = time - _JUST_BEFORE
     if not signals.since <= before <= signals.until:
         return Situation(activity)
     places = {axis: float(signals.motion.axis_at(axis, np.full(1, before, np.float64))[0]) for axis in AXES}
-    temperatures, switched = {}, []
+    temperatures = {}
+    switched = []
     for channel, times, values in signals.before(before):
         if channel.quantity == "temperature" and times[-1] > time - _FRESH_READING:
             temperatures[channel.object] = round(float(values[-1]), 1)
@@ -46,11 +49,14 @@ def situation_at(time: float, history: History, signals: Signals, config: Config
 
 def _activity(time: float, history: History, signals: Signals, config: Config) -> str | None:
     steps: Counter[str] = Counter()
-    undecoded, earliest = False, time
+    undecoded = False
+    earliest = time
     for batch in history.batches(time - _STEPS_AHEAD, time):
         ages = time - batch.packets.time
-        recent, own = (ages >= 0) & (ages < _STEPS_AHEAD), batch.messages.packet
-        undecoded, earliest = undecoded or bool(batch.undecoded[recent].any()), min(earliest, batch.frames.time[0])
+        recent = (ages >= 0) & (ages < _STEPS_AHEAD)
+        own = batch.messages.packet
+        undecoded = undecoded or bool(batch.undecoded[recent].any())
+        earliest = min(earliest, batch.frames.time[0])
         homing = recent & (ages < HOMING_SECONDS)
         if any(homing[own[batch.messages.select(name)[0]]].any() for name in OF_HOMING):
             return HOMING

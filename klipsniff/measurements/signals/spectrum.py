@@ -16,7 +16,8 @@ class Spectrum:
         self.windows = 0
 
     def feed(self, times: Array, values: Array) -> None:
-        times, values = np.concatenate((self._times, times)), np.concatenate((self._values, values))
+        times = np.concatenate((self._times, times))
+        values = np.concatenate((self._values, values))
         steps = np.diff(times)
         usual_step = np.median(steps) if len(steps) else 0.0
         gaps = np.flatnonzero(steps > _LONGEST_STEP * usual_step) + 1

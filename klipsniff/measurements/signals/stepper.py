@@ -25,13 +25,15 @@ class StepRuns(Columns):
 
     @classmethod
     def standing(cls, time: float, steps: float) -> Self:
-        times, zero = np.full(1, time, np.float64), np.zeros(1, np.float64)
+        times = np.full(1, time, np.float64)
+        zero = np.zeros(1, np.float64)
         return cls(times, times, zero, zero, zero, zero + steps, np.ones(1, bool))
 
     def steps_at(self, times: Array) -> tuple[Array, Array]:
         """The steps counted by those times, and whether they are sure to have been taken."""
         run = self.take(np.maximum(self.first.searchsorted(times, "right") - 1, 0))
-        since, slope = np.maximum(times - run.first, 0), run.interval + run.add / 2
+        since = np.maximum(times - run.first, 0)
+        slope = run.interval + run.add / 2
         with np.errstate(all="ignore"):
             later = 2 * since / (slope + np.sqrt(slope**2 + 2 * run.add * since))
         done = np.where(times >= run.last, np.abs(run.count), np.minimum(1 + np.floor(later), np.abs(run.count)))
@@ -40,7 +42,8 @@ class StepRuns(Columns):
 
 class Stepper:
     def __init__(self, made: Object) -> None:
-        self.object, self.part = made, made.parts[0]
+        self.object = made
+        self.part = made.parts[0]
         self.millimetres = step_distance(self.part.section) * (-1 if self.part.inverted else 1)
         self.runs = StepRuns.standing(-math.inf, math.nan)
         self.steps = math.nan  # after all that it has been sent
@@ -58,7 +61,8 @@ class Stepper:
         self.runs = StepRuns.concat([self.runs.take(self.runs.first < time), StepRuns.standing(time, steps)])
 
     def stop_homing(self, time: float, steps: float) -> None:
-        self.homing_runs, self.homing = self.runs, False
+        self.homing_runs = self.runs
+        self.homing = False
         self.stand(time, steps)
 
     def move(self, first: Array, interval: Array, count: Array, add: Array, directions: Array) -> tuple[Array, Array]:

@@ -41,7 +41,8 @@ class Steps:
 
     def feed(self, batch: Batch, taken: Array, tables: dict[NodeKey, ClockMap]) -> None:
         """Gives each `queue_step` the position at its end, as its signal. `taken`: by its node."""
-        self._batch, self._tables = batch, tables
+        self._batch = batch
+        self._tables = tables
         self._times = batch.packets.time[batch.messages.packet]
         rows, *steps = only(taken, batch.messages.select("queue_step", "interval", "count", "add"))
         turns, directions = only(taken, batch.messages.select("set_next_step_dir", "dir"))
@@ -60,22 +61,26 @@ class Steps:
         steppers = self._motion.steppers
         if made.name not in steppers or steppers[made.name].object is not made:
             self._motion.lose(made.name, float(self._times[row]))
-            earlier, steppers[made.name] = steppers.get(made.name), Stepper(made)
+            earlier = steppers.get(made.name)
+            steppers[made.name] = Stepper(made)
             steppers[made.name].runs = earlier.runs if earlier else steppers[made.name].runs
         return steppers[made.name]
 
     def _move(self, rows: Array, steps: list[Array], turns: Array, directions: Array) -> None:
         batch = self._batch
         assert batch.lead is not None and batch.signal is not None
-        moving, turning = dict(group_rows(batch.objects[rows])), dict(group_rows(batch.objects[turns]))
+        moving = dict(group_rows(batch.objects[rows]))
+        turning = dict(group_rows(batch.objects[turns]))
         for index in moving.keys() | turning.keys():
-            own, turned = moving.get(index, rows[:0]), turning.get(index, rows[:0])
+            own = moving.get(index, rows[:0])
+            turned = turning.get(index, rows[:0])
             if not (stepper := self._stepper(int(rows[own[0]] if len(own) else turns[turned[0]]))):
                 continue
             levels = np.append(stepper.direction, directions[turned] != 0)
             stepper.direction = float(levels[-1])
             if len(own):
-                at, (interval, count, add) = rows[own], (each[own] for each in steps)
+                at = rows[own]
+                (interval, count, add) = (each[own] for each in steps)
                 tick = 1 / (batch.dictionary(int(at[0])).number("CLOCK_FREQ") or math.nan)
                 first = np.where(batch.lead[at] > _LATE, self._times[at] + batch.lead[at], np.nan)
                 way = levels[turns[turned].searchsorted(at)]
@@ -84,7 +89,9 @@ class Steps:
                     batch.signal[at] = self._motion.position(stepper.part.name, ends, travel)
 
     def _events(self, taken: Array) -> Iterator[_Event]:
-        batch, messages, packets = self._batch, self._batch.messages, self._batch.packets
+        batch = self._batch
+        messages = self._batch.messages
+        packets = self._batch.packets
         stepping = [made.key.number for made in batch.object_map.objects if made and made.kind == "stepper"]
         unseen = batch.after_unseen_commands()
         for packet in unseen[np.isin(packets.node_numbers()[unseen], stepping)].tolist():
@@ -115,7 +122,8 @@ class Steps:
         batch = self._batch
         assert batch.lead is not None and batch.signal is not None
         for row in np.flatnonzero(batch.signal == 0).tolist():
-            made, time = batch.object_map.objects[batch.objects[row]], self._times[row] + np.nan_to_num(batch.lead[row])
+            made = batch.object_map.objects[batch.objects[row]]
+            time = self._times[row] + np.nan_to_num(batch.lead[row])
             for part in made.parts if made else ():
                 if part.role is Role.ENABLE:
                     yield row, partial(self._motion.lose, part.name, float(time))
@@ -145,7 +153,8 @@ class Steps:
         homing = self._homings.pop(endstop, None) if endstop else None
         rails = [part for part in endstop.parts if part.role is Role.ENDSTOP] if endstop else []
         if endstop and homing and homing.hit:
-            rows, now = np.full(1, row, np.intp), float(self._times[row])
+            rows = np.full(1, row, np.intp)
+            now = float(self._times[row])
             lead = self._tables[endstop.key].lead(
                 rows, self._times[rows], np.full(1, clock - homing.rest_ticks, np.int64)
             )

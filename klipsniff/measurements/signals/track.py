@@ -14,7 +14,8 @@ SWITCH = 0.5  # a change of power; smaller ones are a controller's trimming
 
 _FIRST_STEP = 0.02  # seconds between samples, which doubles as they pile up
 _LONGEST_STEP = 86_400.0  # from one batch to the next
-_MOST_SAMPLES, _MOST_SWITCHES = 60_000, 20_000
+_MOST_SAMPLES = 60_000
+_MOST_SWITCHES = 20_000
 
 
 class ToolheadTrack:
@@ -42,7 +43,8 @@ class ToolheadTrack:
         while (until - self._until) / self.step > _MOST_SAMPLES:
             self._gather(thinning=2)
         first = math.ceil(self._until / self.step)
-        grid, self._until = np.arange(first, math.ceil(until / self.step), dtype=np.float64) * self.step, until
+        grid = np.arange(first, math.ceil(until / self.step), dtype=np.float64) * self.step
+        self._until = until
         samples = np.stack((grid, motion.axis_at("x", grid), motion.axis_at("y", grid)))
         self._samples.append(samples := samples[:, ~np.isnan(samples).any(axis=0)])
         self._count += samples.shape[1]

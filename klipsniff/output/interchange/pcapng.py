@@ -46,7 +46,9 @@ def _block(kind: int, body: bytes, options: bytes) -> bytes:
 class PcapngWriter:
     def __init__(self, file: IO[bytes], maker: RowMaker, summary: Summary, origin: Origin) -> None:
         """`origin` is that of the finished first reading, so its buses and its start are known."""
-        self._file, self._maker, self._parties = file, maker, FrameParties(maker)
+        self._file = file
+        self._maker = maker
+        self._parties = FrameParties(maker)
         self._start = max(round((origin.start or 0) * 1e6), 0)
         self._findings: defaultdict[int, list[str]] = defaultdict(list)
         for group in summary.groups:
@@ -101,7 +103,8 @@ class PcapngWriter:
     def _packet_blocks(self, frames: Frames, comments: Array) -> Array:
         """Each is a head, the frame, its comment, its line, the count of frames dropped if any were, and its size."""
         lengths = np.diff(np.flatnonzero(comments == _NEWLINE), prepend=-1) - 1
-        fd, dropped = (frames.flags & FD) != 0, frames.dropped > 0
+        fd = (frames.flags & FD) != 0
+        dropped = frames.dropped > 0
         wire = FRAME_HEAD + np.where(fd, FD_BYTES, CLASSIC_BYTES)
         text_at = _BLOCK_HEAD + wire + _OPTION_HEAD
         options_at = text_at + (lengths + 3 & ~3)

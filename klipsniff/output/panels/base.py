@@ -18,7 +18,8 @@ class Panels:
     _other_source: str  # that the other plots need
 
     def __init__(self, summary: Summary, series: Series) -> None:
-        self._summary, self._series = summary, series
+        self._summary = summary
+        self._series = series
         self._nodes = nodes_to_draw(summary)
         self._edges = series.edges()
 
@@ -34,7 +35,8 @@ class Panels:
 
     def all(self) -> tuple[dict[str, list[Panel]], list[str]]:
         """Those that have data, by name; and sentences that say why the others have none."""
-        found, left_out = {}, dict[str, list[str]]()
+        found = {}
+        left_out = dict[str, list[str]]()
         for name in self.makers:
             try:
                 found[name] = self.named(name)

@@ -42,7 +42,8 @@ class CapturePanels(Panels):
         }
 
     def _load(self, index: int) -> Panel:
-        series, bus = self._series, self._summary.buses[index]
+        series = self._series
+        bus = self._summary.buses[index]
         layers: list[tuple[str, str, Array]] = []
         for node in self._nodes:
             if node.key.bus == index:
@@ -70,13 +71,15 @@ class CapturePanels(Panels):
         return bits
 
     def _rate(self) -> list[Panel]:
-        title, counts = "Message rate", self._for_each_node(Measure.MESSAGES, style=Style.LINE)
+        title = "Message rate"
+        counts = self._for_each_node(Measure.MESSAGES, style=Style.LINE)
         frames = required(self._for_each_node(Measure.FRAMES, style=Style.LINE), "no node traffic")
         nodes = self._summary.nodes.values()
         if len(counts) < len(frames) or any(
             node["undecoded_blocks"] > node["to_node"]["blocks"] / 10 for node in nodes
         ):
-            title, counts = "Frame rate (messages need a dictionary)", frames
+            title = "Frame rate (messages need a dictionary)"
+            counts = frames
         curves = [replace(curve, merge=Merge.MEAN, values=curve.values / self._widths) for curve in counts]
         return [Panel(title, "per second", self._edges, curves, always_shown=(0,))]
 

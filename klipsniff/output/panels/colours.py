@@ -8,7 +8,9 @@ from klipsniff.protocol.packets import NodeKey
 
 # Okabe and Ito's colours, which stay apart in every common colour blindness. Their vermilion is kept for faults.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#332288", "#999933", "#882255")
-FAULT, INK, GREY = "#D55E00", "#222222", "#999999"
+FAULT = "#D55E00"
+INK = "#222222"
+GREY = "#999999"
 SEVERITY_COLOURS = {"error": FAULT, "warning": FAULT, "info": GREY}
 
 

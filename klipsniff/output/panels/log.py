@@ -29,7 +29,8 @@ _HOST_PANELS = (
     ("Host memory available", "MB", 1e-6, {"least": Measure.HOST_MEMORY_MIN}),
     ("Pauses of klippy while moving", "s", 1.0, {"longest": Measure.HOST_PAUSE_MAX}),
 )
-_MOST_FIELDS, _MOST_OWNERS = 80, 12
+_MOST_FIELDS = 80
+_MOST_OWNERS = 12
 
 
 class LogPanels(Panels):
@@ -94,7 +95,8 @@ class LogPanels(Panels):
         return panels
 
     def _field(self, owner: str, name: str, colour: str) -> Curve:
-        series, extremes = UnevenSeries(self._edges), (Measure.SIGNAL_MAX, Measure.SIGNAL_MIN)
+        series = UnevenSeries(self._edges)
+        extremes = (Measure.SIGNAL_MAX, Measure.SIGNAL_MIN)
         for (run, offset), measure in itertools.product(self._offsets.items(), extremes):
             series.add(_THE_HOST, measure, run.stats.time + offset, run.stats.get(owner, name))
         highs, lows = (series.get(_THE_HOST, measure) for measure in extremes)

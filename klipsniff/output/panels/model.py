@@ -72,7 +72,8 @@ class Panel:
 
     def coarsened(self, kept: Array) -> Self:
         """With only the edges that have these indexes. The first and the last must be among them."""
-        widths, starts = np.diff(self.edges), kept[:-1]
+        widths = np.diff(self.edges)
+        starts = kept[:-1]
 
         def merged(values: Array, merge: Merge) -> Array:
             result: Array

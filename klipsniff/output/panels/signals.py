@@ -25,7 +25,8 @@ _PANELS = (
 
 
 def signal_panels(signals: Signals, series: Series) -> list[Panel]:
-    panels, edges = [], series.edges()
+    panels = []
+    edges = series.edges()
     colours: dict[str, str] = dict(zip(AXES, COLOURS, strict=False))  # a heater keeps its colour in every panel
     next_colours = itertools.cycle(COLOURS)
     for title, unit, quantities, held_seconds in _PANELS:
@@ -69,7 +70,8 @@ def _held(values: Array, edges: Array, seconds: float) -> Array:
 
 def _moving(values: Array, edges: Array, losses: Array) -> Array:
     """An axis moves evenly from one value to the next, unless its position was lost at one of these times."""
-    known, ends = ~np.isnan(values), edges[1:]
+    known = ~np.isnan(values)
+    ends = edges[1:]
     losses_before = np.sort(losses).searchsorted(edges[:-1])
     is_lost = losses_before > losses_before[_last_with_a_value(values)]
     return np.where(is_lost, np.nan, np.interp(ends, ends[known], values[known], left=np.nan))

@@ -53,7 +53,8 @@ class WireItems(Columns):
 
     @classmethod
     def none(cls) -> "WireItems":
-        places, numbers = np.zeros(0, np.float64), np.zeros(0, np.int64)
+        places = np.zeros(0, np.float64)
+        numbers = np.zeros(0, np.int64)
         return cls(places, places, numbers, numbers, numbers, numbers)
 
 
@@ -64,7 +65,8 @@ def tracks_of(nodes: list[DrawnNode]) -> list[WireTrack]:
 
 
 def wire_items(batch: Batch, nodes: list[DrawnNode], timed: bool) -> WireItems:
-    frames, packets = batch.frames, batch.packets
+    frames = batch.frames
+    packets = batch.packets
     starts, ends = (packets.start_time, packets.time) if timed else (packets.first_line, packets.last_line)
     # Damage is drawn where its bytes were, not where it came to light.
     ends = np.where(packets.kind == Kind.INVALID, starts, ends)
@@ -75,7 +77,8 @@ def wire_items(batch: Batch, nodes: list[DrawnNode], timed: bool) -> WireItems:
     parts = [of_packets]
     for mark, symbol in _OF_A_MARK.items():
         parts.append(marked := of_packets.take(packets.marks & mark != 0))
-        marked.symbol[:], marked.seq[:] = SYMBOLS.index(symbol), NO_SEQ
+        marked.symbol[:] = SYMBOLS.index(symbol)
+        marked.seq[:] = NO_SEQ
     data = np.flatnonzero(batch.stream_numbers >= 0)
     where = (frames.time if timed else frames.line)[data].astype(np.float64)
     constant = (np.full(len(data), each, np.int64) for each in (SYMBOLS.index(FRAME), NO_SEQ))

@@ -21,19 +21,22 @@ from klipsniff.output.plots.style import label, sheet
 
 _TRACK_INCHES = 0.42
 _HALF_BAR = 0.17  # of a track
-_MOST_ITEMS, _MOST_NUMBERED = 12_000, 70
+_MOST_ITEMS = 12_000
+_MOST_NUMBERED = 70
 
 
 def closeup(summary: Summary, batches: Iterable[Batch], window: Span | None) -> Figure:
     """Of this window, or else of the first finding."""
-    incident, timed = None, bool(window) or summary.capture["duration"] is not None
+    incident = None
+    timed = bool(window) or summary.capture["duration"] is not None
     if not window:
         if not (marks := marks_of(summary)):
             raise NoData("nothing was found; the command's --start and --end give a close-up of any moment")
         incident = marks[0].incident
         window = closeup_of(incident)
     nodes = nodes_to_draw(summary)
-    items, tracks = _items_in(window, batches, nodes, timed), tracks_of(nodes)
+    items = _items_in(window, batches, nodes, timed)
+    tracks = tracks_of(nodes)
     if not len(items):
         raise NoData("no frames fall in this time")
     if not (items.track == len(tracks) - 1).any():
@@ -96,7 +99,8 @@ def _draw_items(axes: Axes, items: WireItems, tracks: list[WireTrack], window: S
 
 
 def _write_sequences(axes: Axes, items: WireItems, place: int, window: Span) -> None:
-    room, last = (window[1] - window[0]) / 45, -np.inf
+    room = (window[1] - window[0]) / 45
+    last = -np.inf
     for end, seq in zip(items.end.tolist(), items.seq.tolist(), strict=True):
         if window[0] < end < window[1] and end - last > room:
             last = end

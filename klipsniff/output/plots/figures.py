@@ -27,7 +27,9 @@ class Figures:
         self, analysis: Analysis, summary: Summary, series: Series, read: Callable[[Pipeline], Iterable[Batch]] = iter
     ) -> None:
         """`series` is the one that the analysis filled. `read` may show the progress of a second reading."""
-        self._inputs, self._summary, self._read = analysis.inputs, summary, read
+        self._inputs = analysis.inputs
+        self._summary = summary
+        self._read = read
         self._analyzer: Analyzer | None = None
         self._panels: Panels
         self.names: tuple[str, ...]  # of the plots that this kind of evidence can give
@@ -38,7 +40,8 @@ class Figures:
             self._panels = LogPanels(summary, self._series, {run: run.offset for run in log.runs})
             self.names = ("overview", *self._panels.makers)
         elif analysis.analyzer:
-            self._series, self._analyzer = series, analysis.analyzer
+            self._series = series
+            self._analyzer = analysis.analyzer
             self._panels = CapturePanels(summary, series, analysis.analyzer.meters.signals)
             self.names = tuple(name for name in PLOTS if name != "host")
         else:
@@ -74,7 +77,8 @@ class Figures:
     def _of_a_capture(self, name: str, analyzer: Analyzer, window: Window | None) -> "Figure":
         from klipsniff.output.plots import closeup, signals, traffic
 
-        summary, meters = self._summary, analyzer.meters
+        summary = self._summary
+        meters = analyzer.meters
         match name:
             case "path":
                 faults = fault_times(analyzer.ledger)

@@ -48,7 +48,10 @@ def path(signals: Signals, summary: Summary, faults: Array, start: float, end: f
 
 
 def _shade(axes: Axes, pattern: Pattern) -> None:
-    x, y, radius, words = pattern.x, pattern.y, pattern.radius or 0.0, "where faults cluster"
+    x = pattern.x
+    y = pattern.y
+    radius = pattern.radius or 0.0
+    words = "where faults cluster"
     if x is not None and y is not None:
         axes.add_patch(Circle((x, y), radius, color=FAULT, alpha=0.15, linewidth=0, label=words))
     elif (middle := y if x is None else x) is not None:
@@ -71,7 +74,8 @@ def spectrum(signals: Signals) -> Figure:
             hertz, power = measured.density()
             shown = (hertz >= _LOWEST_HERTZ) & (hertz <= _HIGHEST_HERTZ)
             if shown.any():
-                hertz, power = hertz[shown], power[shown]
+                hertz = hertz[shown]
+                power = power[shown]
                 has_a_peak = power.max() > _PEAK_OVER_NOISE * np.median(power)
                 words = f"{axis}, peak at {hertz[power.argmax()]:.0f} Hz" if has_a_peak else axis
                 axes.plot(hertz, power, color=colour, label=words)

@@ -82,7 +82,8 @@ def side_legend(axes: Axes) -> None:
 
 def sheet(heights: list[float], top: float, bottom: float = 0.55, left: float = 0.85) -> tuple[Figure, list[Axes]]:
     """Axes of these heights, in inches, one above the other. Fixed margins cost far less than a layout engine."""
-    gap, right = 0.42, 1.9
+    gap = 0.42
+    right = 1.9
     total = top + sum(heights) + gap * (len(heights) - 1) + bottom
     figure = Figure(figsize=(WIDTH, total), dpi=110, facecolor="white")
     made: list[Axes] = []

@@ -13,7 +13,8 @@ from klipsniff.output.panels.marks import Mark, joined, marks_of
 from klipsniff.output.panels.model import Curve, Panel, Style
 from klipsniff.output.plots.style import label, plain_log_ticks, sheet, side_legend
 
-_MOST_MARKS, _MOST_FAILURES = 8, 150
+_MOST_MARKS = 8
+_MOST_FAILURES = 150
 _TEXT_LINE = 0.165  # inches
 _HOUR = 3600
 _SHAPES = "osD^v<>p"  # so that curves stay apart without their colours
@@ -85,7 +86,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
 
 
 def _draw_curve(axes: Axes, panel: Panel, curve: Curve, shape: str) -> None:
-    x, y, colour, name = panel.centres, curve.values, curve.colour, label(curve.label)
+    x = panel.centres
+    y = curve.values
+    colour = curve.colour
+    name = label(curve.label)
     if panel.logarithmic:
         y = np.maximum(y, min(panel.always_shown))
     if curve.style is Style.DOTS:

@@ -43,7 +43,8 @@ def round_trips(summary: Summary, traffic: Traffic) -> Figure:
 
 
 def by_name(summary: Summary, traffic: Traffic) -> Figure:
-    nodes, drawn = traffic.nodes, nodes_to_draw(summary)
+    nodes = traffic.nodes
+    drawn = nodes_to_draw(summary)
     sizes = [nodes[node.key].to_node.message_bytes + nodes[node.key].from_node.message_bytes for node in drawn]
     names = [name for name, _ in sum(sizes[1:], sizes[0]).most_common(_MOST_NAMES)] if sizes else []
     if not names:

@@ -13,7 +13,8 @@ _FINEST, _COARSER_BY = 0.001, 8  # seconds; and the step from one ring of interv
 _RING_INTERVALS = 80  # on each side
 _COARSE_INTERVALS = 3000
 _KEPT_NEAR = 256  # edges on each side of a moment, when half of all the others go
-_MOST_GAPS, _GAP_IN_INTERVALS = 200, 4
+_MOST_GAPS = 200
+_GAP_IN_INTERVALS = 4
 
 
 class Focus:
@@ -51,7 +52,8 @@ class Focus:
         while duration / _FINEST / coarse > _COARSE_INTERVALS:
             coarse *= 2
         end = (int(duration / _FINEST) // coarse + 1) * coarse
-        parts, step = [np.arange(0, end + 1, coarse, dtype=np.int64)], 1
+        parts = [np.arange(0, end + 1, coarse, dtype=np.int64)]
+        step = 1
         ring = np.arange(-_RING_INTERVALS, _RING_INTERVALS + 1, dtype=np.int64)
         while step < coarse:
             parts += [(int(moment / _FINEST) // step + ring) * step for moment in self.moments.tolist()]
@@ -61,7 +63,8 @@ class Focus:
 
     def thinned(self, edges: Array, stride: int) -> Array:
         """The indexes of one edge in `stride`, and of those near a moment or beside a long gap."""
-        index, widths = np.arange(len(edges), dtype=np.intp), np.diff(edges)
+        index = np.arange(len(edges), dtype=np.intp)
+        widths = np.diff(edges)
         kept = (index % stride == 0) | (index == len(edges) - 1)
         for at in edges.searchsorted(self.moments).tolist():
             kept |= np.abs(index - at) < _KEPT_NEAR // stride

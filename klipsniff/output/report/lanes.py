@@ -17,7 +17,8 @@ _DIGITS = 5  # of the range of a curve
 
 def within(budget: int, panels: list[Panel], focus: Focus) -> list[Panel]:
     """With longer intervals away from the faults, where they would not fit. All have the same edges."""
-    thinned, stride = panels, 1
+    thinned = panels
+    stride = 1
     while _bytes(thinned) > budget and stride < len(panels[0].edges):
         stride *= 2
         kept = focus.thinned(panels[0].edges, stride)

@@ -8,7 +8,9 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.report.sharing import shareable
 from klipsniff.output.text import summary_words as wording
 
-_MOST_FINDINGS, _MOST_NODES, _MOST_LINES = 12, 16, 40
+_MOST_FINDINGS = 12
+_MOST_NODES = 16
+_MOST_LINES = 40
 _MARKUP = re.compile(r"[\\`*\[\]<>|~&$@#!]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])|:(?=//)")
 
 
@@ -22,7 +24,8 @@ def _table(rows: list[list[str]]) -> str:
 
 
 def markdown_report(summary: Summary) -> str:
-    verdict, (headings, facts) = summary.verdict, wording.node_table(summary)
+    verdict = summary.verdict
+    (headings, facts) = wording.node_table(summary)
     parts = [f"### {_plain(summary.headline)}", *(_plain(line.replace("`", "")) for line in wording.lead_in(summary))]
     for label, texts in wording.reasoning(verdict):
         bullet = "1." if label == wording.TRY_FIRST else "-"

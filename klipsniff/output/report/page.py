@@ -19,13 +19,15 @@ from klipsniff.output.text import summary_words as wording
 
 _FOLDER = Path(__file__).parent
 _SCRIPTS = ("view", "resample", "lanes", "wire", "marks", "table", "gestures", "main")  # each may use those before it
-_MOST_NODES, _MOST_LINES = 16, 40
+_MOST_NODES = 16
+_MOST_LINES = 40
 _ROWS_WITHOUT_SCRIPTS = 40
 
 
 def html_report(inputs: Inputs, read: Read) -> tuple[Summary, str]:
     """`read` may show the progress of reading a capture."""
-    analysis, last_line = Analysis(inputs), 0
+    analysis = Analysis(inputs)
+    last_line = 0
     summary = analysis.run(read(inputs.pipeline) if inputs.pipeline else None)
     if analysis.analyzer:
         last_line = analysis.analyzer.meters.timeline.now.line
@@ -43,7 +45,9 @@ def chart_library(name: str) -> str:
 
 def _page(summary: Summary, timeline: PageTimeline | None) -> str:
     sections = Sections(summary)
-    verdict, failures, findings = sections.verdict(), sections.failures(), sections.findings()
+    verdict = sections.verdict()
+    failures = sections.failures()
+    findings = sections.findings()
     headings, facts = wording.node_table(summary)
     notes = list(summary.notes)
     if len(headings) > _MOST_NODES:

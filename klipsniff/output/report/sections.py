@@ -8,7 +8,9 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.report.timeline import link_to
 from klipsniff.output.text import summary_words as wording
 
-_MOST_STORIES, _MOST_SYMPTOMS, _MOST_NAMES = 40, 12, 14
+_MOST_STORIES = 40
+_MOST_SYMPTOMS = 12
+_MOST_NAMES = 14
 
 
 class Line(NamedTuple):
@@ -29,12 +31,14 @@ class Story(NamedTuple):
 
 class Sections:
     def __init__(self, summary: Summary) -> None:
-        self._summary, self._remarks = summary, wording.remarks(summary)
+        self._summary = summary
+        self._remarks = wording.remarks(summary)
         self._links = {id(each): link_to(summary.shown_for(group)) for each, group in summary.on_axis()}
         self._told: set[int] = set()  # the ids of the remarks that already stand under something
 
     def verdict(self) -> Story:
-        summary, verdict = self._summary, self._summary.verdict
+        summary = self._summary
+        verdict = self._summary.verdict
         severity = summary.findings[0].severity if verdict.cause else "clear"
         title = Line(summary.headline, self._first_link(verdict))
         symptoms = self._symptoms_of(verdict.cause)
@@ -44,7 +48,8 @@ class Sections:
         """Less the one that the verdict is about; the latest first."""
         stories = []
         for alike in reversed(wording.like_failures(self._summary)[-_MOST_STORIES:]):
-            failure, times = alike[-1], [wording.failure_time(each, self._summary) for each in alike]
+            failure = alike[-1]
+            times = [wording.failure_time(each, self._summary) for each in alike]
             about = f"{failure.cause} · {times[-1]} · line {failure.line}"
             if len(alike) > 1:
                 about += f" · {len(alike):,} times since {times[0]}"

@@ -31,8 +31,12 @@ from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND
 Read = Callable[[Pipeline], Iterable[Batch]]
 
 # With the detail's share, these keep the page under 5 MB.
-_LANE_BYTES, _FIELD_BYTES = 1_200_000, 900_000
-_MOST_MARKS, _MOST_SPANS, _MOST_FAILURES, _MOST_RUNS = 12, 400, 200, 500
+_LANE_BYTES = 1_200_000
+_FIELD_BYTES = 900_000
+_MOST_MARKS = 12
+_MOST_SPANS = 400
+_MOST_FAILURES = 200
+_MOST_RUNS = 500
 _MOST_LOG_INTERVALS = 8000
 _STATS_SECONDS = 1.0
 _AROUND_A_LOG_LINE = 20.0  # seconds; enough Stats lines to see a trend
@@ -164,9 +168,11 @@ def _timeline(
 
 def _mark(mark: Mark, axis: Json) -> Json:
     scale = UNTIMED_FRAMES_PER_SECOND if axis["unit"] == "lines" else 1
-    spans, gap = joined([(start * scale, end * scale) for start, end in mark.spans], 0), 0.001
+    spans = joined([(start * scale, end * scale) for start, end in mark.spans], 0)
+    gap = 0.001
     while len(spans) > _MOST_SPANS:
-        spans, gap = joined(spans, gap), gap * 2
+        spans = joined(spans, gap)
+        gap = gap * 2
     return {
         "label": shareable(mark.label),
         "severity": mark.severity,

@@ -25,9 +25,11 @@ from klipsniff.output.text.summary_words import party_words
 from klipsniff.printer.log.runs import KlippyLog
 from klipsniff.printer.redaction.payloads import shared_row
 
-_MOST_ROWS, _MOST_WIRE_ITEMS = 16_000, 36_000
+_MOST_ROWS = 16_000
+_MOST_WIRE_ITEMS = 36_000
 _MOST_BYTES = 1_700_000  # of rows
-_LONGEST_TEXT, _LONGEST_PARTY = 300, 60
+_LONGEST_TEXT = 300
+_LONGEST_PARTY = 60
 _SHUTDOWNS_LISTED = 5
 
 
@@ -50,7 +52,9 @@ class TrafficCollector:
     """It keeps what lies within a radius of the focus, and shrinks that radius whenever there is too much."""
 
     def __init__(self, summary: Summary, focus: Focus, maker: RowMaker, length: float) -> None:
-        self._focus, self._maker, self._nodes = focus, maker, nodes_to_draw(summary)
+        self._focus = focus
+        self._maker = maker
+        self._nodes = nodes_to_draw(summary)
         self._timed = summary.capture["duration"] is not None
         self._rows: list[TableRow] = []
         self._wire = WireItems.none()

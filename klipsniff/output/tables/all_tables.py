@@ -26,12 +26,15 @@ class Tables:
     summary: Summary
 
     def __init__(self, inputs: Inputs, filter: Filter, timing: Series, for_plots: Sequence[Series] = ()) -> None:
-        self._inputs, self._filter = inputs, filter
-        self._timing, self._for_plots = timing, for_plots
+        self._inputs = inputs
+        self._filter = filter
+        self._timing = timing
+        self._for_plots = for_plots
 
     def chunks(self, names: Collection[str], batches: Iterable[Batch] | None = None) -> Iterator[tuple[str, Table]]:
         """Each table yields at least one chunk, so that an empty one still has its columns."""
-        inputs, rest = self._inputs, {}
+        inputs = self._inputs
+        rest = {}
         self.analysis = Analysis(inputs, [*self._for_plots, self._timing] if "timing" in names else self._for_plots)
         if inputs.pipeline and (analyzer := self.analysis.analyzer):
             inputs.pipeline.batch_frames = SMALL_BATCH

@@ -76,7 +76,8 @@ def param_types(messages: pd.DataFrame, known: dict[str, str]) -> dict[str, str]
 
 def widened(messages: pd.DataFrame, types: dict[str, str] | None = None) -> pd.DataFrame:
     """A column for each parameter. One whose name is taken gets `param_` before it."""
-    table, params = messages.drop(columns=["params"]).reset_index(drop=True), messages["params"].tolist()
+    table = messages.drop(columns=["params"]).reset_index(drop=True)
+    params = messages["params"].tolist()
     for name, dtype in (param_types(messages, {}) if types is None else types).items():
         values = [each.get(name) for each in params]
         try:

@@ -39,7 +39,8 @@ class _Ahead:
 
 class TableMaker:
     def __init__(self, maker: RowMaker, tables: Collection[str]) -> None:
-        self._maker, self._tables = maker, set(tables)
+        self._maker = maker
+        self._tables = set(tables)
         self._held: deque[_Held] = deque()
         self._blocks = 0
         self._frame_parties = FrameParties(maker)
@@ -50,7 +51,9 @@ class TableMaker:
         """A batch waits until what follows can no longer end its blocks or acknowledge them."""
         if not self._tables & _GROWING:
             return
-        rows, is_block, held = self._maker.rows(batch), batch.packets.kind <= Kind.INVALID, self._held
+        rows = self._maker.rows(batch)
+        is_block = batch.packets.kind <= Kind.INVALID
+        held = self._held
         shown = np.bincount(rows.packet, minlength=len(batch.packets)) > 0
         held.append(_Held(rows, (self._blocks + np.cumsum(is_block, dtype=np.int64)) * is_block, shown))
         self._blocks += int(is_block.sum())
@@ -66,7 +69,8 @@ class TableMaker:
             yield "traffic", self._traffic()
 
     def _chunks_of(self, held: deque[_Held]) -> Iterator[tuple[str, Table]]:
-        first, ahead = held[0], _Ahead(held)
+        first = held[0]
+        ahead = _Ahead(held)
         if "frames" in self._tables:
             yield "frames", self._frames(first.rows.batch, ahead)
         if "blocks" in self._tables:
@@ -79,14 +83,16 @@ class TableMaker:
             self._count(first.rows)
 
     def _frames(self, batch: Batch, ahead: _Ahead) -> Table:
-        frames, packets = batch.frames, ahead.packets
+        frames = batch.frames
+        packets = ahead.packets
         parties, which = self._frame_parties.of(batch)
         first, last = np.full(len(frames), -1, np.intp), np.full(len(frames), -1, np.intp)
         single = np.flatnonzero(packets.kind[: len(batch.packets)] > Kind.INVALID)
         first[frames.line.searchsorted(packets.line[single])] = single
         numbers = packets.node_numbers()
         for (key, from_node), rows in batch.frames_by_stream.items():
-            stream, lines = (numbers == key.number) & (packets.from_node == from_node), frames.line[rows]
+            stream = (numbers == key.number) & (packets.from_node == from_node)
+            lines = frames.line[rows]
             # A duplicate frame lies inside the span of the block that it copies, so it is placed second.
             for own in (
                 np.flatnonzero(stream & ((packets.damage == Damage.DUPLICATE) == copies)) for copies in (False, True)
@@ -94,7 +100,8 @@ class TableMaker:
                 low = packets.last_line[own].searchsorted(lines)
                 high = packets.first_line[own].searchsorted(lines, "right") - 1
                 inside = low <= high
-                first[rows[inside]], last[rows[inside]] = own[low[inside]], own[high[inside]]
+                first[rows[inside]] = own[low[inside]]
+                last[rows[inside]] = own[high[inside]]
         keep = selected_frames(self._maker, batch, parties, which)
         if self._maker.filter.looks_at_content:
             shown = np.append(ahead.shown, False)
@@ -107,14 +114,16 @@ class TableMaker:
         return arranged("frames", columns if keep.all() else {name: column[keep] for name, column in columns.items()})
 
     def _count(self, rows: Rows) -> None:
-        batch, names = rows.batch, rows.contents.names()
+        batch = rows.batch
+        names = rows.contents.names()
         sizes = np.fromiter(map(len, batch.packets.raw.tolist()), np.int64, len(batch.packets))[rows.packet]
         sizes[rows.message >= 0] = batch.messages.size[rows.message[rows.message >= 0]]
         keys, which = distinct_values((rows.party * len(KINDS) + rows.kind) * len(names.values) + names.codes)
         for key, count, size in zip(
             keys.tolist(), np.bincount(which).tolist(), np.bincount(which, sizes).tolist(), strict=True
         ):
-            (party, kind), name = divmod(key // len(names.values), len(KINDS)), names.values[key % len(names.values)]
+            (party, kind) = divmod(key // len(names.values), len(KINDS))
+            name = names.values[key % len(names.values)]
             whose = *rows.parties[party][:4], KINDS[kind], name
             self._counts[whose] += count
             self._bytes[whose] += round(size)
@@ -136,12 +145,15 @@ def _numbers(blocks: Array) -> Maybe:
 
 
 def _blocks(held: _Held, ahead: _Ahead) -> Table:
-    batch, own = held.rows.batch, np.flatnonzero((held.block > 0) & held.shown)
-    packets, party = batch.packets.take(own), party_columns(held.rows.parties, held.rows.party_of_packet[own])
+    batch = held.rows.batch
+    own = np.flatnonzero((held.block > 0) & held.shown)
+    packets = batch.packets.take(own)
+    party = party_columns(held.rows.parties, held.rows.party_of_packet[own])
     # A host block is known by its line and by the sequence number that acknowledges it.
     acks = np.flatnonzero(ahead.packets.answers > 0)
     answered = ahead.packets.answers[acks] << 4 | ahead.packets.seq[acks]
-    order, wanted = answered.argsort(kind="stable"), packets.line << 4 | (packets.seq + 1) & 15
+    order = answered.argsort(kind="stable")
+    wanted = packets.line << 4 | (packets.seq + 1) & 15
     at = answered[order].searchsorted(wanted, "right") - 1
     sent = (packets.kind == Kind.BLOCK) & ~packets.from_node
     trips = np.append(ahead.packets.round_trip[acks[order]], np.nan)[at].round(6)

@@ -7,7 +7,11 @@ from klipsniff.columns import Coded
 from klipsniff.decoding.row import ROW_FIELDS
 from klipsniff.decoding.rows import Column, Table
 
-TEXT, WHOLE, MAYBE_WHOLE, REAL, FLAG = "string", "int64", "Int64", "float64", "bool"
+TEXT = "string"
+WHOLE = "int64"
+MAYBE_WHOLE = "Int64"
+REAL = "float64"
+FLAG = "bool"
 
 Schema = dict[str, str]
 

@@ -12,7 +12,9 @@ from klipsniff.output.tables.schemas import arranged
 
 def latest_signals(meters: Meters, filter: Filter) -> Table:
     """Those that the last batch gave out. The toolhead is no node's, and stays for any."""
-    identities, channels, points = meters.identities, meters.signals.channels.all, meters.signals.latest
+    identities = meters.identities
+    channels = meters.signals.channels.all
+    points = meters.signals.latest
     whose = [each.key and identities.who(each.key) for each in channels]
     wanted = [not each or filter.takes_node(identities.printer, each.node, identities.uuid(each.key)) for each in whose]
     points = points.take(np.array(wanted, bool)[points.channel] & filter.takes_times(points.time))

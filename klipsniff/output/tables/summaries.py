@@ -74,10 +74,8 @@ def _timing(captured: Records | None, nodes: dict[NodeKey, Record], series: Seri
         if with_buses:
             whole = whole_bus(index)
             load = sum(bits.values(), series.get(whole, Measure.BITS_OTHER)) / capacity
-            peak, errors = (
-                series.get(whole, Measure.PEAK_BIT_RATE) / bus["bitrate"],
-                series.get(whole, Measure.ERROR_FRAMES),
-            )
+            peak = series.get(whole, Measure.PEAK_BIT_RATE) / bus["bitrate"]
+            errors = series.get(whole, Measure.ERROR_FRAMES)
             parts.append({"bus": bus["bus"], "load": load, "load_peak": peak, "error_frames": errors})
         for key in sorted(own.keys() & nodes.keys()):
             trips = series.get(key, Measure.ROUND_TRIPS)

@@ -24,7 +24,8 @@ class TableWriter:
     """pandas is loaded only for Parquet and for wide tables."""
 
     def __init__(self, file: IO[bytes], format: str) -> None:
-        self._file, self._format = file, format
+        self._file = file
+        self._format = format
         self._parquet: Any = None
         self._started = False
         self.rows = 0

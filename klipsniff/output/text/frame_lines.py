@@ -38,11 +38,17 @@ class FrameParties:
         self._uuids: dict[tuple[int, int], int] = {}
 
     def of(self, batch: Batch) -> tuple[list[Party], Array]:
-        frames, packets, data = batch.frames, batch.packets, batch.roles == FrameRole.DATA
+        frames = batch.frames
+        packets = batch.packets
+        data = batch.roles == FrameRole.DATA
         node = np.where(data, (frames.can_id.astype(np.int64) - FIRST_DATA_ID) >> 1, NO_NODE)
-        direction, uuid = np.where(data, frames.can_id & 1, NO_DIRECTION), np.full(len(frames), NO_UUID, np.int64)
-        admin, own = batch.roles == FrameRole.ADMIN, packets.kind == Kind.ADMIN
-        node[admin], direction[admin], uuid[admin] = packets.node[own], packets.from_node[own], packets.uuid[own]
+        direction = np.where(data, frames.can_id & 1, NO_DIRECTION)
+        uuid = np.full(len(frames), NO_UUID, np.int64)
+        admin = batch.roles == FrameRole.ADMIN
+        own = packets.kind == Kind.ADMIN
+        node[admin] = packets.node[own]
+        direction[admin] = packets.from_node[own]
+        uuid[admin] = packets.uuid[own]
         assignments = packets.take(own & (packets.node != NO_NODE))
         for (key, _), rows in batch.frames_by_stream.items():
             changes = assignments.take((assignments.bus == key.bus) & (assignments.node == key.node))
@@ -53,7 +59,8 @@ class FrameParties:
 
 
 def frame_columns(batch: Batch, parties: list[Party], which: Array) -> dict[str, Values]:
-    frames, party = batch.frames, party_columns(parties, which)
+    frames = batch.frames
+    party = party_columns(parties, which)
     words, where = distinct_values(frames.id_words().astype(np.int64))
     remote = (frames.flags & REMOTE) != 0
     return {
@@ -101,7 +108,8 @@ class Completions:
 
     def text(self, before: list[Part], after: list[Part], escape: Escape = str) -> bytes:
         """For each frame: what goes before, its rows with bars between them, and what goes after."""
-        count, lasts = len(self.frames), np.cumsum(self.counts, dtype=np.intp)
+        count = len(self.frames)
+        lasts = np.cumsum(self.counts, dtype=np.intp)
         bars = np.ones(len(self.rows), np.uint8)
         bars[lasts[self.counts > 0] - 1] = 0
         rows = cells.side_by_side(
@@ -115,8 +123,10 @@ class Completions:
 
 class FrameLines:
     def __init__(self, maker: RowMaker, printer: Printer, format: str) -> None:
-        self._maker, self._format = maker, format
-        self._parties, self._party = FrameParties(maker), PartyColumn(printer)
+        self._maker = maker
+        self._format = format
+        self._parties = FrameParties(maker)
+        self._party = PartyColumn(printer)
 
     def header(self) -> bytes:
         text = f"{'time':>12} {'line':>8}  {self._party.heading} {'id':>8}  {'data':<23}  completes\n"
@@ -124,10 +134,8 @@ class FrameLines:
 
     def render(self, rows: Rows) -> Iterator[bytes]:
         parties, which = self._parties.of(rows.batch)
-        keep, everything = (
-            selected_frames(self._maker, rows.batch, parties, which),
-            frame_columns(rows.batch, parties, which),
-        )
+        keep = selected_frames(self._maker, rows.batch, parties, which)
+        everything = frame_columns(rows.batch, parties, which)
         for each in Completions.of(rows, keep, self._maker.filter.looks_at_content):
             columns: Table = {name: column[each.frames] for name, column in everything.items()}
             if self._format == "text":

@@ -43,7 +43,8 @@ class TextLayout:
     """It collects lines. Control characters in the text are spelled out."""
 
     def __init__(self, width: int, colour: bool) -> None:
-        self.width, self._colour = width, colour
+        self.width = width
+        self._colour = colour
         self.lines: list[str] = []
 
     def line(self, text: str = "", style: str = "") -> None:

@@ -20,7 +20,8 @@ from klipsniff.vocabulary import KINDS
 Escape = Callable[[str], str]  # for text that goes inside a string of CSV or JSON
 
 _PLAIN_VALUE = re.compile(r"[\w.,:?/+-]+")
-_RESET, _DIM = "\x1b[0m", "\x1b[2m"
+_RESET = "\x1b[0m"
+_DIM = "\x1b[2m"
 _COLOURS = {
     "command": "\x1b[36m",
     "response": "\x1b[32m",
@@ -87,7 +88,8 @@ def payload_comments(rows: Rows, escape: Escape = str) -> Part:
 
 def comments(rows: Rows, start: str = "", end: str = "") -> list[Part]:
     """What each row's payload means; else its oid's name in the config and its value in real units; else its kind."""
-    made, details = rows.objects, rows.details
+    made = rows.objects
+    details = rows.details
     signals = np.where(details.codes > 0, np.nan, rows.signals())
     pairs = [(each, valued) for each in made.values for valued in (False, True)]
     codes = np.where(details.codes > 0, len(pairs) + details.codes - 1, 2 * made.codes + ~np.isnan(signals))
@@ -137,7 +139,8 @@ class PartyColumn:
 
 class TextLines:
     def __init__(self, printer: Printer, colour: bool) -> None:
-        self._party, self._colour = PartyColumn(printer), colour
+        self._party = PartyColumn(printer)
+        self._colour = colour
 
     def header(self) -> bytes:
         return f"{'time':>12} {'line':>8}  {self._party.heading} seq {'kind':<9} message\n".encode()
@@ -148,10 +151,8 @@ class TextLines:
             yield cells.closed_up(cells.side_by_side(self._parts(own), len(own)))
 
     def _parts(self, rows: Rows) -> list[Part]:
-        packets, (dim, reset, marked) = (
-            rows.batch.packets,
-            (_DIM, _RESET, _COLOURS["nak"]) if self._colour else [""] * 3,
-        )
+        packets = rows.batch.packets
+        (dim, reset, marked) = (_DIM, _RESET, _COLOURS["nak"]) if self._colour else [""] * 3
         keys, codes = distinct_values((rows.party * len(KINDS) + rows.kind) * 17 + packets.seq.take(rows.packet) + 1)
         middles = [
             self._middle(rows.parties[key // 17 // len(KINDS)], KINDS[key // 17 % len(KINDS)], key % 17 - 1)

@@ -64,7 +64,8 @@ class _TableLines:
 
 class RowPrinter:
     def __init__(self, maker: RowMaker, format: str, frames: bool, warn: Warn) -> None:
-        self._maker, self._notices = maker, DictionaryNotices(warn)
+        self._maker = maker
+        self._notices = DictionaryNotices(warn)
         self._lines: FrameLines | TextLines | _TableLines
         if frames:
             self._lines = FrameLines(self._maker, maker.printer, format)

@@ -105,9 +105,12 @@ def like_failures(summary: Summary) -> list[list[Failure]]:
 
 def failure_rows(summary: Summary) -> list[list[str]]:
     """When, the cause, the bus's part and what happened."""
-    bus, rows = {True: "the bus", False: "not the bus", None: "not clear"}, []
+    bus = {True: "the bus", False: "not the bus", None: "not clear"}
+    rows = []
     for own in like_failures(summary):
-        first, last, count = own[0], own[-1], len(own)
+        first = own[0]
+        last = own[-1]
+        count = len(own)
         what = f"{last.title} (line {last.line})."
         if summary.verdict.summary.startswith(last.summary):
             what += " See above."
@@ -211,14 +214,16 @@ NODE_FACTS: dict[str, Callable[[Record], str]] = {
 
 def node_table(summary: Summary) -> tuple[list[str], list[list[str]]]:
     """A heading for each node, and a row for each fact that any node has."""
-    nodes, several = list(summary.nodes.values()), len(summary.buses) > 1
+    nodes = list(summary.nodes.values())
+    several = len(summary.buses) > 1
     headings = [node_heading(node, several) for node in nodes]
     rows = [[label, *map(fact, nodes)] for label, fact in NODE_FACTS.items()]
     return headings, [row for row in rows if any(value != "-" for value in row[1:])]
 
 
 def _log_line(log: Record) -> str:
-    lines, means = [tie["line"] for tie in log["ties"]], list({tie["by"]: None for tie in log["ties"]})
+    lines = [tie["line"] for tie in log["ties"]]
+    means = list({tie["by"]: None for tie in log["ties"]})
     parts = [f"the capture is of the run from line {listed(lines)} (matched by {listed(means)})"] * bool(lines)
     days = " to ".join(dict.fromkeys(date[:10] for date in (log["first_date"], log["last_date"]) if date))
     parts = parts or [plural(log["runs"], "run"), days, log["version"]]

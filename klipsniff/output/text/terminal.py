@@ -13,8 +13,11 @@ from klipsniff.output.text.layout import Cell, TextLayout, wrapped
 SEVERITY_STYLES = {"error": "bold red", "warning": "bold yellow", "info": "dim"}
 _STATUS_STYLES = SEVERITY_STYLES | {"ok": "green", "unknown": "dim"}
 _LONG_COMMAND = re.compile(r"`((?:sudo|echo|printf|~/)[^`]{50,})`")
-_FACT_COLUMN, _NODE_COLUMN, _LABEL_COLUMN = 24, 27, 12
-_WIDTH_OFF_TERMINAL, _WIDEST = 100, 120
+_FACT_COLUMN = 24
+_NODE_COLUMN = 27
+_LABEL_COLUMN = 12
+_WIDTH_OFF_TERMINAL = 100
+_WIDEST = 120
 
 
 def show_summary(summary: Summary, stream: TextIO, only_checks: bool = False) -> None:
@@ -83,7 +86,8 @@ def _add_findings(layout: TextLayout, summary: Summary) -> None:
 
 
 def _finding_row(remark: wording.Remark, of_log: bool) -> list[Cell]:
-    finding, text = remark.finding, remark.text
+    finding = remark.finding
+    text = remark.text
     if finding.severity != "info" and not of_log:  # a log's sentences have their lines
         text += f" See {'lines' if len(finding.lines) > 1 else 'line'} {listed(finding.lines, 4)}."
     rank = Cell("  led to", "dim") if remark.is_symptom else Cell(finding.severity, SEVERITY_STYLES[finding.severity])

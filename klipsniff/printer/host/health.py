@@ -20,7 +20,8 @@ def free_megabytes() -> int | None:
 
 
 def builds(klipper: Path) -> dict[str, int]:
-    home, found = machine.home(), {}
+    home = machine.home()
+    found = {}
     for name, folder in (("Klipper", klipper), ("Katapult", home / "CanBoot"), ("Katapult", home / "katapult")):
         text = machine.text_of(folder / ".config") or ""
         # Every build has a rate in its settings, whether or not it uses CAN.

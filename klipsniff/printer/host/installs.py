@@ -66,7 +66,9 @@ def _running() -> Iterator[Install]:
         script = next((at for at, word in enumerate(words) if Path(word).name in ("klippy.py", "klippy")), None)
         if not script or not Path(words[0]).name.startswith(("python", "pypy")):
             continue
-        folder, config, log = Path(os.path.realpath(process / "cwd")), None, None
+        folder = Path(os.path.realpath(process / "cwd"))
+        config = None
+        log = None
         arguments = iter(words[script + 1 :])
         for word in arguments:
             flag, joined, value = word.partition("=")

@@ -9,7 +9,8 @@ from klipsniff.printer.host import machine
 from klipsniff.printer.host.state import Interface
 from klipsniff.printer.host.usb import is_behind_a_hub
 
-_ARPHRD_CAN, _IFF_UP = "280", 1
+_ARPHRD_CAN = "280"
+_IFF_UP = 1
 
 
 def can_interfaces() -> list[Interface] | None:
@@ -38,8 +39,10 @@ def _from_sysfs() -> list[Interface] | None:
 
 
 def _interface(link: dict[str, Any]) -> Interface:
-    info, stats = link.get("linkinfo", {}), link.get("stats64", {})
-    data, device = info.get("info_data", {}), machine.path(f"/sys/class/net/{link['ifname']}/device")
+    info = link.get("linkinfo", {})
+    stats = link.get("stats64", {})
+    data = info.get("info_data", {})
+    device = machine.path(f"/sys/class/net/{link['ifname']}/device")
     usb = Path(os.path.realpath(device)).parent
     is_usb = os.path.isfile(usb / "idVendor")
     product = " ".join(filter(None, (machine.text_of(usb / name) for name in ("manufacturer", "product"))))

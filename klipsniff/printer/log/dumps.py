@@ -89,7 +89,8 @@ class Dump:
             self._lines.append(b"%d %b" % (line_number, line))
 
     def close(self) -> None:
-        self._packed, self._lines = zlib.compress(b"\n".join(self._lines), 1), []
+        self._packed = zlib.compress(b"\n".join(self._lines), 1)
+        self._lines = []
 
     def mentions(self, names: Sequence[str]) -> bool:
         text = zlib.decompress(self._packed)

@@ -16,7 +16,8 @@ from klipsniff.printer.log.tracebacks import Traceback
 from klipsniff.sources.chunks import Chunks
 from klipsniff.sources.frames import Origin
 
-_LONGEST_TEXT, _LONGEST_LINE = 300, 20_000
+_LONGEST_TEXT = 300
+_LONGEST_LINE = 20_000
 _MOST_ALIKE, _MOST_MCUS = 100, 64  # in one run; of events alike, so many first ones and so many last ones
 _LINES_TO_FIND_A_MARGIN = 5000
 _LAST_STATS = 90
@@ -52,7 +53,8 @@ class Reader:
 
     def __init__(self, name: str, every_stats_field: bool = False) -> None:
         self._every_stats_field = every_stats_field
-        self.line, self.recognised = 0, False
+        self.line = 0
+        self.recognised = False
         self._name = name
         self._software = Software()
         self._runs: list[Run] = []
@@ -94,7 +96,8 @@ class Reader:
     def feed(self, chunk: bytes) -> None:
         for self.line, line in enumerate(chunk.split(b"\n")[:-1], self.line + 1):  # noqa: B020
             if 0 in line:  # what follows a power cut starts on the line of its NUL bytes
-                line, self._config = line.rpartition(b"\0")[2], None
+                line = line.rpartition(b"\0")[2]
+                self._config = None
             if self._config is not None and self._is_config(line, self._config):
                 continue
             if self._traceback:
@@ -144,7 +147,8 @@ class Reader:
     def _take_stats(self, line: bytes) -> None:
         self._stats.append(line)
         self._stats_lines.append(self.line)
-        self._timed, self._traceback = line, None
+        self._timed = line
+        self._traceback = None
         if len(self._stats) >= _STATS_AT_ONCE:
             self._read_stats()
 
@@ -189,10 +193,12 @@ class Reader:
             self._run.tracebacks.append(self._traceback)
 
     def _begin_outdated(self, _: re.Match[str]) -> None:
-        self._run.outdated, self._lists_outdated = [], True
+        self._run.outdated = []
+        self._lists_outdated = True
 
     def _note_time(self, _: object = None) -> None:
-        line, self._timed = self._timed, None
+        line = self._timed
+        self._timed = None
         if line and len(words := line[:60].split()) > 3:
             is_stats = words[0] == b"Stats"
             time = number(words[1].rstrip(b":") if is_stats else words[3 if words[0] == b"Sent" else 2])
@@ -208,7 +214,8 @@ class Reader:
         self._run.stats.add(self._stats_lines, self._stats, self._every_stats_field)
         self.recognised |= bool(self._stats)
         self._earlier_stats = self._stats[-_LAST_STATS:]
-        self._stats, self._stats_lines = [], []
+        self._stats = []
+        self._stats_lines = []
 
     def _end_run(self) -> None:
         run = self._run
@@ -234,9 +241,12 @@ class Reader:
         run.offset = _offset(run, self._runs[-1] if self._runs else None)
         if run.epoch is not None or run.mcus or run.events or len(run.stats):
             self._runs.append(run)
-        self._run, self._dump = Run(self.line, self._software), None
+        self._run = Run(self.line, self._software)
+        self._dump = None
         self._latest.clear()
-        self._earlier_stats, self._traceback, self._lists_outdated = [], None, False
+        self._earlier_stats = []
+        self._traceback = None
+        self._lists_outdated = False
 
     def _new_process(self, _: re.Match[str]) -> None:
         self._software = Software()
@@ -257,9 +267,14 @@ class Reader:
 
     def _start(self, match: re.Match[str]) -> None:
         self._end_run()
-        run, start, epoch = self._run, number(match["start"]), number(match["epoch"])
+        run = self._run
+        start = number(match["start"])
+        epoch = number(match["epoch"])
         if start < 1e10 and epoch < 1e11:
-            run.start, run.end, run.epoch, run.date = start, start, epoch, _date(match["date"])
+            run.start = start
+            run.end = start
+            run.epoch = epoch
+            run.date = _date(match["date"])
 
     def _rollover(self, match: re.Match[str]) -> None:
         run = self._run
@@ -269,7 +284,8 @@ class Reader:
         self._config, self._config_line = bytearray(), self.line + 1
 
     def _end_config(self) -> None:
-        text, self._config = bytes(self._config or b""), None
+        text = bytes(self._config or b"")
+        self._config = None
         if (digest := hash(text)) not in self._configs:
             self._configs[digest] = Config.parse(text.decode(errors="replace").split("\n"))
         self._take_config(self._configs[digest], self._config_line)
@@ -280,8 +296,10 @@ class Reader:
         nodes = {uuid: node for node, uuid in config.numbered().items()}
         for name, section in config.mcus().items():
             if name in uuids:
-                mcu, uuid = self._mcu(name), uuids[name]
-                mcu.interface, mcu.uuid = section.get("canbus_interface", "can0"), uuid
+                mcu = self._mcu(name)
+                uuid = uuids[name]
+                mcu.interface = section.get("canbus_interface", "can0")
+                mcu.uuid = uuid
                 mcu.node = None if uuid is None else nodes.get(uuid)
             else:
                 self._mcu(name).off_bus = True
@@ -307,7 +325,8 @@ class Reader:
 
     def _begin_dump(self, match: re.Match[str]) -> None:
         """The line before it named the MCU, and was only the dump's heading."""
-        events, self._dump = self._run.events, None
+        events = self._run.events
+        self._dump = None
         if events and events[-1].kind is LineKind.MCU_STOP and len(self._run.dumps) < _MOST_MCUS:
             heading = events.pop()
             self._dump = Dump(heading.mcu, heading.line, heading.text.partition("' shutdown:")[2].strip())

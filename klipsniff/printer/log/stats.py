@@ -73,7 +73,8 @@ class Stats:
             self._parts.append((line_numbers[own], _columns([lines[at] for at in own], every_field)))
 
     def close(self) -> None:
-        parts, self._parts = self._parts, []
+        parts = self._parts
+        self._parts = []
         if not parts:
             return
         self.line = np.sort(np.concatenate([lines for lines, _ in parts]))
@@ -91,8 +92,10 @@ def _columns(lines: list[bytes], every_field: bool) -> dict[Field, Array]:
     text = np.frombuffer(b" ".join([*lines, b" " * (_WIDEST + 2)]), np.uint8)
     starts = np.cumsum([0, *(len(line) + 1 for line in lines[:-1])], dtype=np.intp)
     signs = np.flatnonzero(text == ord("=")).reshape(len(lines), lines[0].count(b"="))
-    wanted, columns = {}, {_TIME: _numbers(text, starts + len("Stats "), ord(":"))}
-    owner, place = HOST, 0
+    wanted = {}
+    columns = {_TIME: _numbers(text, starts + len("Stats "), ord(":"))}
+    owner = HOST
+    place = 0
     for word in lines[0].decode(errors="replace").split(" ")[2:]:
         name, sign, value = word.partition("=")
         if word.endswith(":"):
@@ -117,18 +120,25 @@ def _columns(lines: list[bytes], every_field: bool) -> dict[Field, Array]:
 def _numbers(text: Array, starts: Array, end: int) -> Array:
     """The decimal numbers that run from `starts` to the byte `end`, digit by digit. NaN for anything else."""
     negative = text[starts] == ord("-")
-    values, scale = np.zeros(len(starts), np.float64), np.ones(len(starts), np.float64)
-    going, fraction = np.arange(len(starts), dtype=np.intp), np.zeros(len(starts), bool)
+    values = np.zeros(len(starts), np.float64)
+    scale = np.ones(len(starts), np.float64)
+    going = np.arange(len(starts), dtype=np.intp)
+    fraction = np.zeros(len(starts), bool)
     places = starts + negative
     values[text[places] == end] = np.nan
     for _ in range(_WIDEST):
         letters = text[places]
         if not (more := letters != end).all():
-            going, places, letters, fraction = going[more], places[more], letters[more], fraction[more]
-        digits, point = letters - np.uint8(ord("0")), letters == ord(".")
+            going = going[more]
+            places = places[more]
+            letters = letters[more]
+            fraction = fraction[more]
+        digits = letters - np.uint8(ord("0"))
+        point = letters == ord(".")
         values[going] = np.where(point, values[going], values[going] * 10 + np.where(digits < 10, digits, np.nan))
         scale[going[fraction]] *= 10
-        fraction, places = fraction | point, places + 1
+        fraction = fraction | point
+        places = places + 1
     values[going] = np.nan
     numbers: Array = np.where(negative, -values, values) / scale
     return numbers

@@ -8,7 +8,9 @@ _EXCEPTION = re.compile(
     r"(?P<kind>(?:\w+\.)*\w*(?:[eE]rror|Exception|Exit|Interrupt|Iteration|Timeout))(?:: ?(?P<words>.*))?$"
 )
 _CHAINED = (b"During handling of the above", b"The above exception was")
-_MOST_LINES, _MOST_MODULES, _LONGEST_TEXT = 2000, 20, 300
+_MOST_LINES = 2000
+_MOST_MODULES = 20
+_LONGEST_TEXT = 300
 
 
 @dataclass(eq=False)
@@ -36,6 +38,8 @@ class Traceback:
             self.modules.pop(frame["module"], None)
             self.modules[frame["module"]] = number
         elif exception := _EXCEPTION.match(text):
-            self.line, self.chained = number, False
-            self.kind, self.words = exception["kind"], (exception["words"] or "")[:_LONGEST_TEXT]
+            self.line = number
+            self.chained = False
+            self.kind = exception["kind"]
+            self.words = (exception["words"] or "")[:_LONGEST_TEXT]
         return number < self.heading_line + _MOST_LINES

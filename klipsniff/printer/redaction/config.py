@@ -14,7 +14,8 @@ _DRIVERS = ("tmc2130", "tmc2208", "tmc2209", "tmc2240", "tmc2660", "tmc5160")
 
 def shared_config(config: Config, redactor: Redactor) -> list[str]:
     """Its lines."""
-    values, lines = _Values(config, redactor), []
+    values = _Values(config, redactor)
+    lines = []
     for name, section in config.sections.items():
         options = [f"{key} = {shared}" for key, value in section.items() if (shared := values.shared(key, value))]
         if port := section.get("serial"):  # that it has one shows that the board is not on the bus
@@ -27,7 +28,8 @@ def shared_config(config: Config, redactor: Redactor) -> list[str]:
 
 class _Values:
     def __init__(self, config: Config, redactor: Redactor) -> None:
-        self._config, self._redactor = config, redactor
+        self._config = config
+        self._redactor = redactor
         self._boards = {"mcu", *config.mcus()}
         self._chips = {"probe", *(name.replace(" ", "_") for name in config.sections if name.startswith(_DRIVERS))}
         self._aliases = {

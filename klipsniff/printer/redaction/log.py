@@ -51,13 +51,15 @@ def shared_log(chunks: Chunks, name: str, redactor: Redactor, wanted: Wanted | N
 class _Copier(Reader):
     def __init__(self, name: str, redactor: Redactor, wanted: Wanted) -> None:
         super().__init__(name)
-        self._redactor, self._wanted = redactor, wanted
+        self._redactor = redactor
+        self._wanted = wanted
         self._copies: dict[int, bytes] = {}  # by line
         self._last_written = 0
         self._clean_shapes: set[bytes] = set()  # of Stats lines, without their digits
 
     def written(self) -> Iterator[bytes]:
-        copies, self._copies = self._copies, {}
+        copies = self._copies
+        self._copies = {}
         for number, text in copies.items():
             yield b"\n" * (number - self._last_written - 1) + text + b"\n"
             self._last_written = number
@@ -72,7 +74,8 @@ class _Copier(Reader):
             return
         shape = line.translate(None, b"0123456789")
         if shape not in self._clean_shapes:
-            original, line = line, self._stats_text(line.decode(errors="replace")).encode()
+            original = line
+            line = self._stats_text(line.decode(errors="replace")).encode()
             if line.split() == original.split() and len(self._clean_shapes) < _MOST_SHAPES:
                 self._clean_shapes.add(shape)
         self._copies[self.line] = line
@@ -80,7 +83,8 @@ class _Copier(Reader):
     def _stats_text(self, text: str) -> str:
         time = _STATS_TIME.match(text)
         assert time
-        words, owner = [time[0]], []
+        words = [time[0]]
+        owner = []
         for word in text[time.end() :].split():
             if word.endswith(":"):
                 owner = [word]
@@ -126,7 +130,8 @@ class _Copier(Reader):
         super()._read_traceback(traceback, line)
         module = next((name for name, number in traceback.modules.items() if number == self.line), "")
         if traceback.line == self.line:
-            kind, words = self._redactor.error(traceback.kind), self._redactor.error(traceback.words)
+            kind = self._redactor.error(traceback.kind)
+            words = self._redactor.error(traceback.words)
             self._copy(f"{kind if kind == traceback.kind else 'Exception'}: {words}".rstrip(": "))
         elif _MODULE.fullmatch(module):
             self._copy(f'  File "klippy/{self._redactor.anonymous(module)}", line')

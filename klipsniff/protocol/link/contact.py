@@ -35,12 +35,15 @@ class Contact:
     def resent(self, now: Moment) -> bool:
         """Count a round of resends. Returns whether that makes the node UNANSWERED."""
         if self.state is ContactState.ANSWERING:
-            self.state, self._rounds, self.talks = ContactState.RESENDING, 0, 0
+            self.state = ContactState.RESENDING
+            self._rounds = 0
+            self.talks = 0
         elif now.time - self._last_round.time < _LEAST_ROUND_SECONDS:
             return False
         else:
             self.talks += self.heard.line > self._last_round.line
-        self._rounds, self._last_round = self._rounds + 1, now
+        self._rounds = self._rounds + 1
+        self._last_round = now
         if self._rounds < _UNANSWERED_ROUNDS or self.state is ContactState.UNANSWERED:
             return False
         self.state = ContactState.UNANSWERED
@@ -48,5 +51,6 @@ class Contact:
 
     def answered(self) -> bool:
         """Returns whether that ends UNANSWERED."""
-        before, self.state = self.state, ContactState.ANSWERING
+        before = self.state
+        self.state = ContactState.ANSWERING
         return before is ContactState.UNANSWERED

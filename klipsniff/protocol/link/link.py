@@ -57,7 +57,9 @@ from klipsniff.protocol.packets import (
 )
 from klipsniff.sources.frames import CLASSIC_BYTES
 
-_ACK, _NAK, _INVALID = Kind.ACK, Kind.NAK, Kind.INVALID
+_ACK = Kind.ACK
+_NAK = Kind.NAK
+_INVALID = Kind.INVALID
 _RESEND_START = AFTER_SYNC | SAME_WRITE
 _TWIN_SECONDS = 0.002  # frames this close were sent in one go
 _FIRST_SEQ = 1  # of a fresh klippy
@@ -88,7 +90,8 @@ class Link:
 
     def mark(self, packets: Packets, rows: Array, events: list[LinkEvent]) -> None:
         """Fill in the link's columns for `rows`, which are this node's."""
-        self._events, done = events, 0
+        self._events = events
+        done = 0
         for start, stop in steady_stretches(packets, rows):
             while start < stop:
                 self._step_through(packets, rows[done:start])
@@ -103,7 +106,9 @@ class Link:
     def _step_through(self, packets: Packets, rows: Array) -> None:
         columns = (packets.kind, packets.marks, packets.from_node, packets.seq, packets.raw, packets.line, packets.time)
         kinds, marks, *rest = (column[rows].tolist() for column in columns)
-        in_flight, round_trips, answers = [0] * len(rows), [math.nan] * len(rows), [0] * len(rows)
+        in_flight = [0] * len(rows)
+        round_trips = [math.nan] * len(rows)
+        answers = [0] * len(rows)
         for at, (from_node, seq, raw, line, time) in enumerate(zip(*rest, strict=True)):
             if kinds[at] > _ACK:
                 if kinds[at] == _INVALID and not from_node:
@@ -111,16 +116,23 @@ class Link:
             elif from_node:
                 kinds[at] = self._node_block(kinds[at], seq, Moment(line, time))
                 if timed := self._timed:
-                    round_trips[at], answers[at], self._timed = time - timed.time, timed.line, None
+                    round_trips[at] = time - timed.time
+                    answers[at] = timed.line
+                    self._timed = None
             else:
                 marks[at] |= self._host_block(raw, seq, marks[at], Moment(line, time))
                 in_flight[at] = self._window.bytes_sent - self._window.bytes_acked
-        packets.kind[rows], packets.marks[rows], packets.in_flight[rows] = kinds, marks, in_flight
-        packets.round_trip[rows], packets.answers[rows] = round_trips, answers
+        packets.kind[rows] = kinds
+        packets.marks[rows] = marks
+        packets.in_flight[rows] = in_flight
+        packets.round_trip[rows] = round_trips
+        packets.answers[rows] = answers
 
     def _leap(self, packets: Packets, rows: Array) -> int:
         """Take in one go as many of `rows` as raise no question. Returns how many."""
-        window, contact, questions = self._window, self._contact, self._questions
+        window = self._window
+        contact = self._contact
+        questions = self._questions
         unsettled = contact.connecting or contact.state is not ContactState.ANSWERING or self._in_burst or self._garbage
         if unsettled or questions.any_open or self._sight is not _Sight.BOTH:
             return 0
@@ -176,7 +188,8 @@ class Link:
         window = self._window
         number = window.acked + ((seq - window.acked + _ECHO_LAG) & 15) - _ECHO_LAG
         window.sent = window.in_order = window.first = number
-        self._questions.excused_below, self._garbage = number + 1, None
+        self._questions.excused_below = number + 1
+        self._garbage = None
         if marks & AFTER_SYNC:
             self._new_block(raw, now)
 
@@ -194,11 +207,15 @@ class Link:
         return window.take_new(number) if raw else 0
 
     def _irregular_block(self, raw: bytes, seq: int, marks: int, now: Moment) -> int:
-        window, questions = self._window, self._questions
+        window = self._window
+        questions = self._questions
         behind = (window.sent - seq) & 15
-        number, garbage, earlier = window.sent - behind, self._garbage, window[seq].raw
+        number = window.sent - behind
+        garbage = self._garbage
+        earlier = window[seq].raw
         self._garbage = None
-        resending, one_frame = bool(marks & AFTER_SYNC or self._in_burst or garbage), len(raw) <= CLASSIC_BYTES
+        resending = bool(marks & AFTER_SYNC or self._in_burst or garbage)
+        one_frame = len(raw) <= CLASSIC_BYTES
         if 0 < behind <= MAX_IN_FLIGHT and (raw == earlier or number in questions.missing):
             if raw != earlier and not resending:
                 return self._swapped_block(number, raw, now)
@@ -229,7 +246,9 @@ class Link:
         del self._questions.missing[number]
         self._questions.spoiled |= {number, number + 1}
         block = self._window[number]
-        block.raw, block.line, block.time = raw, now.line, now.time
+        block.raw = raw
+        block.line = now.line
+        block.time = now.time
         return self._window.take_in_order(number)
 
     def _resend_runs_on(self, now: Moment) -> bool:
@@ -239,7 +258,9 @@ class Link:
         return bool(lacking) and not now.time - self._contact.called.time > _TWIN_SECONDS
 
     def _copy(self, number: int, raw: bytes, marks: int, now: Moment) -> int:
-        window, questions, contact = self._window, self._questions, self._contact
+        window = self._window
+        questions = self._questions
+        contact = self._contact
         original = window[number]
         if questions.resend is None:
             provoked = number < questions.excused_below
@@ -248,7 +269,8 @@ class Link:
                 questions.resend.acked = contact.heard
         resend = questions.resend
         if number in questions.missing:
-            resend.unseen[number], original.raw = questions.missing.pop(number), raw
+            resend.unseen[number] = questions.missing.pop(number)
+            original.raw = raw
         resend.copies += 1
         resend.top = window.resent_below = window.sent
         questions.owe_nak(window.sent)
@@ -265,11 +287,14 @@ class Link:
         """Returns its kind, which may turn out to be a nak."""
         if self._sight is _Sight.NEITHER or self._sight is _Sight.HOST:
             self._first_node_block(seq)
-        window, questions, empties = self._window, self._questions, self._empties
+        window = self._window
+        questions = self._questions
+        empties = self._empties
         advance = (seq - window.acked) & 15
         if self._contact.connecting and seq != (window.first + 1) & 15:
             self._answered(now)
-            questions.resend, self._contact.heard = None, now
+            questions.resend = None
+            self._contact.heard = now
             return _NAK if kind == _ACK else kind
         if advance > MAX_IN_FLIGHT and advance > window.sent - window.acked:
             self._stale_block(kind, window.acked + advance - 16, now)
@@ -292,7 +317,8 @@ class Link:
     def _first_node_block(self, seq: int) -> None:
         if self._sight is _Sight.HOST:
             sent = self._window.sent
-            self._sight, self._window.acked = _Sight.BOTH, sent - ((sent - seq + _ECHO_LAG) & 15) + _ECHO_LAG
+            self._sight = _Sight.BOTH
+            self._window.acked = sent - ((sent - seq + _ECHO_LAG) & 15) + _ECHO_LAG
         else:
             self._sight = _Sight.NODE
             self._restart(seq)
@@ -302,13 +328,16 @@ class Link:
             repeated = (
                 kind == _ACK and self._empties.had_ack(number) and number > self._window.resent_below
             )  # else a nak
-            what, heard = LinkEventKind.DOUBLED if repeated else LinkEventKind.SWAPPED, self._contact.heard
+            what = LinkEventKind.DOUBLED if repeated else LinkEventKind.SWAPPED
+            heard = self._contact.heard
             self._emit(what, heard, now, from_node=True, proven=False, time_steps_back=now.time < heard.time)
         self._empties.last_stale = number
 
     def _acknowledge(self, advance: int, kind: int, now: Moment) -> None:
-        window, questions = self._window, self._questions
-        oldest, newest = window.acked, window.acked + advance - 1
+        window = self._window
+        questions = self._questions
+        oldest = window.acked
+        newest = window.acked + advance - 1
         window.acked = newest + 1
         if window.first <= newest < window.sent:
             block = window[newest]
@@ -333,7 +362,8 @@ class Link:
             self._emit(LinkEventKind.ANSWERED, now, now)
 
     def _nak(self, now: Moment) -> None:
-        window, twin = self._window, not now.time - self._empties.last_time > _TWIN_SECONDS
+        window = self._window
+        twin = not now.time - self._empties.last_time > _TWIN_SECONDS
         self._empties.last_time = now.time
         if (
             not self._questions.take_owed_nak(window.acked)

@@ -43,12 +43,14 @@ class Questions:
 
     def settle(self, window: Window, now: Moment, by_response: bool) -> list[LinkEvent]:
         """Close those that the newest ack answers, all but the resend."""
-        acked, resend = window.acked, self.resend
+        acked = window.acked
+        resend = self.resend
         events = [*self._settle_complaints(window), *self.holes(acked)]
         self.spoiled = {number for number in self.spoiled if number >= acked}
         self.owed_naks = {number: count for number, count in self.owed_naks.items() if number >= acked}
         if resend and resend.acked is None and resend.head < acked:
-            resend.acked, resend.acked_by_response = now, by_response
+            resend.acked = now
+            resend.acked_by_response = by_response
         return events
 
     def _settle_complaints(self, window: Window) -> Iterator[LinkEvent]:

@@ -35,9 +35,13 @@ def measure_steady(
     packets: Packets, rows: Array, window: Window, empties: Empties, contact: Contact
 ) -> tuple[int, list[int]]:
     """Take in the longest calm start of `rows`. Returns its length, and the numbers of its last recovered blocks."""
-    acked, waiting = window.acked, [window[number] for number in range(window.acked, window.sent)]
-    from_node, seq, times = packets.from_node[rows], packets.seq[rows].astype(np.int64), packets.time[rows]
-    host, node = np.flatnonzero(~from_node), np.flatnonzero(from_node)
+    acked = window.acked
+    waiting = [window[number] for number in range(window.acked, window.sent)]
+    from_node = packets.from_node[rows]
+    seq = packets.seq[rows].astype(np.int64)
+    times = packets.time[rows]
+    host = np.flatnonzero(~from_node)
+    node = np.flatnonzero(from_node)
     raw = packets.raw[rows[host]].tolist()
     sizes = np.fromiter(map(len, raw), np.int64, len(raw))
     # From here on, blocks count from `acked`.
@@ -47,7 +51,8 @@ def measure_steady(
     bytes_below = np.concatenate((before, before[-1] + np.cumsum(sizes, dtype=np.int64)))
     advance = np.zeros(len(rows), np.int64)
     advance[node] = np.diff(seq[node], prepend=acked) & 15
-    taken, sent = np.cumsum(advance, dtype=np.int64), len(waiting) + np.cumsum(~from_node, dtype=np.int64)
+    taken = np.cumsum(advance, dtype=np.int64)
+    sent = len(waiting) + np.cumsum(~from_node, dtype=np.int64)
 
     newest = np.clip(taken - 1, 0, len(sent_times) - 1)
     waited = times - sent_times[newest]
@@ -64,16 +69,19 @@ def measure_steady(
     packets.marks[rows[host]] |= IN_ORDER
     packets.in_flight[rows[host]] = bytes_below[sent[host]] - bytes_below[taken[host]]
     timed = node[(advance[node] > 0) & (waited[node] >= 0)]
-    packets.round_trip[rows[timed]], packets.answers[rows[timed]] = waited[timed], sent_lines[newest[timed]]
+    packets.round_trip[rows[timed]] = waited[timed]
+    packets.answers[rows[timed]] = sent_lines[newest[timed]]
 
     last_sent = sent[host[-16:]] - 1
     for at in last_sent.tolist():
         block = Sent(raw[at - len(waiting)], int(sent_lines[at]), float(sent_times[at]), int(bytes_below[at + 1]))
         window.add(acked + at, block)
-        window.in_order, contact.called = window.sent, block.at
+        window.in_order = window.sent
+        contact.called = block.at
     for number, time in zip((acked + taken[empty[-16:]]).tolist(), times[empty[-16:]].tolist(), strict=True):
         empties.add_ack(number, time)
     for last in node[-1:]:
-        window.acked, window.bytes_acked = acked + int(taken[last]), int(bytes_below[taken[last]])
+        window.acked = acked + int(taken[last])
+        window.bytes_acked = int(bytes_below[taken[last]])
         contact.heard = Moment(int(packets.line[rows[last]]), float(times[last]))
     return count, (acked + last_sent)[packets.marks[rows[host[-16:]]] & RECOVERED != 0].tolist()

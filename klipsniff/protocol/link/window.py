@@ -42,7 +42,9 @@ class Window:
         return self._ring[number & 15]
 
     def add(self, number: int, block: Sent) -> None:
-        self._ring[number & 15], self.sent, self.bytes_sent = block, number + 1, block.bytes_through
+        self._ring[number & 15] = block
+        self.sent = number + 1
+        self.bytes_sent = block.bytes_through
 
     def take_in_order(self, number: int) -> int:
         """The marks of a block that has just crossed whole."""
@@ -63,7 +65,8 @@ class Empties:
     """The node's empty blocks. One that repeats the number of the one before it is a nak."""
 
     def __init__(self) -> None:
-        self.last_number, self.last_time = NEVER, math.nan
+        self.last_number = NEVER
+        self.last_time = math.nan
         self.last_stale = NEVER  # the number of the last node block that came behind a later one
         self._acks = [NEVER] * 16
 

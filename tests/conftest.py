@@ -11,6 +11,22 @@ from klipsniff.sources.frames import Origin
 pytest.register_assert_rewrite("support")
 
 
+def pytest_make_parametrize_id(val):
+    """Words in place of pytest's `arguments0`."""
+    if isinstance(val, Path):
+        return val.name
+    if isinstance(val, bytes):
+        return val[:8].hex() or "empty"
+    if isinstance(val, dict):
+        return " ".join(f"{name}={pytest_make_parametrize_id(each)}" for name, each in val.items())[:50] or "none"
+    if isinstance(val, list | tuple | set):
+        parts = sorted(val, key=str) if isinstance(val, set) else val
+        return " ".join(map(pytest_make_parametrize_id, parts))[:50] or "none"
+    if isinstance(val, str | int | float | None):
+        return ascii(" ".join(str(val).split())).strip("'\"")[:50]
+    return getattr(val, "__name__", type(val).__name__).replace("<lambda>", "")
+
+
 @pytest.fixture(autouse=True)
 def empty_home(tmp_path_factory, monkeypatch):
     """No test may lean on dictionaries that another has left in the cache."""

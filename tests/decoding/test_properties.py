@@ -8,10 +8,10 @@ import zlib
 from dataclasses import replace
 
 import pytest
+from firmware_images import IMAGES
+from saved_captures import SAVED
 from simulation import Fault, Printer
 from support import CAPTURES, analyze, decode, klipsniff, messages, sample
-from test_dictionaries import IMAGES
-from test_formats import SAVED
 from wire import Frame, block, frames_of, save, since
 
 from klipsniff.protocol.blocks import many_whole_blocks

@@ -5,13 +5,12 @@ import re
 from dataclasses import replace
 
 import pytest
+from faults import LINK_FAULTS, STUFF_ERROR, A, cause, diagnose, merged, running
 from simulation import Fault, Printer
 from support import CAPTURES, alarms, analyze, finding, klipsniff, node, on_terminal, sample, told
-from wire import Firmware, Frame, Script, block, encoded, frames_of, save, shifted, since
+from wire import Frame, Script, block, encoded, frames_of, shifted, since
 
 SEEDS = range(5)
-A = Firmware.lab("a")
-STUFF_ERROR = bytes.fromhex("0000040a00000000")
 
 
 def printer(seed, **settings):
@@ -20,18 +19,6 @@ def printer(seed, **settings):
     numbers = tuple(generator.sample(range(4, 12), generator.choice([2, 2, 3])))
     chosen = {"seconds": 9, "steps": generator.choice([40, 150, 250]), "lag": generator.choice([1e-4, 1e-4, 3e-3])}
     return Printer(seed, numbers, **chosen | settings), generator.choice(numbers), generator
-
-
-def diagnose(tmp_path, frames, *options):
-    return analyze(save(tmp_path / "capture", frames), "--no-cache", *options)
-
-
-def cause(result):
-    return result["verdict"]["cause"], result["verdict"]["node"]
-
-
-def merged(*parts):
-    return sorted((frame for part in parts for frame in part), key=lambda frame: frame.time)
 
 
 @pytest.mark.parametrize(
@@ -117,16 +104,6 @@ def test_only_an_old_kernel_is_to_be_updated(tmp_path, kernel, is_old):
     (log := tmp_path / "klippy.log").write_text(f"Starting Klippy...\nLinux: Linux version {kernel} (gcc)\n")
     result = analyze(sample("reordered-by-kernel"), "--klippy-log", log)
     assert (f"runs Linux {kernel}" in told(result), "Update Linux" in result["verdict"]["advice"]) == (is_old, is_old)
-
-
-LINK_FAULTS = {
-    "drop": "host_frames_dropped",
-    "cut": "host_frames_dropped",
-    "miss": "node_missed_frames",
-    "lose": "node_frames_lost",
-    "swap": "frames_reordered",
-    "double": "frames_duplicated",
-}
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -217,13 +194,6 @@ def test_a_node_that_goes_away(tmp_path, seed, fate):
     mid_print = diagnose(tmp_path, since(frames, 2))
     assert cause(mid_print) == (fate, number)
     assert (mid_print["verdict"]["certainty"] == "suspected") == (fate == "node_rebooted")
-
-
-def running(seconds=3, script=None):
-    script = script or Script().connect(A)
-    for _ in range(seconds):
-        script.exchange(A.message("get_clock"), A.message("clock", int(script.time * A.frequency))).wait(0.98)
-    return script
 
 
 def test_a_lone_node_going_silent_shows_by_the_missing_acks(tmp_path):

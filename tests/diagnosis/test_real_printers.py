@@ -5,9 +5,9 @@ import random
 from dataclasses import replace
 
 import pytest
+from faults import LINK_FAULTS, STUFF_ERROR, A, cause, diagnose, merged, running
 from simulation import ADAPTERS, NO_ACK, RECOVERED, Fault, Printer, bridge_firmware
 from support import CAPTURES, alarms, analyze, finding, klipsniff, node, sample, text_of, told
-from test_diagnosis import LINK_FAULTS, STUFF_ERROR, A, cause, diagnose, merged, running
 from wire import Frame, Script, block, encoded, frames_of, katapult, save, shifted, since
 
 SEEDS = range(3)

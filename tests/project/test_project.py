@@ -75,6 +75,12 @@ def test_a_log_alone_loads_nothing_that_only_a_capture_needs():
     assert re.findall(r"klipsniff\.(?:dictionaries|decoding\.pipeline|diagnosis\.(?:detectors|checks))", loaded) == []
 
 
+def test_no_test_imports_another():
+    assert [
+        path.name for path in (ROOT / "tests").rglob("*.py") if any(name.startswith("test_") for name in imports(path))
+    ] == []
+
+
 def test_the_python_examples():
     with contextlib.chdir(ROOT):
         failed, tried = doctest.testfile(str(ROOT / "docs" / "python.md"), module_relative=False)

@@ -1,3 +1,5 @@
+"""`python -m klipsniff`."""
+
 import sys
 
 from klipsniff.cli.main import main

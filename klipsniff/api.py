@@ -81,14 +81,25 @@ class Capture:
         return f"<Capture of {frames} frames, {len(self.nodes)} nodes, cause {self.verdict.cause}>"
 
     def message_table(self, name: str) -> "pd.DataFrame":
-        """The messages whose name matches the glob `name`, with a typed column for each parameter."""
+        """Some of `messages`, with a typed column for each parameter.
+
+        Args:
+            name: A message's name, such as `queue_step`, or a glob, such as `trsync_*`.
+        """
         from klipsniff.output.tables.data_frames import widened
 
         names = self.messages["name"].dropna().unique().tolist()
         return widened(self.messages[self.messages["name"].isin(list(filter(Filter(names=[name]).takes_name, names)))])
 
     def figure(self, name: str = "overview") -> "Figure":
-        """One of the plots of `klipsniff plot`. Raises KlipsniffError if the capture has no data for it."""
+        """One of the plots of `klipsniff plot`.
+
+        Args:
+            name: As `--plot` takes it, such as `overview`, `lead` or `incident`.
+
+        Raises:
+            KlipsniffError: If there is no such plot, or no data for it.
+        """
         return self._figures().figure(name)
 
 
@@ -136,7 +147,23 @@ def open_capture(
     bitrate: int | None = None,
     interval: float = 1.0,
 ) -> Capture:
-    """Read a whole capture or a klippy.log into memory. The options are those of the command line."""
+    """Read and analyse a whole capture or klippy.log, and hold it in memory.
+
+    Args:
+        path: A capture, a klippy.log, a flight's folder, the zip of `doctor`, or a printer's http:// address.
+        dictionaries: Where message names come from, if the capture has no connect: a klipper.dict, a firmware image, a
+            capture or a folder of them. `"5=PATH"` ties one to a node.
+        klippy_log: The klippy.log of the same run. It names the boards, and joins the evidence.
+        config: The printer.cfg. It names the boards and their objects, and gives values in real units.
+        dbc: DBC files for the frames of other devices on the bus.
+        cache: Whether to use remembered dictionaries, and to remember new ones.
+        infer: Whether to infer message names from their behaviour, where there is no dictionary.
+        bitrate: Of the bus, in bits a second. The default is the firmware's, else 1,000,000.
+        interval: The seconds that each row of the `timing` table covers.
+
+    Raises:
+        KlipsniffError: If the input cannot be used. Lesser trouble, such as a skipped line, is a warning.
+    """
     from klipsniff.output.plots.figures import Figures
     from klipsniff.output.tables.all_tables import Tables
     from klipsniff.output.tables.summaries import timing_series
@@ -174,7 +201,21 @@ def iter_rows(
     cache: bool = True,
     infer: bool = True,
 ) -> Iterator[Row]:
-    """The rows of a capture of any length, of a klippy.log's dumps, or of python-can messages, in flat memory."""
+    """The rows of `klipsniff decode`, one by one, in flat memory.
+
+    Args:
+        source: A capture of any length, a klippy.log for its dumps, or python-can messages.
+        dictionaries: Where message names come from, if the capture has no connect: a klipper.dict, a firmware image, a
+            capture or a folder of them. `"5=PATH"` ties one to a node.
+        klippy_log: The klippy.log of the same run. It names the boards, and joins the evidence.
+        config: The printer.cfg. It names the boards and their objects, and gives values in real units.
+        dbc: DBC files for the frames of other devices on the bus.
+        cache: Whether to use remembered dictionaries, and to remember new ones.
+        infer: Whether to infer message names from their behaviour, where there is no dictionary.
+
+    Raises:
+        KlipsniffError: If the input cannot be used.
+    """
     settings = _settings(dictionaries, klippy_log, config, dbc, cache, infer)
     if isinstance(source, str | os.PathLike):
         with open_inputs(_checked(source), settings, _warn) as inputs:

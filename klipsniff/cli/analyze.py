@@ -1,3 +1,5 @@
+"""`klipsniff analyze`: the verdict, on a terminal or as JSON."""
+
 import argparse
 
 from klipsniff.cli.shared.options import Commands, add_capture, add_knowledge, add_verdict_options, command

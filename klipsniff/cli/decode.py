@@ -1,3 +1,5 @@
+"""`klipsniff decode`: a row for each message or frame."""
+
 import argparse
 import sys
 from typing import TYPE_CHECKING

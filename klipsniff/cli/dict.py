@@ -1,3 +1,5 @@
+"""`klipsniff dict`: show, extract and manage dictionaries."""
+
 import argparse
 import json
 from pathlib import Path
@@ -65,7 +67,8 @@ def _show(options: argparse.Namespace) -> None:
         if options.json:
             print(json.dumps(json.loads(dictionary.json)))
             continue
-        lines = [""] * bool(index) + [f"{candidate.source}: {_firmware(candidate)}", "config:"]
+        lines = [""] if index else []
+        lines += [f"{candidate.source}: {_firmware(candidate)}", "config:"]
         lines += [f"  {name} = {value}" for name, value in dictionary.config.items()]
         for kind in ("command", "response", "output"):
             own = sorted(

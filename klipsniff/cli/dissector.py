@@ -1,3 +1,5 @@
+"""`klipsniff dissector`: Wireshark's plug-in and the DBC file."""
+
 import argparse
 import sys
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""`klipsniff doctor`: check a printer, on its host or by its address."""
+
 import argparse
 import contextlib
 import tempfile

@@ -1,3 +1,5 @@
+"""`klipsniff export`: tables, and annotated pcapng."""
+
 import argparse
 import contextlib
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""`klipsniff live`: watch a running bus. The service runs this loop too."""
+
 import argparse
 import contextlib
 import math

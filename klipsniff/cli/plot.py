@@ -1,3 +1,5 @@
+"""`klipsniff plot`: figures, as files."""
+
 import argparse
 from pathlib import Path
 

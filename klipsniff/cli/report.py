@@ -1,3 +1,5 @@
+"""`klipsniff report`: one page of HTML, or Markdown."""
+
 import argparse
 from pathlib import Path
 

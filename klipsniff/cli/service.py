@@ -1,3 +1,5 @@
+"""`klipsniff service`: install, remove and run the systemd service."""
+
 import argparse
 import sys
 from pathlib import Path

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 
 class Knowledge:
+    """The config, the log, the dictionaries and the DBC files. It makes a Pipeline for a source of frames."""
+
     def __init__(
         self,
         printer: Printer,

@@ -27,6 +27,8 @@ _MOST_COMMANDS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Object:
+    """What one oid of a node stands for: a stepper, a pin, an SPI device and so on."""
+
     key: NodeKey
     oid: int
     kind: str  # as in its config command
@@ -87,6 +89,8 @@ def _creates(name: str) -> bool:
 
 
 class Objects:
+    """It follows the config commands of every node."""
+
     def __init__(self, printer: Printer, cache: Cache | None, given: dict[int, ObjectList]) -> None:
         """`given`: by node, what holds at the capture's start."""
         self._printer = printer

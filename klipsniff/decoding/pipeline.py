@@ -26,6 +26,11 @@ SMALL_BATCH = 40_000  # frames, for a consumer that needs much memory of its own
 
 @dataclass(eq=False)
 class Batch(Reassembled):
+    """Some frames, the packets that they complete, and the messages in those. Each is a table of NumPy columns.
+
+    A row number in one table points into another: `messages.packet` gives each message's row in `packets`.
+    """
+
     messages: Messages
     undecoded: Array  # by packet: a sound block that no dictionary explains
     chosen: Array  # by packet: index into choices
@@ -98,6 +103,8 @@ def _after_unseen_commands(packets: Packets, undecoded: Array) -> Array:
 
 
 class Pipeline:
+    """Frames in, batches out. It keeps the state of every stream from one batch to the next."""
+
     def __init__(self, source: FrameSource, library: Library, printer: Printer, objects: Objects) -> None:
         self.source = source
         self.origin = source.origin

@@ -106,6 +106,8 @@ Table = dict[str, Column]
 
 @dataclass(eq=False)
 class Rows:
+    """The rows of one batch, as indexes into its packets and messages. Their text is made only when asked for."""
+
     batch: Batch
     packet: Array
     message: Array  # or -1
@@ -225,6 +227,8 @@ def party_columns(parties: list[Party], which: Array) -> dict[str, Coded]:
 
 
 class RowMaker:
+    """It turns batches into the rows that pass a filter."""
+
     def __init__(self, pipeline: Pipeline, filter: Filter, foreign: "ForeignDecoder | None" = None) -> None:
         self._pipeline = pipeline
         self.filter = filter

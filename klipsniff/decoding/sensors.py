@@ -39,7 +39,9 @@ class Fault(Enum):
     @classmethod
     def at_a_rail(cls, share: float) -> "Fault | None":
         """What a reading, as a share of the full scale, would mean of a thermistor."""
-        return cls.OPEN if share > _OPEN else cls.SHORTED if share < _SHORTED else None
+        if share > _OPEN:
+            return cls.OPEN
+        return cls.SHORTED if share < _SHORTED else None
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ DETECTORS: list[type[Detector]] = [
 
 
 class Analyzer:
+    """Feed it each batch, then call `finish`. What was observed is then in its `ledger`."""
+
     def __init__(
         self, origin: Origin, printer: Printer, bitrate: int | None = None, series: Sequence[Series] = ()
     ) -> None:

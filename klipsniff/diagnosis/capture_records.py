@@ -5,6 +5,7 @@ import math
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.detectors.flashes import Flash
+from klipsniff.diagnosis.node_record import DirectionRecord, NodeRecord
 from klipsniff.diagnosis.summary import Record, Records, rounded
 from klipsniff.diagnosis.words import RARE_FAULT, plural, sentences
 from klipsniff.dictionaries.matching import DictionaryChoice
@@ -38,7 +39,7 @@ def capture_records(analyzer: Analyzer) -> Records:
 
 def all_clear(analyzer: Analyzer, records: Records) -> tuple[str, str, str]:
     """The title, the summary and the advice where nothing was found."""
-    heard = [node for node in records.nodes.values() if node["from_node"]["blocks"]]
+    heard = [node for node in records.nodes.values() if node.from_node.blocks]
     waiting = [str(uuid_text(uuid)) for own in analyzer.context.presence.unassigned.values() for uuid in own]
     if not heard and waiting:
         return (
@@ -55,7 +56,7 @@ def all_clear(analyzer: Analyzer, records: Records) -> tuple[str, str, str]:
     title = "No fault found"
     span = analyzer.meters.timeline.duration
     words = [f"The capture shows {plural(len(heard), 'board')}" + ("." if math.isnan(span) else f" for {span:,.1f} s.")]
-    if any(node["undecoded_blocks"] for node in heard):
+    if any(node.undecoded_blocks for node in heard):
         title = "No fault found on the CAN bus"
         words.append("Some messages could not be read. An error of a board may be among them.")
     if doubts := doubts_about(analyzer, records):
@@ -83,70 +84,70 @@ def doubts_about(analyzer: Analyzer, records: Records) -> str:
     skipped = analyzer.meters.origin.skipped
     if skipped > records.capture["frames"] / 20 and skipped > 20:
         doubts.append(f"{skipped:,} lines could not be read. Were they wrapped or cut?")
-    if any(node["from_node"]["blocks"] > 100 and not node["to_node"]["frames"] for node in records.nodes.values()):
+    if any((node.from_node.blocks or 0) > 100 and not node.to_node.frames for node in records.nodes.values()):
         doubts.append("The capture lacks the host's frames.")
     if any(group.latest.fact is facts.FRAMES_LOST and not group.severity for group in analyzer.ledger.groups()):
         doubts.append("The capture has holes, and lost frames look the same.")
     return sentences(*doubts, "A fault on the CAN bus may have been missed.") if doubts else ""
 
 
-def _flow(flow: Flow) -> Record:
-    return {
-        "frames": flow.frames,
-        "bytes": flow.bytes,
-        "blocks": flow.blocks,
-        "messages": dict(sorted(flow.messages.items(), key=lambda item: (-item[1], item[0]))),
-        "longest_silence": rounded(flow.longest_silence),
-    }
+def _flow(flow: Flow) -> DirectionRecord:
+    return DirectionRecord(
+        frames=flow.frames,
+        bytes=flow.bytes,
+        blocks=flow.blocks,
+        messages=dict(sorted(flow.messages.items(), key=lambda item: (-item[1], item[0]))),
+        longest_silence=rounded(flow.longest_silence),
+    )
 
 
-def _node(analyzer: Analyzer, key: NodeKey) -> Record:
+def _node(analyzer: Analyzer, key: NodeKey) -> NodeRecord:
     meters = analyzer.meters
     who = analyzer.context.who(key)
-    traffic = analyzer.meters.traffic.nodes[key]
-    counters = analyzer.meters.counters.nodes[key]
-    clock = analyzer.meters.clocks.nodes[key]
+    traffic = meters.traffic.nodes[key]
+    counters = meters.counters.nodes[key]
+    clock = meters.clocks.nodes[key]
     choice = meters.choices.get(key, DictionaryChoice())
     name = who.name
     trips = traffic.round_trips
     dictionary = choice.dictionary
     nominal = choice.dictionary.number("CLOCK_FREQ")
     drift = (clock.frequency / clock.nominal - 1) * 1e6 if clock.frequency and clock.nominal else None
-    return {
-        "bus": who.bus,
-        "node": key.node,
-        "name": name,
-        "uuid": uuid_text(meters.identities.uuid(key)),
-        "version": (dictionary.version if choice.tied else None) or meters.identities.printer.firmware.get(name or ""),
-        "mcu": dictionary.mcu if choice.tied else None,
-        "clock_freq": nominal and int(nominal),
-        "dictionary": choice.source,
-        "bridge": key in analyzer.meters.adapters.bridges,
-        "link": "can",
-        "bytes_invalid": counters.invalid.since_connect,
-        "bytes_retransmit": counters.retransmit.since_connect,
-        "bytes_invalid_total": counters.invalid.total,
-        "bytes_retransmit_total": counters.retransmit.total,
-        "connects": counters.connects,
-        "restarts": analyzer.context.presence.nodes[key].restarts,
-        "naks": traffic.naks,
-        "resent_blocks": traffic.resent_blocks,
-        "undecoded_blocks": traffic.undecoded_blocks,
-        "bytes_in_flight_max": traffic.most_in_flight,
-        "round_trip_median": rounded(trips.quantile(0.5)),
-        "round_trip_p99": rounded(trips.quantile(0.99)),
-        "round_trip_max": rounded(trips.maximum if trips.total else None),
-        "lead_time_min": rounded(analyzer.meters.schedule.nodes[key].least_lead),
-        "homing_margin_min": rounded(analyzer.meters.homing.least_margin.get(key)),
-        "clock_measured_freq": rounded(clock.frequency, 0),
-        "clock_drift_ppm": rounded(drift, 1),
-        "clock_wraps": clock.wraps,
-        "clock_resets": clock.resets,
-        "awake_max": rounded(traffic.busiest, 4),
-        "canbus_status": traffic.canbus_status,
-        "to_node": _flow(traffic.to_node),
-        "from_node": _flow(traffic.from_node),
-    }
+    return NodeRecord(
+        bus=who.bus,
+        node=key.node,
+        name=name,
+        uuid=uuid_text(meters.identities.uuid(key)),
+        version=(dictionary.version if choice.tied else None) or meters.identities.printer.firmware.get(name or ""),
+        mcu=dictionary.mcu if choice.tied else None,
+        clock_freq=int(nominal) if nominal else None,
+        dictionary=choice.source,
+        bridge=key in meters.adapters.bridges,
+        link="can",
+        bytes_invalid=counters.invalid.since_connect,
+        bytes_retransmit=counters.retransmit.since_connect,
+        bytes_invalid_total=counters.invalid.total,
+        bytes_retransmit_total=counters.retransmit.total,
+        connects=counters.connects,
+        restarts=analyzer.context.presence.nodes[key].restarts,
+        naks=traffic.naks,
+        resent_blocks=traffic.resent_blocks,
+        undecoded_blocks=traffic.undecoded_blocks,
+        bytes_in_flight_max=traffic.most_in_flight,
+        round_trip_median=rounded(trips.quantile(0.5)),
+        round_trip_p99=rounded(trips.quantile(0.99)),
+        round_trip_max=rounded(trips.maximum if trips.total else None),
+        lead_time_min=rounded(meters.schedule.nodes[key].least_lead),
+        homing_margin_min=rounded(meters.homing.least_margin.get(key)),
+        clock_measured_freq=rounded(clock.frequency, 0),
+        clock_drift_ppm=rounded(drift, 1),
+        clock_wraps=clock.wraps,
+        clock_resets=clock.resets,
+        awake_max=rounded(traffic.busiest, 4),
+        canbus_status=traffic.canbus_status,
+        to_node=_flow(traffic.to_node),
+        from_node=_flow(traffic.from_node),
+    )
 
 
 def _bus(analyzer: Analyzer, bus: int) -> Record:
@@ -186,7 +187,7 @@ def _flash(flash: Flash, buses: list[str]) -> Record:
     }
 
 
-def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]) -> list[str]:
+def _notes(analyzer: Analyzer, nodes: dict[NodeKey, NodeRecord], buses: list[Record]) -> list[str]:
     meters = analyzer.meters
     notes = complaints(meters.origin)
     if math.isnan(meters.timeline.duration) and any(bus["frames"] for bus in buses):
@@ -199,7 +200,7 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]
     seen = meters.identities.uuids
     if printer.names and seen and not printer.names.keys() & set(seen.values()):
         notes.append("No uuid in the capture is in the config or the log. Are they from the same printer?")
-    if any(node["name"] and key not in seen for key, node in nodes.items()):
+    if any(node.name and key not in seen for key, node in nodes.items()):
         notes.append("The capture does not show every uuid. Those boards are named by the order of the [mcu] sections.")
     for bus in buses:
         if (bus["load_peak"] or 0) > IMPOSSIBLE_LOAD:
@@ -208,7 +209,7 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, Record], buses: list[Record]
                 "--bitrate), a board may be a bridge, or the capture was replayed."
             )
     for key, node in nodes.items():
-        steps = node["to_node"]["messages"].get("queue_step")
+        steps = node.to_node.messages.get("queue_step")
         if steps and not meters.schedule.nodes[key].steps_timed and meters.timeline.duration > 0:
             notes.append(
                 f"The steps of {analyzer.context.who(key)} have no lead time. The capture has no homing before them."

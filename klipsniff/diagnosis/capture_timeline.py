@@ -52,7 +52,7 @@ def capture_timeline(
     printer = meters.identities.printer
     if in_doubt:
         ledger.watches.clear()
-    bridges = {meters.identities.who(key): node["version"] for key, node in records.nodes.items() if node["bridge"]}
+    bridges = {meters.identities.who(key): node.version for key, node in records.nodes.items() if node.bridge}
     filled(ledger, known_bugs(printer.kernel, bridges))
     filled(ledger, (Watched(facts.OFF_BUS, key, "It is on the CAN bus.") for key in meters.traffic.nodes))
     for pattern in patterns:

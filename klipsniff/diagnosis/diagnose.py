@@ -12,7 +12,7 @@ from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.log_detectors.context import Boards, contexts
 from klipsniff.diagnosis.observations import Observation, Source
 from klipsniff.diagnosis.priority import most_urgent
-from klipsniff.diagnosis.results import Failure, Seen, Verdict
+from klipsniff.diagnosis.results import Failure, Reasoning, Seen, Verdict
 from klipsniff.diagnosis.summary import Record, Records, Summary, rounded
 from klipsniff.diagnosis.timelines import ObservedSpan, run_timeline
 from klipsniff.diagnosis.verdict import evidence_for, failure_of, finding_of, how_often, places_of, verdict_of
@@ -118,11 +118,6 @@ class _Diagnosis:
             verdict = self._all_clear()
         failures = [self._failure(case) for case in self._failures]
         records = self._records(cause)
-        axis = Source.CAPTURE if records is self._captured else Source.LOG
-        places: dict[Seen, Observation] = {}
-        for case, result in [*zip(self._failures, failures, strict=True), (subject, verdict)]:
-            if case and self._axis(case) is axis:
-                places |= places_of(case, result.seen)
         return Summary(
             verdict=verdict,
             headline=subject.symptom.headline if subject else verdict.title,
@@ -138,8 +133,17 @@ class _Diagnosis:
             patterns=self._patterns,
             checks=[check.record() for check in self._host.checks] if self._host else None,
             may_use_can=subject.evidence.may_use_can if subject else True,
-            places=places,
+            places=self._places(records, [*zip(self._failures, failures, strict=True), (subject, verdict)]),
         )
+
+    def _places(self, records: Records, results: Iterable[tuple[Case | None, Reasoning]]) -> dict[Seen, Observation]:
+        """Of the evidence that lies on the time axis of these records."""
+        axis = Source.CAPTURE if records is self._captured else Source.LOG
+        places: dict[Seen, Observation] = {}
+        for case, result in results:
+            if case and self._axis(case) is axis:
+                places |= places_of(case, result.seen)
+        return places
 
     def _failure(self, case: Case) -> Failure:
         return failure_of(case, self._capture.situations if self._capture else {})

@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 from klipsniff.diagnosis import findings
 from klipsniff.diagnosis.findings import FindingType, Severity
+from klipsniff.printer.klippy import GIVES_UP_AFTER
 
 ALWAYS = float("inf")
 
@@ -33,7 +34,6 @@ class Fact:
 LITTLE_MEMORY = 60  # MB; with less, LOW_MEMORY is seen
 
 _BACKLOG = 1.0  # after an outage, queues and doubled time-outs take this long to clear
-_GIVEN_UP = 5.0  # klippy's patience with a silent board
 
 # A board stops.
 MISSED_TIMER = Fact('{who} stopped with "{what}"', findings.MCU_SHUTDOWN)
@@ -96,7 +96,7 @@ LOST_AT_START = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
 FIRMWARE_MISMATCH = Fact('Klipper refused the firmware of {who} with "Protocol error"', findings.START_REFUSED)
 
 # A board is lost, or is not there.
-SILENT = Fact("{who} stopped answering", findings.NODE_SILENT, lasts=_GIVEN_UP + _BACKLOG)
+SILENT = Fact("{who} stopped answering", findings.NODE_SILENT, lasts=GIVES_UP_AFTER + _BACKLOG)
 DROPPED_OUT = Fact("{who} was off the CAN bus for a moment", findings.NODE_SILENT, lasts=_BACKLOG)
 DROPPED_OUT_BEFORE = Fact()
 REBOOTED = Fact("{who} restarted by itself", findings.NODE_REBOOTED, lasts=_BACKLOG)
@@ -121,7 +121,7 @@ CANNOT_SEND = Fact("Klipper could not send anything on {who}", findings.NODE_SIL
 ALL_BOARDS_LOST = Fact("Klipper lost contact with {what}", findings.ALL_BOARDS_LOST, Scope.PRINTER, _BACKLOG)
 
 # The interface.
-INTERFACE_GONE = Fact("{who} went down", findings.INTERFACE_DOWN, Scope.BUS, _GIVEN_UP + _BACKLOG)
+INTERFACE_GONE = Fact("{who} went down", findings.INTERFACE_DOWN, Scope.BUS, GIVES_UP_AFTER + _BACKLOG)
 INTERFACE_MISSING = Fact("The CAN interface {who} does not exist", findings.INTERFACE_DOWN, Scope.BUS)
 INTERFACE_NOT_UP = Fact("The CAN interface {who} is down", findings.INTERFACE_DOWN, Scope.BUS)
 NO_CAN_IN_KERNEL = Fact("Linux on this host has no CAN support", findings.INTERFACE_DOWN, Scope.BUS)

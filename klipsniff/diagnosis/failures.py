@@ -7,9 +7,9 @@ from klipsniff.diagnosis.decision import Decision, decide
 from klipsniff.diagnosis.evidence import Evidence
 from klipsniff.diagnosis.observations import Ends, Observation, Source
 from klipsniff.measurements.timeline import when
+from klipsniff.printer.klippy import CALLS_FOR, TRIES_TO_CONNECT_FOR
 
 _SAME_MOMENT = 2.5  # seconds; a log dates some lines only by the Stats line before them
-_CALLING = 95.0  # klippy calls an absent board for a minute and a half
 
 
 @dataclass(eq=False)
@@ -51,7 +51,7 @@ def _belongs_to(earlier: list[Observation], symptom: Observation, evidence: Evid
     first = earlier[0]
     if symptom.ends is first.ends and all(symptom.source is not each.source for each in earlier):
         apart = abs(when(symptom.start) - when(first.start))
-        if apart <= (_CALLING if symptom.ends is Ends.CONNECT else _SAME_MOMENT):
+        if apart <= (CALLS_FOR + TRIES_TO_CONNECT_FOR if symptom.ends is Ends.CONNECT else _SAME_MOMENT):
             return True
     stops = [each for each in earlier if each.ends in (Ends.SESSION, Ends.START)]
     if stops and symptom.ends not in (Ends.CONNECT, Ends.FLASH):

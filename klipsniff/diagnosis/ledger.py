@@ -54,6 +54,8 @@ class ObservationGroup:
 
 
 class Ledger:
+    """Where detectors write what they observed, and what they watched for."""
+
     def __init__(self) -> None:
         self._groups: dict[tuple[str, NodeKey, bool], ObservationGroup] = {}
         self._news: deque[Observation] = deque(maxlen=1000)

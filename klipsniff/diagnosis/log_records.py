@@ -8,6 +8,7 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.diagnosis.advice import WHOLE_LOG
 from klipsniff.diagnosis.log_detectors.context import Boards
+from klipsniff.diagnosis.node_record import DirectionRecord, NodeRecord
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.summary import LOG_FORMAT, Record, Records, rounded
 from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
@@ -17,9 +18,6 @@ from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import BUS_STATES, HOST
 from klipsniff.protocol.packets import NodeKey, uuid_text
-
-_UNKNOWN_OF_A_NODE = """dictionary restarts naks resent_blocks undecoded_blocks bytes_in_flight_max lead_time_min
-    homing_margin_min clock_measured_freq clock_drift_ppm clock_wraps clock_resets awake_max"""
 
 
 def log_records(log: KlippyLog, boards: Boards, bitrate: int | None) -> Records:
@@ -131,47 +129,44 @@ def _final(run: Run, name: str, counter: str) -> int | None:
     return None if math.isnan(value) else int(value)
 
 
-def _node(seen: list[tuple[Run, Mcu]]) -> Record:
+def _node(seen: list[tuple[Run, Mcu]]) -> NodeRecord:
+    """`seen`: each run that has this MCU, with what it says of it."""
     mcu = seen[-1][1]
-    name = mcu.name
     loaded = next((each for _, each in reversed(seen) if each.version), mcu)
+    runs = [run for run, _ in seen]
+    invalid = _finals(runs, mcu.name, "bytes_invalid")
+    resent = _finals(runs, mcu.name, "bytes_retransmit")
+    trips = _joined([run.stats.get(mcu.name, "srtt") for run in runs])
+    return NodeRecord(
+        bus=mcu.interface,
+        node=mcu.node,
+        name=mcu.name,
+        uuid=None if mcu.uuid is None else uuid_text(mcu.uuid),
+        version=loaded.version,
+        mcu=loaded.constants.get("MCU"),
+        clock_freq=loaded.number("CLOCK_FREQ"),
+        bridge=loaded.is_bridge,
+        link=mcu.link,
+        connects=sum(bool(each.version) for _, each in seen),
+        bytes_invalid=invalid[-1] if invalid else None,
+        bytes_invalid_total=sum(invalid) if invalid else None,
+        bytes_retransmit=resent[-1] if resent else None,
+        bytes_retransmit_total=sum(resent) if resent else None,
+        round_trip_median=_quantile(trips, 0.5),
+        round_trip_p99=_quantile(trips, 0.99),
+        round_trip_max=_quantile(trips, 1.0),
+        canbus_status=next(filter(None, (_status(run, mcu.name) for run in reversed(runs))), None),
+        to_node=DirectionRecord(
+            bytes=sum(_finals(runs, mcu.name, "bytes_write")), blocks=sum(_finals(runs, mcu.name, "send_seq"))
+        ),
+        from_node=DirectionRecord(bytes=sum(_finals(runs, mcu.name, "bytes_read"))),
+    )
 
-    def counts(counter: str) -> list[int]:
-        return [count for run, _ in seen if (count := _final(run, name, counter)) is not None]
 
-    def flow(counter: str, blocks: int | None) -> Record:
-        return {
-            "frames": None,
-            "bytes": sum(counts(counter)),
-            "blocks": blocks,
-            "messages": {},
-            "longest_silence": None,
-        }
-
-    trips = _joined([run.stats.get(name, "srtt") for run, _ in seen])
-    record: Record = {
-        "bus": mcu.interface,
-        "node": mcu.node,
-        "name": name,
-        "uuid": None if mcu.uuid is None else uuid_text(mcu.uuid),
-        "version": loaded.version,
-        "mcu": loaded.constants.get("MCU"),
-        "clock_freq": loaded.number("CLOCK_FREQ"),
-        "bridge": loaded.is_bridge,
-        "link": "can" if mcu.interface else "serial" if mcu.off_bus else None,
-        "connects": sum(bool(each.version) for _, each in seen),
-    }
-    for counter in ("bytes_invalid", "bytes_retransmit"):
-        own = counts(counter)
-        record |= {counter: own[-1] if own else None, f"{counter}_total": sum(own) if own else None}
-    for word, share in (("median", 0.5), ("p99", 0.99), ("max", 1.0)):
-        record[f"round_trip_{word}"] = rounded(_quantile(trips, share)) if len(trips) else None
-    return record | {
-        **dict.fromkeys(_UNKNOWN_OF_A_NODE.split()),
-        "canbus_status": next(filter(None, (_status(run, name) for run, _ in reversed(seen))), None),
-        "to_node": flow("bytes_write", sum(counts("send_seq"))),
-        "from_node": flow("bytes_read", None),
-    }
+def _finals(runs: list[Run], name: str, counter: str) -> list[int]:
+    """Where a counter stood at the end of each run that has it."""
+    counts = (_final(run, name, counter) for run in runs)
+    return [count for count in counts if count is not None]
 
 
 def _status(run: Run, name: str) -> Record | None:
@@ -183,8 +178,9 @@ def _status(run: Run, name: str) -> Record | None:
 
 def _bus(log: KlippyLog, name: str, bitrate: int | None) -> Record:
     mcus = [mcu for run in reversed(log.runs) for mcu in run.on_can(name)]
-    stated = next((rate for mcu in mcus if (rate := mcu.number("CANBUS_FREQUENCY"))), None)
+    stated = next((mcu.bitrate for mcu in mcus if mcu.bitrate), None)
     rate = bitrate or stated or DEFAULT_BITRATE
+    source = "dictionary" if stated else "default"
     loads = []
     for run in log.runs:
         counters = ("bytes_write", "bytes_read", "bytes_retransmit")
@@ -198,7 +194,7 @@ def _bus(log: KlippyLog, name: str, bitrate: int | None) -> Record:
         "adapter": "bridge" if any(mcu.is_bridge for mcu in mcus) else None,
         "frames": 0,
         "bitrate": rate,
-        "bitrate_source": "option" if bitrate else "dictionary" if stated else "default",
+        "bitrate_source": "option" if bitrate else source,
         "load_mean": rounded(float(load.mean()), 4) if len(load) else None,
         "load_peak": _largest(loads, 4),
         "error_frames": 0,
@@ -207,6 +203,8 @@ def _bus(log: KlippyLog, name: str, bitrate: int | None) -> Record:
     }
 
 
-def _quantile(values: Array, share: float) -> float:
+def _quantile(values: Array, share: float) -> float | None:
     """NumPy's own loads numpy.ma, which takes as long as the analysis of a small log."""
-    return float(np.interp(share, np.linspace(0, 1, len(values), dtype=np.float64), np.sort(values)))
+    if not len(values):
+        return None
+    return rounded(float(np.interp(share, np.linspace(0, 1, len(values), dtype=np.float64), np.sort(values))))

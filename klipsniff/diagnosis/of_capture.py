@@ -49,9 +49,9 @@ class CapturePart:
         if not subject:
             return limits
         board = self.records.nodes.get(subject.symptom.key)
-        if board and not board["name"] and board["uuid"]:
+        if board and not board.name and board.uuid:
             limits.append(
-                f"{subject.symptom.who} has the uuid {board['uuid']}. Add `--config printer.cfg` to see its name."
+                f"{subject.symptom.who} has the uuid {board.uuid}. Add `--config printer.cfg` to see its name."
             )
         if subject.decision.bus_at_fault is None:
             limits.append(self._doubts)

@@ -11,9 +11,10 @@ from klipsniff.measurements.meters import Meters
 from klipsniff.measurements.signals.situation import situation_at
 from klipsniff.measurements.situation import Situation
 from klipsniff.measurements.timeline import SETTLING_SECONDS
+from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
 
 _MOST_KEPT = 200
-_LONGEST_WAIT = 8.0  # for the signals, which wait for a node that may have stopped
+_LONGEST_WAIT = HAS_GIVEN_UP_AFTER + 2  # for the signals, which wait so long for a node that may have stopped
 
 
 class SituationRecorder:

@@ -6,6 +6,7 @@ from typing import Any
 
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.grouping import FindingGroup
+from klipsniff.diagnosis.node_record import NodeRecord
 from klipsniff.diagnosis.observations import Observation, Source
 from klipsniff.diagnosis.results import Failure, Finding, Pattern, Reasoning, Seen, Verdict
 from klipsniff.protocol.packets import NodeKey
@@ -20,7 +21,7 @@ class Records:
     """What was measured in one capture or log."""
 
     capture: Record
-    nodes: dict[NodeKey, Record] = field(default_factory=dict)
+    nodes: dict[NodeKey, NodeRecord] = field(default_factory=dict)
     buses: list[Record] = field(default_factory=list)
     flashes: list[Record] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -45,7 +46,7 @@ class Summary:
     places: dict[Seen, Observation]  # the evidence of the verdict and the failures that lies on its time axis
 
     @property
-    def nodes(self) -> dict[NodeKey, Record]:
+    def nodes(self) -> dict[NodeKey, NodeRecord]:
         return self.records.nodes
 
     @property
@@ -77,7 +78,7 @@ class Summary:
             "failures": [_as_json(failure) for failure in self.failures],
             "findings": [asdict(finding) for finding in self.findings],
             "patterns": [asdict(pattern) for pattern in self.patterns],
-            "nodes": list(self.nodes.values()),
+            "nodes": [asdict(node) for node in self.nodes.values()],
             "buses": self.buses,
             "flashes": self.records.flashes,
             "capture": self.capture,

@@ -13,6 +13,8 @@ from klipsniff.diagnosis.versions import known_bugs
 
 @dataclass(eq=False)
 class ObservedSpan:
+    """One capture with its runs of the log, one other run, or the host as it is now."""
+
     ledger: Ledger
     evidence: Evidence
     source: Source  # whose lines and times it has

@@ -60,7 +60,10 @@ def capitalised(text: str) -> str:
 
 
 def listed(items: Sequence[object], most: int = 5) -> str:
-    words = [*map(str, items[:most]), *[f"{len(items) - most} more"] * (len(items) > most)]
+    """As in "a, b and 3 more"."""
+    words = list(map(str, items[:most]))
+    if len(items) > most:
+        words.append(f"{len(items) - most} more")
     return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 
 

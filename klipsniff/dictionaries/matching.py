@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from klipsniff.clock_wrap import CLOCK_WRAP
 from klipsniff.columns import Array
 from klipsniff.protocol.blocks import HEADER_BYTES
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary, consensus
@@ -18,6 +19,7 @@ from klipsniff.protocol.packets import NO_UUID, Packets
 
 _FIRST_BLOCKS = 1500
 _MOST_BLOCKS = 5000
+_MOST_FORCED = 500  # more, that did not fit the dictionary in use
 _BLOCKS_FOR_A_STRANGER = 20
 _CLOCK_TOLERANCE = 0.05
 _PROMPT_REPLY_SECONDS = 0.01
@@ -36,6 +38,8 @@ class Affinity(IntEnum):
 
 @dataclass(frozen=True)
 class Candidate:
+    """A dictionary that may be a node's, and where it came from."""
+
     dictionary: Dictionary
     source: str
     tie: Affinity
@@ -44,6 +48,8 @@ class Candidate:
 
 @dataclass(frozen=True)
 class DictionaryChoice:
+    """The dictionary that a node's blocks are decoded with, and how sure that is."""
+
     dictionary: Dictionary = IDENTIFY_ONLY
     source: str | None = None
     tied: bool = False  # to this node by more than its fit, so its version is the node's
@@ -79,10 +85,13 @@ class BlockSample:
                 self._looks.add(look)
                 self.blocks.append(_SampledBlock(*block))
         if force_last and block and self.blocks[-1].raw != block[0]:
+            del self.blocks[_MOST_BLOCKS + _MOST_FORCED :]
             self.blocks.append(_SampledBlock(*block))
 
 
 class Matcher:
+    """It tries the candidates on one session of one node, and chooses again whenever a block does not fit."""
+
     def __init__(self, candidates: Iterable[Candidate], sample: BlockSample, decoder: MessageDecoder) -> None:
         strongest = {each.dictionary.digest: each for each in sorted(candidates, key=lambda each: -each.tie)}
         self._candidates = sorted(strongest.values(), key=lambda each: (each.tie, each.source))
@@ -181,7 +190,7 @@ def _keeps_time(dictionary: Dictionary, messages: Messages, times: Array) -> boo
     if np.isnan(gaps).all():
         return bool(len(messages.select("get_clock")[0])) or None
     usable = (gaps > 0.3) & (gaps < 3)
-    rates = (np.diff(clocks) & 0xFFFFFFFF)[usable] / gaps[usable]
+    rates = (np.diff(clocks) % CLOCK_WRAP)[usable] / gaps[usable]
     if len(rates) and abs(float(np.median(rates)) / frequency - 1) < _CLOCK_TOLERANCE:
         return True
     # A reading whose reply was held up, or that answers nothing, proves no other rate.

@@ -79,7 +79,7 @@ class Resolver:
     def _infer(self, key: NodeKey, node: _Node, packets: Packets, rows: Array) -> Dictionary | None:
         if not (dumped := self._library.dumped):
             return None
-        if self._again and self.survey:
+        if self._again and self.survey and (key, node.session) in self.survey.samples:
             if self.survey.inferrers is None:
                 self.survey = survey(self._again(), dumped)
             inferrer = (self.survey.inferrers or {}).get((key, node.session))

@@ -18,6 +18,7 @@ from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import Frames
 
 FIRST_SESSION = 0  # stands for the line at which the session that a capture begins in was opened
+MOST_SAMPLED = 48  # sessions. A later one that has no dictionary is read as a live bus is, with no look ahead
 
 
 class Learned(NamedTuple):
@@ -32,6 +33,9 @@ class Survey:
     learned: dict[tuple[NodeKey, int], Learned] = field(default_factory=dict)  # by node and the session's line
     samples: dict[tuple[NodeKey, int], BlockSample] = field(default_factory=dict)
     inferrers: dict[tuple[NodeKey, int], Inferrer] | None = None  # None: none was asked for
+
+    def wants_a_sample_of(self, session: tuple[NodeKey, int]) -> bool:
+        return session not in self.learned and (session in self.samples or len(self.samples) < MOST_SAMPLED)
 
 
 def blocks_by_node(packets: Packets) -> Iterator[tuple[NodeKey, Array]]:
@@ -57,7 +61,8 @@ def survey(source: FrameSource, dumped: Dumped | None = None) -> Survey:
                         stretch.learned, key, int(packets.uuid[last]), int(packets.line[last])
                     )
                     result.samples.pop(session, None)
-                elif len(stretch.other) and session not in result.learned:
+                    inferrers.pop(session, None)
+                elif len(stretch.other) and result.wants_a_sample_of(session):
                     result.samples.setdefault(session, BlockSample()).add(packets, stretch.other)
                     if dumped:
                         inferrers.setdefault(session, Inferrer(dumped)).feed(packets, stretch.other)

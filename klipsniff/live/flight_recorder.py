@@ -28,6 +28,8 @@ _FRAMES_AT_ONCE = 2000
 
 
 class FlightRecorder:
+    """It decides when a flight is due, and what goes into it. The store does the writing."""
+
     def __init__(self, store: FlightStore, before: float, after: float, analyzer: Analyzer, objects: Objects) -> None:
         """It saves from `before` seconds ahead of an incident until `after` seconds past its discovery."""
         self._store = store

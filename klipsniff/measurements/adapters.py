@@ -53,7 +53,6 @@ class Adapters:
             at = frames.moment(before - 1) if before else self._last
             if outage.timestamp is not None and self._origin.start is not None:
                 at = Moment(at.line, max(at.time, round(outage.timestamp - self._origin.start, 6)))
-            named = [buses.index(outage.bus)] if outage.bus in buses else range(len(buses)) if not outage.bus else []
-            found += [InterfaceDown(bus, at) for bus in named]
+            found += [InterfaceDown(bus, at) for bus, name in enumerate(buses) if outage.bus in (name, None)]
         self._last = last
         return found

@@ -36,6 +36,8 @@ _SIGNPOST_LINES = 200
 
 @dataclass(frozen=True)
 class RunMatch:
+    """A run of the log that the capture belongs to, and by what that was shown."""
+
     run: Run
     offset: float  # added to the log's times, it gives the capture's
     by: str

@@ -32,6 +32,8 @@ class Anchor(NamedTuple):
 
 
 class NodeClock:
+    """One node's clock, fitted to its replies to `get_clock`."""
+
     def __init__(self) -> None:
         self.anchor = Anchor()
         self.nominal: float | None = None

@@ -56,7 +56,7 @@ class Load:
         self._series_recorder = series_recorder
         self._bitrate = bitrate
         self._logged = logged
-        self._rushes: list[HighLoad] = []
+        self._high_loads: list[HighLoad] = []
         self.buses: defaultdict[int, BusLoad] = defaultdict(BusLoad)
         self.foreign: defaultdict[int, Counter[int]] = defaultdict(Counter)  # by bus, then SocketCAN id word
         self._stated: dict[int, int] = {}
@@ -83,8 +83,9 @@ class Load:
 
     def feed(self, batch: Batch, bridges: set[NodeKey]) -> tuple[Wire, list[HighLoad]]:
         wire = self._wire(batch, bridges)
-        self._rushes = []
-        for bus, rows in group_rows(wire.bus) if wire.bus.any() else [(0, slice(None))] if len(wire) else []:
+        self._high_loads = []
+        is_one_bus = len(wire) and not wire.bus.any()  # as nearly always, which saves a copy
+        for bus, rows in [(0, slice(None))] if is_one_bus else group_rows(wire.bus):
             own = wire.take(rows)
             roles = batch.roles[rows]
             load = self.buses[bus]
@@ -97,7 +98,7 @@ class Load:
                 self._series_recorder.note(whole_bus(bus), Measure.BITS_OTHER, own.time[other], own.bits[other])
                 self._count_foreign(bus, batch.frames.take(rows).take(roles == FrameRole.FOREIGN).id_words().tolist())
             self._windows(bus, load, own.take(~np.isnan(own.time)) if np.isnan(own.time).any() else own)
-        return wire, self._rushes
+        return wire, self._high_loads
 
     def _count_foreign(self, bus: int, words: list[int]) -> None:
         counts = self.foreign[bus]
@@ -136,4 +137,4 @@ class Load:
             load.hot_windows = 0
         load.last_hot, load.hot_windows = window, load.hot_windows + 1
         if load.hot_windows % HIGH_LOAD_WINDOWS == 0:
-            self._rushes.append(HighLoad(bus, load.hot_since, Moment(line, now.time + WINDOW_SECONDS)))
+            self._high_loads.append(HighLoad(bus, load.hot_since, Moment(line, now.time + WINDOW_SECONDS)))

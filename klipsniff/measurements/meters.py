@@ -44,6 +44,8 @@ class Measured:
 
 
 class Meters:
+    """One of each meter. They are fed in an order that lets the later ones use the earlier."""
+
     def __init__(self, origin: Origin, printer: Printer, bitrate: int | None, series: Sequence[Series]) -> None:
         self.origin = origin
         series_recorder = SeriesRecorder(series)

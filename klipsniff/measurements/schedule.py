@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from klipsniff.clock_wrap import CLOCK_WRAP
 from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.clock import ClockMap
@@ -20,7 +21,7 @@ _SCHEDULED = {
 }
 _CANCELLING = ("sample_count", "rest_ticks", "report_ticks")  # at zero
 _ALL = -1
-_LOW_BITS = 0xFFFFFFFF
+_LOW_BITS = CLOCK_WRAP - 1
 
 
 @dataclass

@@ -23,6 +23,8 @@ class _Latest:
 
 
 class Fold(Enum):
+    """How two values in one interval become one; and the value of an empty interval."""
+
     LAST = _Latest(), np.nan
     SUM = np.add, 0.0
     MIN = np.fmin, np.nan

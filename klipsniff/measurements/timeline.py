@@ -53,6 +53,8 @@ class Spans:
 
 
 class Timeline:
+    """The capture's present moment, and work that was put off until a later one."""
+
     def __init__(self) -> None:
         self.now = Moment(0, math.nan)
         self.duration = math.nan

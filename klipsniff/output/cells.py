@@ -85,7 +85,9 @@ def digits(numbers: Array, width: int = 0) -> list[Part]:
     rest: Array = numbers.astype(np.uint32 if largest < 1 << 32 else np.uint64)
     parts: list[Part] = []
     for place in range(max(-(-len(str(largest)) // 4), width // 4)):
-        table = last if not place else other if place < width // 4 else _groups(0)[1]
+        table = last
+        if place:  # beyond `width`, there is no padding
+            table = other if place < width // 4 else _groups(0)[1]
         if largest < _GROUP:
             parts.append(table.take(rest.astype(np.intp)) if largest or not place else "    ")
             largest = 0

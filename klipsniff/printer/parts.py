@@ -44,6 +44,8 @@ _ROLES = {
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """One pin of the config: its section, its option and its role."""
+
     name: str
     role: Role
     inverted: bool  # of a stepper, its direction
@@ -72,6 +74,8 @@ def step_distance(section: Section) -> float:
 
 
 class Parts:
+    """Every pin of the config, to be looked up by board and name."""
+
     def __init__(self, config: Config) -> None:
         self._config = config
         self._aliases = _aliases(config)

@@ -31,6 +31,8 @@ class NodeSelector:
 
 @dataclass
 class Printer:
+    """The names of the boards, the config, and the log, as far as each is known."""
+
     names: dict[int, str] = field(default_factory=dict)  # by uuid
     numbered: dict[int, int] = field(default_factory=dict)  # node id -> uuid, as klippy would number them
     firmware: dict[str, str] = field(default_factory=dict)  # by name
@@ -82,7 +84,7 @@ class Printer:
                 self.use_config(run.config)
             self.firmware |= {mcu.name: mcu.version for mcu in run.mcus.values() if mcu.version}
             self.kernel = run.software.kernel or self.kernel
-        rates = {rate for run in log.runs for mcu in run.on_can() if (rate := mcu.number("CANBUS_FREQUENCY"))}
+        rates = {mcu.bitrate for run in log.runs for mcu in run.on_can() if mcu.bitrate}
         self.bitrate = min(rates) if len(rates) == 1 and min(rates) >= 1000 else None
         # Which run a capture belongs to shows only at its end, so a section that changed is not relied on.
         others = {id(run.config): run.config.sections for run in log.runs}.values()

@@ -1,4 +1,11 @@
-"""Recognise one block at a position in a byte stream: Klipper's framing, or Katapult's."""
+"""Recognise blocks in a byte stream: Klipper's framing, or Katapult's.
+
+    Klipper    length  0x10|sequence  content  CRC high  CRC low  0x7e
+    Katapult   01 88  command  words  4 * words bytes  CRC low  CRC high  99 03
+
+Both use CRC-16/MCRF4XX. `whole_blocks` is the plain way to check Klipper's blocks, and `_whole_at_once` the fast one.
+tests/decoding/test_properties.py holds the second against the first.
+"""
 
 import re
 from binascii import crc_hqx
@@ -23,7 +30,7 @@ Bytes = bytes | bytearray
 # CRC-16/MCRF4XX is the CRC that binascii has in C, with every bit order reversed.
 _REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _EMPTY_CRCS = [crc_hqx(bytes([MIN_BLOCK, seq]).translate(_REVERSED), 0xFFFF) for seq in range(32)]
-_CHECKED_SINGLY = 1500  # bytes
+_CHECKED_SINGLY = 1500  # bytes; below this, NumPy's fixed cost outweighs its speed
 _HEADER = re.compile(rb"(?=[\x05-\x40][\x10-\x1f]|\x01\x88|[\x01\x05-\x40]\Z)")
 
 
@@ -88,22 +95,34 @@ def many_whole_blocks(data: Bytes, start: int) -> list[int]:
 
 
 def _whole_at_once(data: Bytes, start: int, stop: int) -> list[int]:
+    """As `whole_blocks`, with one call of the CRC for all the blocks.
+
+    1. Hop from length byte to length byte, to find where the blocks would end.
+    2. Check every block's sequence byte and final 0x7e, and keep those before the first that fails.
+    3. Change a copy of each block so that it takes a CRC of zero back to zero, if its own CRC is right. Then all the
+       blocks in a row do so too. If they do not, `whole_blocks` finds the bad one.
+
+    Damage passes step 3 by chance once in 65,536 times, as it passes a single CRC.
+    """
     ends = []
     end = start
     while end < stop and MIN_BLOCK <= (length := data[end]) <= MAX_BLOCK:
         end += length
         ends.append(end)
-    if not (ends := ends[:-1] if end > len(data) else ends):
+    if end > len(data):  # the last one is not all here yet
+        ends.pop()
+    if not ends:
         return []
     stream = np.frombuffer(bytearray(data[start : ends[-1]].translate(_REVERSED)), np.uint8)
     stops = np.fromiter(ends, np.intp, len(ends)) - start
     starts = np.append(0, stops[:-1])
+    # The copy has each byte's bits reversed, as crc_hqx needs. 0x7e reads the same both ways.
     framed = (stream[stops - 1] == SYNC) & (stream[starts + 1] & 15 == _REVERSED[0x10])
     count = len(ends) if framed.all() else int(framed.argmin())
-    # A CRC that runs on over its own value, low byte first, leaves zero, and inverting a block's first two bytes
-    # stands for the usual start at 0xffff. So one CRC over all the blocks is zero if each of theirs is right.
+    # Inverting a block's first two bytes stands for the usual start at 0xffff.
     stream[starts] ^= 0xFF
     stream[starts + 1] ^= 0xFF
+    # A CRC that runs on over its own value, low byte first, leaves zero. A zero in place of the 0x7e keeps it so.
     stream[stops - 3], stream[stops - 2], stream[stops - 1] = stream[stops - 2], stream[stops - 3], 0
     is_sound = count and not crc_hqx(stream[: stops[count - 1]].data, 0)
     return ends[:count] if is_sound else whole_blocks(data, start, stop)

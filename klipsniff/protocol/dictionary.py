@@ -46,6 +46,8 @@ class Param:
 
 @dataclass(frozen=True)
 class MessageFormat:
+    """One message's name and parameters, as in `queue_step oid=%c interval=%u`."""
+
     kind: str  # command, response or output
     name: str
     params: tuple[Param, ...]
@@ -54,6 +56,8 @@ class MessageFormat:
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
+    """The messages, enumerations and constants of one firmware build."""
+
     formats: dict[tuple[bool, int], MessageFormat]  # by (from_node, id)
     config: dict[str, Any]
     version: str | None = None

@@ -70,7 +70,14 @@ class _DamagedSpan(NamedTuple):
     frame: int  # the one that shows it
 
 
+class _Evidence(NamedTuple):
+    why: Damage
+    position: int  # of the byte that shows it
+
+
 class Framer:
+    """It joins frames into a stream of bytes, and cuts that into pieces. At damage it waits for more frames."""
+
     def __init__(self, key: NodeKey, from_node: bool) -> None:
         self._key = key
         self._from_node = from_node
@@ -126,9 +133,17 @@ class Framer:
             if progress.ended and start < len(data):
                 self._cut(start, len(data), _DamagedSpan(Damage.CAPTURE_END, len(ends) - 1))
             return False
+        return self._get_past_damage(position, start, _Evidence(why, shown_at), progress, events)
 
-        front = bisect_right(ends, position)
-        shown = bisect_right(ends, shown_at)
+    def _get_past_damage(
+        self, position: int, start: int, evidence: _Evidence, progress: Progress, events: list[LinkEvent]
+    ) -> bool:
+        """Repair the frames around it, or else skip to the next whole block. `start` lies after any sync bytes."""
+        data = self._data
+        ends = self._ends
+        why, shown_at = evidence
+        front = bisect_right(ends, position)  # the frame in which the damaged block begins
+        shown = bisect_right(ends, shown_at)  # and the one that shows the damage
         line = int(self._lines[shown])
         if shown + _LOOK_AHEAD_FRAMES >= len(ends) and not progress.has_passed(line):
             self.waiting_line = line
@@ -200,6 +215,7 @@ class Framer:
         )
 
     def _packets(self, progress: Progress) -> Packets:
+        """One for each piece, which is what lies between two cuts."""
         data = bytes(self._data)
         ends = np.frombuffer(self._ends, np.int64)
         cuts = np.fromiter(self._cuts, np.int64, len(self._cuts))
@@ -210,6 +226,7 @@ class Framer:
             marks[piece] = AFTER_SYNC
         if self._recovered:
             marks[np.isin(stops, self._recovered)] |= RECOVERED
+        # The frames that hold each piece's first and last byte.
         first, last = ends.searchsorted(starts, "right"), ends.searchsorted(stops, "left")
         after_full_frame = (first > 1) & (ends[first - 1] - ends.take(first - 2, mode="clip") == CLASSIC_BYTES)
         marks[((starts > 0) & (ends[first - 1] != starts)) | after_full_frame] |= SAME_WRITE
@@ -217,18 +234,12 @@ class Framer:
         kind = np.where(stops - starts == MIN_BLOCK, Kind.ACK if self._from_node else Kind.BLOCK, Kind.BLOCK)
         kind[buffer[starts] == KATAPULT_START[0]] = Kind.KATAPULT
         damage = np.zeros(len(starts), np.uint8)
-        done = np.maximum(last, self._least_frame)
+        done = self._frames_that_complete(last)
         for piece, (why, frame) in self._damaged.items():
             kind[piece] = Kind.INVALID
             damage[piece] = why
-            done[piece] = max(done[piece], frame)
             if why == Damage.DUPLICATE:
                 first[piece] = last[piece] = frame
-        for piece, frame in self._floors.items():
-            if piece < len(done):
-                done[piece] = max(done[piece], frame)
-        done = np.maximum.accumulate(done)
-        self._least_frame = int(done[-1])
         if len(self._damaged) < len(done):
             self._opening_bytes = None
         line = self._lines[done]
@@ -256,6 +267,18 @@ class Framer:
             marks=marks,
             damage=damage,
         )
+
+    def _frames_that_complete(self, last: Array) -> Array:
+        """For each piece: its last frame, or a later one that it had to wait for. So lines never fall."""
+        done = np.maximum(last, self._least_frame)
+        for piece, (_, frame) in self._damaged.items():
+            done[piece] = max(done[piece], frame)
+        for piece, frame in self._floors.items():
+            if piece < len(done):
+                done[piece] = max(done[piece], frame)
+        done = np.maximum.accumulate(done)
+        self._least_frame = int(done[-1])
+        return done
 
     def _forget_consumed(self) -> None:
         keep = max(min(bisect_left(self._ends, self._cuts[-1]), self._least_frame) - _LOOK_BACK_FRAMES, 0)

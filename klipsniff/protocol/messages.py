@@ -218,7 +218,12 @@ class MessageDecoder:
         return Messages(self.formats, block, format, size, first, values, stream.payload), sound
 
     def _walk(self, stream: "_Integers", position: Array, stop: Array, table: Array, sound: Array) -> list[Array]:
-        """Step through all blocks together, one run at a time. Returns each run's start, block, kind, token and end."""
+        """Step through all blocks together, one run at a time. Returns each run's start, block, kind, token and end.
+
+        The arguments have an entry for each block: where its content starts and stops in `stream`, and which table of
+        ids it uses. `sound` is set for those whose last message ends exactly at the stop. A token is the number of a
+        variable-length integer in the stream. Blocks drop out as they end.
+        """
         runs = self._lookup()
         block = np.flatnonzero(position < stop)
         position = position[block]
@@ -230,6 +235,7 @@ class MessageDecoder:
             token = stream.token_at.take(position) + np.intp(1)
             run = runs.by_byte.take(table | stream.bytes.take(position))
             start = position + 1
+            # One byte names most messages. A longer id is looked up by its value.
             if len(long := np.flatnonzero(run == _LONG_ID)):
                 start[long] = stream.ends[token[long] - 1] + 1
                 key = (table[long].astype(np.int64) << 28) + stream.values(position[long])
@@ -237,7 +243,7 @@ class MessageDecoder:
                 run[long] = runs.first_run[at] * (
                     (runs.keys[at] == key) & (start[long] - position[long] <= _LONGEST_INTEGER)
                 )
-            if pending is not None:
+            if pending is not None:  # a message goes on after its buffer, with no id
                 resumed = pending != _NO_RUN
                 run[resumed] = pending[resumed]
                 start[resumed] = position[resumed]
@@ -246,7 +252,7 @@ class MessageDecoder:
             pending = None
             more = False
             if (buffered := runs.buffer_follows.take(run)).any():
-                position += stream.bytes[position - 1] * buffered
+                position += stream.bytes[position - 1] * buffered  # the run ended with the buffer's length
                 pending = runs.following[run]
                 more = pending != _NO_RUN
             found.append((start, block, run, token, position))
@@ -255,15 +261,7 @@ class MessageDecoder:
                 going = np.flatnonzero(going)
                 block, position, stop, table = (each.take(going) for each in (block, position, stop, table))
                 pending = None if pending is None else pending[going]
-        columns = [np.concatenate(column) for column in zip(*found, strict=True)]
-        # Each block's runs were found one a round, so their places follow without sorting.
-        counts = np.bincount(columns[1], minlength=len(sound))
-        rounds = np.repeat(np.arange(-1, len(found) - 1, dtype=np.intp), [len(each[1]) for each in found])
-        order = np.empty(len(rounds), np.intp)
-        order[(np.cumsum(counts, dtype=np.intp) - counts).take(columns[1]) + rounds] = np.arange(
-            len(order), dtype=np.intp
-        )
-        return [column.take(order) for column in columns]
+        return _in_order_of_blocks(found, len(sound))
 
 
 def _sizes(block: Array, end: Array, content: Array, opens_message: Array) -> Array:
@@ -299,3 +297,18 @@ class _Integers:
             places = places.take(more)
             sums = sums.take(more)
         return values
+
+
+def _in_order_of_blocks(rounds: list[tuple[Array, ...]], blocks: int) -> list[Array]:
+    """Join the columns that `_walk` found in each round; the second holds the block. The first round is empty.
+
+    A block has one run in each round until it ends. So a run's place is its block's first place plus its round, and
+    nothing needs sorting.
+    """
+    columns = [np.concatenate(column) for column in zip(*rounds, strict=True)]
+    counts = np.bincount(columns[1], minlength=blocks)
+    first_places = np.cumsum(counts, dtype=np.intp) - counts
+    round_of_run = np.repeat(np.arange(-1, len(rounds) - 1, dtype=np.intp), [len(each[1]) for each in rounds])
+    order = np.empty(len(round_of_run), np.intp)
+    order[first_places.take(columns[1]) + round_of_run] = np.arange(len(order), dtype=np.intp)
+    return [column.take(order) for column in columns]

@@ -58,6 +58,8 @@ _DEFAULTS: dict[str, tuple[float, type[np.generic]]] = {
 
 
 class NodeKey(NamedTuple):
+    """A node's identity in a capture: the index of its bus, and its id there."""
+
     bus: int
     node: int
 
@@ -76,6 +78,8 @@ def whole_bus(bus: int) -> NodeKey:
 
 @dataclass(eq=False)
 class Packets(Columns):
+    """A row for each block, damaged span, or frame that is in no stream; in the order in which they were completed."""
+
     line: Array  # of the frame that completed it, or that showed it to be damaged; never falls
     time: Array
     first_line: Array  # of the frames that hold its bytes
@@ -135,6 +139,8 @@ class LinkEventKind(Enum):
 
 @dataclass(frozen=True)
 class LinkEvent:
+    """Something that the sequence numbers or the repair showed. Detectors decide what it means."""
+
     what: LinkEventKind
     key: NodeKey
     start: Moment

@@ -32,6 +32,8 @@ def id_text(word: int) -> str:
 
 
 class Moment(NamedTuple):
+    """A place in a capture. Its time is NaN if there are no timestamps."""
+
     line: int
     time: float
 
@@ -58,6 +60,8 @@ class Frame(NamedTuple):
 
 @dataclass(eq=False)
 class Frames(Columns):
+    """A row for each frame."""
+
     time: Array  # seconds since the capture's first frame; NaN where it has no timestamps
     line: Array  # strictly rising, so it also orders the frames
     bus: Array  # index into Origin.buses

@@ -138,7 +138,8 @@ class BusSource(FrameSource):
         if trouble != self.trouble:
             if not self.trouble:
                 self._outages.append((self._received, time.monotonic()))
-            news = f"{trouble}; waiting for it" if trouble else "is there" if self.trouble == _MISSING else "is back"
+            good_news = "is there" if self.trouble == _MISSING else "is back"
+            news = f"{trouble}; waiting for it" if trouble else good_news
             self._notices.append(f"{self.origin.name} {news}")
             self.trouble = trouble
 

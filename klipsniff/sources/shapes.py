@@ -1,8 +1,20 @@
 """Parse text logs fast, without a second parser.
 
-A line's *shape* is the line with every hex digit replaced by `0`. A log has few shapes, however long it is. A
-format's grammar looks at each shape once and says in which columns the fields lie, and NumPy then reads those columns
-from all lines of that shape.
+A line's *shape* is the line with every hex digit replaced by `0`. A log has few shapes, however long it is:
+
+    (1700000000.123456) can0 108#0811      a line
+    (0000000000.000000) 00n0 000#0000      its shape (c and a are hex digits too)
+
+Each chunk of lines is read in four steps.
+
+1. Lines of one length become the rows of a matrix of bytes (`_lines_at`).
+2. That matrix is split by shape (`_of_one_shape`). Only the columns in which its lines differ need a look.
+3. The format's grammar sees each new shape once, and gives a `Layout`: the columns of each field, and their radix.
+4. A `_ColumnReader` takes those columns from all the rows at once, and turns digits into numbers.
+
+A shape does not tell decimal digits from hex ones, so step 4 checks each digit against its radix. A line that fails
+is skipped and reported, like one whose shape the grammar does not know. tests/sources/test_formats.py holds every way
+of saving a capture against the same frames.
 """
 
 import re
@@ -63,6 +75,8 @@ class Layout:
 
 
 class Grammar(Protocol):
+    """What a text format must provide. candump.py and asc.py are the two."""
+
     def tidy(self, text: bytes) -> bytes:
         """Whole lines, less what would only multiply their shapes."""
 
@@ -111,7 +125,8 @@ class _ColumnReader:
 
     def read(self, lines: Array) -> tuple[dict[str, Array], Array, Array]:
         """The numbers and the data bytes in `lines`, and which lines hold only digits of the right radix."""
-        text = lines.T[self.columns]
+        text = lines.T[self.columns]  # a row for each digit, a column for each line
+        # A digit has its value in its low four bits. A letter has bit 6 set, and 9 less there. A blank is 0.
         digits = ((text & 15) + 9 * (text >> 6)) * (text >= ord("0"))
         sound = np.asarray((digits < self.radixes).all(axis=0), bool)
         values = [_number(digits[own], int(self.radixes[own.start, 0])) for own in self.fields]
@@ -152,6 +167,7 @@ class _Shapes(dict[bytes, _ColumnReader | NotAFrame]):
 
 def _lines_at(text: bytes, starts: Array, length: int) -> Array:
     """Lines of one length, as the rows of a matrix."""
+    # Item i of this view is the `length` bytes from byte i on. Nothing is copied until the lines are picked.
     windows: Array = np.ndarray(len(text) - length + 1, f"V{length}", text, strides=(1,))
     return windows[starts].view(np.uint8).reshape(-1, length)
 
@@ -173,9 +189,11 @@ def _lines_by_reader(
 def _of_one_shape(lines: Array) -> list[Array]:
     """Lines of one length mostly differ in their digits alone, or in one more column."""
     columns = lines.T[_varying(lines)]
+    # Bytes wrap below 0, so one comparison tests a range. Bit 0x20 makes a letter lower case.
     is_digit = (columns - np.uint8(ord("0")) < 10) | ((columns | 0x20) - np.uint8(ord("a")) < 6)
     if not (telling := ~is_digit.all(axis=1)).any():
         return [np.arange(len(lines), dtype=np.intp)]
+    # A column that holds a digit in every line says nothing of the shape. The others do.
     shapes = np.where(is_digit[telling], np.uint8(ord("0")), columns[telling])
     packed = np.ascontiguousarray(shapes.T).view(f"V{len(shapes)}")[:, 0]
     keys = shapes[0] if len(shapes) == 1 else np.unique(packed, return_inverse=True)[1]
@@ -183,7 +201,10 @@ def _of_one_shape(lines: Array) -> list[Array]:
 
 
 def _varying(lines: Array) -> Array:
-    """The columns in which some lines differ. NumPy reduces long rows much faster, so many lines are taken as one."""
+    """The columns in which some lines differ. A column does if its least and its greatest byte differ.
+
+    NumPy reduces long rows much faster, so 32 lines are laid side by side. That leaves 32 rows of each extreme.
+    """
     whole = len(lines) // _LINES_AS_ONE * _LINES_AS_ONE
     wide = lines[:whole].reshape(-1, _LINES_AS_ONE * lines.shape[1])
     length = lines.shape[1]

@@ -67,7 +67,9 @@ def _restored(kind: Any, value: Any) -> Any:
         return None if value is None else _restored(arguments[0], value)
     if issubclass(base, enum.Enum):
         return base(value)
-    stored: Any = dict if dataclasses.is_dataclass(base) else int | float if base is float else base
+    stored: Any = int | float if base is float else base  # the type that JSON gives it
+    if dataclasses.is_dataclass(base):
+        stored = dict
     if not isinstance(value, stored):
         raise TypeError(f"{value!r:.40} is no {base.__name__}")
     if dataclasses.is_dataclass(base):

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from enum import StrEnum, auto
 
 from klipsniff.diagnosis.facts import Fact
+from klipsniff.diagnosis.node_record import NodeRecord
 from klipsniff.diagnosis.summary import Record, Records
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.runs import Mcu
@@ -21,6 +22,8 @@ class CheckStatus(StrEnum):
 
 @dataclass(frozen=True)
 class Check:
+    """One line of `doctor`. With a `fact`, it is also evidence for the table of causes."""
+
     name: str
     status: CheckStatus
     summary: str
@@ -46,6 +49,8 @@ class Check:
 
 @dataclass(frozen=True)
 class CheckInputs:
+    """All that a check may look at."""
+
     host: HostState
     printer: Printer
     heard: Records | None
@@ -69,5 +74,5 @@ class CheckInputs:
         ports = [section["serial"] for section in self.printer.config.sections.values() if "serial" in section]
         return sum(not re.fullmatch(PORT_OFF_USB, port) for port in ports)
 
-    def nodes_heard(self) -> list[Record]:
-        return [node for node in self.heard.nodes.values() if node["from_node"]["blocks"]] if self.heard else []
+    def nodes_heard(self) -> list[NodeRecord]:
+        return [node for node in self.heard.nodes.values() if node.from_node.blocks] if self.heard else []

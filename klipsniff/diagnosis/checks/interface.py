@@ -27,7 +27,8 @@ def interface_checks(checked: CheckInputs) -> Iterator[Check]:
         yield Check("interface", CheckStatus.UNKNOWN, "There is no CAN interface, and the config names none.")
     for name, setup in checked.host.setups.items():
         if interface := checked.host.interface(name):
-            yield name_taken(checked, interface) or _state(checked, interface, setup)
+            state = _state if interface.up else _not_up
+            yield name_taken(checked, interface) or state(checked, interface, setup)
             yield _bit_rate(checked, interface, setup)
             yield _queue(checked, interface, setup)
             yield from adapter_checks(checked, interface)
@@ -45,27 +46,23 @@ def _not_listed(name: str) -> Check:
 
 
 def _wanted_rate(checked: CheckInputs, interface: Interface) -> int:
-    stated = (mcu.number("CANBUS_FREQUENCY") for mcu in checked.nodes_on(interface.name))
+    stated = (mcu.bitrate for mcu in checked.nodes_on(interface.name))
     return next(filter(None, stated), None) or interface.bitrate or DEFAULT_BITRATE
 
 
+def _not_up(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
+    name = interface.name
+    rate = _wanted_rate(checked, interface)
+    why, lasting = why_down(interface, setup, rate)
+    fix = (f"Run `sudo ip link set {name} up type can bitrate {rate}`.", *lasting)
+    check = partial(Check, "interface", fact=facts.INTERFACE_NOT_UP, looked_for=(facts.INTERFACE_MISSING,), bus=name)
+    return check(CheckStatus.ERROR, f"{name} is not up. {why}", fix)
+
+
 def _state(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
+    """Of one that is up: the worst that is wrong with it."""
     name = interface.name
     state = interface.state
-    rate = _wanted_rate(checked, interface)
-    if not interface.up:
-        why, lasting = why_down(interface, setup, rate)
-        fix = (f"Run `sudo ip link set {name} up type can bitrate {rate}`.", *lasting)
-        looked_for = (facts.INTERFACE_MISSING,)
-        return Check(
-            "interface",
-            CheckStatus.ERROR,
-            f"{name} is not up. {why}",
-            fix,
-            fact=facts.INTERFACE_NOT_UP,
-            looked_for=looked_for,
-            bus=name,
-        )
     check = partial(Check, "interface", looked_for=_LOOKED_FOR, bus=name)
     if "state" in checked.host.lacking:
         return check(CheckStatus.UNKNOWN, f"{name} is up. Moonraker does not show its errors.")
@@ -120,15 +117,17 @@ def _bit_rate(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -
     bridged = checked.has_bridge(interface.name)
     bridge = checked.bridge_on(interface.name)
     check = partial(Check, "bitrate", bus=name)
-    rate = (bridge.number("CANBUS_FREQUENCY") if bridge else None) if bridged else interface.bitrate
+    rate = interface.bitrate
+    if bridged:  # it ignores the rate that Linux sets
+        rate = bridge.bitrate if bridge else None
     if not rate:
         return check(
             CheckStatus.UNKNOWN, "The bridge sets it, and the log does not show it." if bridged else f"{name} has none."
         )
     runs = f"{'The bridge on ' if bridged else ''}{name} runs at {bit_rate(rate)}."
-    rates = {mcu.name: own for mcu in checked.nodes_on(name) if (own := mcu.number("CANBUS_FREQUENCY"))}
+    rates = {mcu.name: mcu.bitrate for mcu in checked.nodes_on(name) if mcu.bitrate}
     # A node that is heard has been flashed for this rate since, whatever the log says.
-    heard = {node["name"] for node in checked.nodes_heard()}
+    heard = {node.name for node in checked.nodes_heard()}
     if wrong := {mcu: own for mcu, own in rates.items() if own != rate and mcu not in heard}:
         nodes = listed([f"{mcu} had {bit_rate(own)}" for mcu, own in wrong.items()])
         fix: tuple[str, ...] = (f"Build and flash {listed(list(wrong))} for {rate}.",)

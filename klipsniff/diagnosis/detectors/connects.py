@@ -15,6 +15,7 @@ from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Watched
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED, at, uuid_list
 from klipsniff.measurements.timeline import when
+from klipsniff.printer.klippy import TRIES_TO_CONNECT_FOR
 from klipsniff.protocol.admin import AdminMessage
 from klipsniff.protocol.packets import (
     NO_UUID,
@@ -24,7 +25,6 @@ from klipsniff.protocol.packets import (
 )
 
 _MOST_UNASSIGNED = 64
-_CALLING = 5.0  # seconds of one try to connect
 _STARTING_SECONDS = 1.0  # a node that booted just before a connect says so then
 _IDLE_SILENCE_LEADS = 2.5  # an idle node's silence is dated up to this long before whatever began it
 _BOOT_BEFORE, _BOOT_AFTER = 0.1, 1.5  # around the last frame heard, a boot began the silence
@@ -57,7 +57,7 @@ class Connects:
         )
         called = f"Klipper called uuid {uuid}." if node.uuid != NO_UUID else ""
         absence = Observation(
-            facts.NEVER_ANSWERED, self._who(key), since, "", called, later=_CALLING, ends=Ends.CONNECT
+            facts.NEVER_ANSWERED, self._who(key), since, "", called, later=TRIES_TO_CONNECT_FOR, ends=Ends.CONNECT
         )
         if self._unassigned[key.bus].get(node.uuid) == "Katapult":
             return replace(absence, detail=f"{called} It answers from its bootloader.", also=(facts.IN_BOOTLOADER,))

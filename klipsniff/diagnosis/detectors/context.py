@@ -20,6 +20,8 @@ _KEPT_FLASHES = 100
 
 
 class Context:
+    """What a detector may read: the measurements so far. And the ledger, which it writes to."""
+
     def __init__(self, meters: Meters, ledger: Ledger) -> None:
         self.meters = meters
         self.ledger = ledger

@@ -22,7 +22,7 @@ from klipsniff.protocol.packets import (
 )
 
 _MOST_UNREACHED = 100
-_GIVEN_UP_SECONDS = 6.0  # longer than the flash tool waits for any reply
+_FLASHTOOL_WAITS = 6.0  # longer than the flash tool waits for any reply
 
 
 @dataclass
@@ -73,7 +73,7 @@ class Flashes(Detector):
             message = decode_katapult(packets.raw[row])
             flash = self._open.get(key)
             anew = flash and message.name == "connect" and (flash.last_step or flash.outcome != "unfinished")
-            if flash and (anew or when(now) - when(flash.end) > _GIVEN_UP_SECONDS):
+            if flash and (anew or when(now) - when(flash.end) > _FLASHTOOL_WAITS):
                 self._close(flash, abandoned=True)
             if key not in self._open:
                 self._open[key] = Flash(key, now, now, uuid_text(int(packets.uuid[row])))
@@ -82,7 +82,7 @@ class Flashes(Detector):
             flash.end = now
             (self._reply if packets.from_node[row] else self._request)(flash, message, now)
         for flash in list(self._open.values()):
-            if when(self._context.timeline.now) - when(flash.end) > _GIVEN_UP_SECONDS:
+            if when(self._context.timeline.now) - when(flash.end) > _FLASHTOOL_WAITS:
                 self._close(flash, abandoned=True)
         if self._unreached:
             self._context.later(self._context.timeline.now, self._review_unreached, seconds=0)

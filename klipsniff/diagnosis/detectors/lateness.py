@@ -17,12 +17,14 @@ from klipsniff.diagnosis.words import command_words, duration, plural
 from klipsniff.measurements.history import Wire
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import Spans
+from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
 from klipsniff.protocol.blocks import HEADER_BYTES, TRAILER_BYTES
 from klipsniff.protocol.packets import (
     RETRANSMIT,
     Kind,
     Moment,
     NodeKey,
+    Packets,
     whole_bus,
 )
 
@@ -32,7 +34,6 @@ _QUEUE_SECONDS = 0.02  # less than the 25 ms that klippy waits before a resend
 _CLOCK_DOUBT = 0.002  # how well a node's clock is known
 _ONE_INCIDENT_SECONDS = 1.0
 _AFTER_LATE_COMMANDS = 1.1  # a shutdown is judged once the late commands before it have been
-_LOOK_BACK_SECONDS = 6.0  # after five, klippy gives a node up
 _TELLING_PAUSE = 0.35  # while printing, klippy sends steps four times a second
 _MISSED_HEARTBEAT = 1.6  # get_clock goes out every second
 _WHOLE_HEARTBEAT = 1.1  # a host that is running sends something in any span this long
@@ -159,7 +160,7 @@ class Lateness(Detector):
             return
         severity = Severity.ERROR if harmed else Severity.WARNING
         self._record(replace(observed, rated=severity))
-        since = max(arrival + late.lead - _USUAL_LEAD, arrival - _LOOK_BACK_SECONDS)
+        since = max(arrival + late.lead - _USUAL_LEAD, arrival - HAS_GIVEN_UP_AFTER)
         pause = self._pause(key.bus, since, arrival)
         if self._look_at_link(key, since, late.first, pause):
             self._stalled(key, pause, late.first, severity)
@@ -194,8 +195,8 @@ class Lateness(Detector):
             printing = np.count_nonzero(~before.from_node) >= _PRINTING_BLOCKS
             printing &= not context.connects[key].touch_times(start.time - _STARTUP_SECONDS, start.time)
             harmed = context.missed_timers[key].touch_times(start.time, end.time + _HARM_SECONDS)
-            severity = Severity.ERROR if harmed else Severity.WARNING if printing and blind else Severity.INFO
-            self._stalled(key, pause, end, severity)
+            if_harmless = Severity.WARNING if printing and blind else Severity.INFO
+            self._stalled(key, pause, end, Severity.ERROR if harmed else if_harmless)
 
     def _stalled(self, key: NodeKey, pause: _Pause | None, end: Moment, severity: Severity) -> None:
         start = pause.start if pause else end
@@ -222,7 +223,7 @@ class Lateness(Detector):
 
     def _pause(self, bus: int, since: float, until: float) -> _Pause | None:
         """The host's longest pause that ends in this time, or lasts to its end."""
-        crossed = self._context.history.wire(bus, since - _LOOK_BACK_SECONDS, until)
+        crossed = self._context.history.wire(bus, since - HAS_GIVEN_UP_AFTER, until)
         host = crossed.from_host()
         ends = np.append(host.time[1:], until)[: len(host)]
         gaps = np.where(ends >= since, ends - host.time, 0)
@@ -275,13 +276,9 @@ class Lateness(Detector):
             return False
         packets = context.history.packets(key, since, until.time)
         span = max(until.time - since, _SHORTEST_SPAN)
-        # A host that wakes up may resend before it reads the acks that are waiting for it.
-        resent = packets.time[(packets.marks & RETRANSMIT) != 0]
-        resent = resent[resent < (pause.start.time + pause.seconds if pause else math.inf)]
-        resends = int(np.count_nonzero(np.diff(resent, prepend=-math.inf) > _ONE_RESEND))
+        resends = _count_resends(packets, pause)
         acks = packets.take((packets.round_trip > 0) & (packets.time <= until.time))
-        sent = np.maximum(acks.time - acks.round_trip, np.concatenate(([since], acks.time[:-1]))[: len(acks)])
-        waited = float(np.maximum(acks.time - sent, 0).sum())
+        waited = _seconds_waited(acks, since)
         capacity = span * context.meters.load.bitrate(key.bus).bits_per_second
         load = float(context.history.wire(key.bus, since, until.time).bits.sum()) / capacity
         if resends or waited >= span / 2 or load >= _FREE_LOAD:
@@ -301,3 +298,16 @@ class Lateness(Detector):
                 Watched(facts.BUS_FULL, key, f"It was only {max(load, 0.01):.0%} busy.", *watched)
             )
         return True
+
+
+def _count_resends(packets: Packets, pause: _Pause | None) -> int:
+    """Not those at the end of a pause: a host that wakes up may resend before it reads the acks that wait for it."""
+    resent = packets.time[(packets.marks & RETRANSMIT) != 0]
+    resent = resent[resent < (pause.start.time + pause.seconds if pause else math.inf)]
+    return int(np.count_nonzero(np.diff(resent, prepend=-math.inf) > _ONE_RESEND))
+
+
+def _seconds_waited(acks: Packets, since: float) -> float:
+    """For how long some block was unacknowledged. Round trips overlap, so none counts from before the last ack."""
+    sent = np.maximum(acks.time - acks.round_trip, np.concatenate(([since], acks.time[:-1]))[: len(acks)])
+    return float(np.maximum(acks.time - sent, 0).sum())

@@ -1,4 +1,4 @@
-"""Whether each node is there. This puts what a batch shows in order, for `Silences` and `RollCall` to judge."""
+"""Whether each node is there. This puts what a batch shows in order, for `Silences` and `Connects` to judge."""
 
 import math
 from collections.abc import Callable
@@ -56,6 +56,9 @@ def _unacknowledged(batch: Batch) -> list[tuple[int, Moment, bool]]:
     return found
 
 
+_Step = tuple[Moment, Callable[[], None]]  # what to do when the capture has got so far
+
+
 class Presence(Detector):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -66,8 +69,15 @@ class Presence(Detector):
 
     def feed(self, measured: Measured) -> None:
         batch = measured.batch
-        joins = measured.joins
-        steps: list[tuple[Moment, Callable[[], None]]] = [(now, partial(self._start_afresh, now)) for now in joins]
+        steps: list[_Step] = [(now, partial(self._start_afresh, now)) for now in measured.joins]
+        steps += self._steps_of_connects(batch) + self._steps_of_silences(measured)
+        for now, step in sorted(steps, key=lambda step: step[0].line):
+            self._catch_up(batch, now.line)
+            step()
+        self._catch_up(batch, self._context.timeline.now.line + 1)
+
+    def _steps_of_connects(self, batch: Batch) -> list[_Step]:
+        steps: list[_Step] = []
         for row in np.flatnonzero(batch.packets.kind == Kind.ADMIN).tolist():
             now = batch.moment(row)
             steps.append(
@@ -84,8 +94,14 @@ class Presence(Detector):
             if frequency := batch.dictionary(row).number("CLOCK_FREQ"):
                 key, now = batch.place(row)
                 steps.append((now, partial(self._connects.booted, key, now.time - (high << 32 | clock) / frequency)))
+        return steps
+
+    def _steps_of_silences(self, measured: Measured) -> list[_Step]:
+        batch = measured.batch
         refusals = _unacknowledged(batch)
-        steps += [(now, partial(self._silences.not_acknowledged, bus, now, certain)) for bus, now, certain in refusals]
+        steps: list[_Step] = [
+            (now, partial(self._silences.not_acknowledged, bus, now, certain)) for bus, now, certain in refusals
+        ]
         steps += [(stop.at, partial(self._stopped, stop.key)) for stop in measured.stops]
         steps += [
             (Moment(at.line + 1, at.time), partial(self._silences.interface_down, bus, at))
@@ -99,10 +115,7 @@ class Presence(Detector):
         )
         gaps = self._ends_of_gaps(batch, UNACKNOWLEDGED_SECONDS if wary else QUIET_SECONDS)
         steps += [(now, partial(self._silences.gap_ends, key, now)) for key, now in gaps]
-        for now, step in sorted(steps, key=lambda step: step[0].line):
-            self._catch_up(batch, now.line)
-            step()
-        self._catch_up(batch, self._context.timeline.now.line + 1)
+        return steps
 
     def _start_afresh(self, now: Moment) -> None:
         """Where two captures were joined, anything may have happened in between."""
@@ -124,6 +137,10 @@ class Presence(Detector):
 
     def _catch_up(self, batch: Batch, line: int) -> None:
         """Bring each node's state up to just before `line`."""
+        self._note_last_packets(batch, line)
+        self._look_for_silences(batch, line)
+
+    def _note_last_packets(self, batch: Batch, line: int) -> None:
         packets = batch.packets
         stop = batch.packets.line.searchsorted(line)
         for (key, from_node), rows in batch.packets_by_stream.items():
@@ -137,23 +154,18 @@ class Presence(Detector):
             if from_node and now != node.heard:
                 self._heard(key, node, now, packets.kind[row] == Kind.KATAPULT)
             elif not from_node:
-                if (
-                    not node.heard
-                    and not node.resent
-                    and len(resent := rows[:count][packets.marks[rows[:count]] & RETRANSMIT != 0])
-                ):
-                    node.resent = batch.moment(resent[0])
+                if not node.heard and not node.resent:
+                    resent = rows[:count][packets.marks[rows[:count]] & RETRANSMIT != 0]
+                    node.resent = batch.moment(resent[0]) if len(resent) else None
                 short = len(packets.raw[row]) <= _LONGEST_RESET_BLOCK and not packets.marks[row] & RETRANSMIT
                 node.called = now
                 node.may_be_reset = now if short and batch.undecoded[row] else None
+
+    def _look_for_silences(self, batch: Batch, line: int) -> None:
         frames = batch.frames.time[: batch.frames.line.searchsorted(line)]
-        now_time = (
-            self._context.timeline.now.time
-            if line > self._context.timeline.now.line
-            else frames[-1]
-            if len(frames)
-            else math.nan
-        )
+        now_time = frames[-1] if len(frames) else math.nan
+        if line > self._context.timeline.now.line:  # on a live bus, time passes with no frame too
+            now_time = self._context.timeline.now.time
         for key, node in self._nodes.items():
             # Long after a node has died, the resends are seconds apart, and a short capture holds too few to count.
             dead = node.resent and not (node.heard or node.connected or node.silence or node.absence or node.excused)

@@ -13,6 +13,8 @@ _LAST_WORDS_SECONDS = 0.02  # a node may still answer this long after it was tol
 
 @dataclass
 class NodePresence:
+    """When one node was last heard and last called, and what would explain its silence."""
+
     uuid: int = NO_UUID
     assigned: Moment | None = None
     in_bootloader: bool = False

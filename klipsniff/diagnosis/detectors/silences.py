@@ -11,6 +11,7 @@ from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Watched
 from klipsniff.diagnosis.words import at
 from klipsniff.measurements.timeline import when
+from klipsniff.printer.klippy import GIVES_UP_AFTER
 from klipsniff.protocol.packets import (
     Moment,
     NodeKey,
@@ -23,7 +24,6 @@ OTHERS_TALK_SECONDS = 1.5
 _QUEUED_LINES = 150
 UNACKNOWLEDGED_SECONDS = 0.1  # noise that spoils a few frames is over sooner
 _RESTART_BEFORE, _RESTART_AFTER = 1.0, 2.5  # FIRMWARE_RESTART resets all boards this close to a node's last words
-_GIVEN_UP_SECONDS = 5.0  # klippy's patience with a silent node
 _LAST_HEARD_LEADS = 0.5  # a silence dates from the last frame heard, which is a little before whatever began it
 
 
@@ -98,7 +98,7 @@ class Silences:
             brief = math.isnan(now.time) and now.line - silence.start.line < _QUEUED_LINES
             detail = f"It answered again {at(now)}, and had not restarted."
             returned = replace(silence, detail=detail, until=now, also=(facts.DROPPED_OUT,))
-            if when(now) - when(silence.start) < _GIVEN_UP_SECONDS:
+            if when(now) - when(silence.start) < GIVES_UP_AFTER:
                 returned = replace(returned, fact=facts.DROPPED_OUT, also=(), ends=None)
             self._amend(silence, replace(returned, rated=Severity.INFO if brief else None))
             node.silence, node.returns = None, node.returns + (not brief)

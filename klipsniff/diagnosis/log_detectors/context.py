@@ -12,12 +12,12 @@ from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.observations import Observation, Source, Watched
 from klipsniff.diagnosis.words import LogMoment
 from klipsniff.measurements.subjects import NamedMcu, Subject
+from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import HOST
 from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
 
-GIVEN_UP_SECONDS = 6.0  # from an MCU's last answer until klippy gives it up, at most
 NEXT_STATS = 1.5  # a line with no time came at most this long after the Stats line before it
 LOST = "Lost communication with MCU"
 
@@ -83,7 +83,9 @@ class RunContext:
             day = date and (f"on {date.day} {date:%B at %H:%M:%S}" if dated else f"on or after {date.day} {date:%B}")
             moment.words = f"{day} (line {line})" if day else f"at line {line}"
         moment.log_line = line
-        moment.date = None if not date else date.isoformat(timespec="seconds") if dated else date.date().isoformat()
+        moment.date = None
+        if date:
+            moment.date = date.isoformat(timespec="seconds") if dated else date.date().isoformat()
         return moment
 
     def watched(
@@ -133,7 +135,7 @@ class RunContext:
         restart = self.run.first(LineKind.RESTART)
         running = np.ones(len(stats), bool)
         if stop:
-            running &= (stats.line < stop.line) & (stats.time <= stop.time - GIVEN_UP_SECONDS * (LOST in stop.text))
+            running &= (stats.line < stop.line) & (stats.time <= stop.time - HAS_GIVEN_UP_AFTER * (LOST in stop.text))
         return running & (stats.line < restart.line) if restart else running
 
     def rise(self, mcu: str, counter: str, since: float, until: float) -> float:

@@ -11,9 +11,10 @@ from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.board_errors import STATE_WORDS, counted_errors, severity_of_errors
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.findings import Severity
-from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, RunContext
+from klipsniff.diagnosis.log_detectors.context import LOST, RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration, plural
+from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Mcu
 
@@ -91,7 +92,7 @@ def _wire_events(context: RunContext) -> Iterator[Observation]:
     run = context.run
     stop = context.stop
     last_line = min((each.line for each in run.all(LineKind.STOP, LineKind.RESTART)), default=math.inf)
-    until = stop.time - GIVEN_UP_SECONDS if stop and LOST in stop.text else math.inf
+    until = stop.time - HAS_GIVEN_UP_AFTER if stop and LOST in stop.text else math.inf
     timed = [each for each in run.events if each.line < last_line and each.time < until]
     # While klippy connects, a full queue only says that nobody answers yet.
     connected = max(

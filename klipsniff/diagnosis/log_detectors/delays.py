@@ -174,9 +174,9 @@ def _load_before(context: RunContext, stop: Event, interface: str | None, stoppe
     run = context.run
     stats = context.run.stats
     nodes = [each for each in run.on_can(interface) if not each.is_bridge]
-    rate = next((rate for each in nodes if (rate := each.number("CANBUS_FREQUENCY"))), None)
+    rate = next((each.bitrate for each in nodes if each.bitrate), None)
     bytes_to_load = WIRE_BITS_PER_BYTE / (rate or DEFAULT_BITRATE)
-    dumps = [dump for each in nodes if (dump := run.dump(each.name))]
+    dumps = list(filter(None, (run.dump(each.name) for each in nodes)))
     backlog = round(sum(dump.counters.get("ready_bytes", 0) for dump in dumps))
     full = Observation(facts.BUS_FULL, context.boards.bus(interface), context.at(stop.line, stopped), earlier=_BEFORE)
     if backlog >= _BACKLOG_BYTES:

@@ -6,17 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.log_detectors.context import GIVEN_UP_SECONDS, LOST, NEXT_STATS, Observed, RunContext
+from klipsniff.diagnosis.log_detectors.context import LOST, NEXT_STATS, Observed, RunContext
 from klipsniff.diagnosis.log_detectors.counters import is_queue_full
 from klipsniff.diagnosis.log_detectors.host_pauses import with_cpu_use
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import listed
+from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Mcu
 
 _TOGETHER_SECONDS = 3.0  # klippy looks once a second, and each MCU's five seconds start at its own last answer
 _NOT_ASKED = 4.5
-_SILENT_FOR = GIVEN_UP_SECONDS + 1
+_SILENT_FOR = HAS_GIVEN_UP_AFTER + 1
 _INTERFACE_GONE = re.compile(r"\((?:100|19|6)\)(.*)")
 
 
@@ -102,7 +103,8 @@ def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[
     run = context.run
     interface = lost[0].interface
     alive = [mcu for mcu in run.mcus.values() if mcu not in lost and _kept_answering(context, mcu, stop.time)]
-    gone = [(each, found[1]) for each in recent if (found := _INTERFACE_GONE.search(each.text))]
+    searched = ((each, _INTERFACE_GONE.search(each.text)) for each in recent)
+    gone = [(each, found[1]) for each, found in searched if found]
     if any(interface and mcu.interface == interface for mcu in alive):
         proof = "Other boards kept answering through it."
         yield context.watched(facts.ADAPTER_HUNG, None, proof, stop.time, _SILENT_FOR)

@@ -13,6 +13,7 @@ from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import listed, sentences
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
+from klipsniff.printer.log.tracebacks import Traceback
 
 # By what klippy's reason holds; the first that fits. Any other goes by the heading above it.
 _REASONS: dict[Fact, str] = {
@@ -58,26 +59,28 @@ def refused_starts(context: RunContext) -> Observed:
     board = named[1] if named else next(iter(run.outdated), None)
     who = context.who(board) if board else context.host
     refusal = Observation(fact, who, context.at(event.line, event.time), reason, ends=Ends.START, error=reason)
+    yield _with_particulars(context, refusal, traceback)
+
+
+def _with_particulars(context: RunContext, refusal: Observation, traceback: Traceback | None) -> Observation:
+    """What the log adds for each kind of refusal."""
+    fact = refusal.fact
+    reason = refusal.what
     if fact is facts.START_CRASH and traceback:
-        missing = _MISSING_MODULE.search(reason)
-        fix = (
-            (f"Klipper's Python lacks {missing[1]}. Run the installer of the plug-in that needs it again.",)
-            if missing
-            else ()
-        )
-        refusal = replace(refusal, detail=origin_of(run, traceback), fix=fix)
-    elif fact is facts.FIRMWARE_MISMATCH:
-        refusal = _with_versions(context, refusal)
-    elif fact is facts.CONFIG_ERROR:
-        refusal = replace(refusal, fix=tuple(fix for words, fix in _CONFIG_FIXES.items() if re.search(words, reason)))
-    elif fact is facts.BAD_UUID:
-        refusal = replace(refusal, detail=_repeated_uuids(run))
-    elif fact is facts.STILL_STOPPED and context.before and (stop := context.before.first(LineKind.STOP)):
-        refusal = replace(
-            refusal,
-            detail=f'The printer had stopped before with "{words_of(context.before, stop)}" (line {stop.line}).',
-        )
-    yield refusal
+        refusal = replace(refusal, detail=origin_of(context.run, traceback))
+        if missing := _MISSING_MODULE.search(reason):
+            fix = f"Klipper's Python lacks {missing[1]}. Run the installer of the plug-in that needs it again."
+            return replace(refusal, fix=(fix,))
+    if fact is facts.FIRMWARE_MISMATCH:
+        return _with_versions(context, refusal)
+    if fact is facts.CONFIG_ERROR:
+        return replace(refusal, fix=tuple(fix for words, fix in _CONFIG_FIXES.items() if re.search(words, reason)))
+    if fact is facts.BAD_UUID:
+        return replace(refusal, detail=_repeated_uuids(context.run))
+    if fact is facts.STILL_STOPPED and context.before and (stop := context.before.first(LineKind.STOP)):
+        words = words_of(context.before, stop)
+        return replace(refusal, detail=f'The printer had stopped before with "{words}" (line {stop.line}).')
+    return refusal
 
 
 def socket_error(run: Run) -> Event | None:

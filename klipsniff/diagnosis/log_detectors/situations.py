@@ -53,7 +53,11 @@ def _was_homing(run: Run, stop: Event) -> bool:
 
 def _activity(run: Run, row: int) -> str | None:
     queued, printing = (run.stats.get(HOST, name)[row] for name in ("buffer_time", "sd_pos"))
-    return PRINTING if printing >= 0 else MOVING if queued > 0 else IDLE if queued == 0 else None
+    if printing >= 0:
+        return PRINTING
+    if queued > 0:
+        return MOVING
+    return IDLE if queued == 0 else None
 
 
 def sensor_out_of_range(run: Run, stop: Event, mcu: str) -> OutOfRange | None:

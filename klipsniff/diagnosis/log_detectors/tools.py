@@ -9,6 +9,7 @@ from klipsniff.diagnosis.log_detectors.connects import socket_fact
 from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED
+from klipsniff.measurements.subjects import Subject
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event
 
@@ -38,33 +39,20 @@ def tool_output(context: RunContext) -> Observed:
         detail = f'The tool said "{error.text}".' if fact else NOBODY_ACKNOWLEDGED
         yield Observation(fact or facts.NOT_RECEIVED, bus, start, "", detail, ends=Ends.CONNECT)
     elif (error := run.first(LineKind.FLASH_ERROR)) and not run.first(LineKind.FLASH_DONE):
-        clues = tuple(fact for words, fact in _FLASH_CLUES.items() if words in error.text)
-        detail = (
-            "Katapult had answered, so the uuid and the bit rate are right."
-            if run.first(LineKind.FLASH_CONNECTED)
-            else ""
-        )
-        start = context.at(error.line, error.time)
-        yield Observation(
-            facts.FLASH_FAILED,
-            bus,
-            start,
-            "the board",
-            f'flashtool said "{error.text}". {detail}'.strip(),
-            also=clues,
-            ends=Ends.FLASH,
-        )
+        yield _failed_flash(context, bus, error)
     elif (done := run.first(LineKind.QUERY_DONE)) and not run.first(LineKind.UUID_FOUND):
         detail = "A board that Klipper has used since it was switched on does not answer. That is normal."
-        yield Observation(
-            facts.QUERY_EMPTY,
-            bus,
-            context.at(done.line, done.time),
-            "",
-            detail,
-            also=(facts.MAY_HAVE_IDS,),
-            suspected=True,
-        )
+        start = context.at(done.line, done.time)
+        yield Observation(facts.QUERY_EMPTY, bus, start, "", detail, also=(facts.MAY_HAVE_IDS,), suspected=True)
+
+
+def _failed_flash(context: RunContext, bus: Subject, error: Event) -> Observation:
+    clues = tuple(fact for words, fact in _FLASH_CLUES.items() if words in error.text)
+    detail = f'flashtool said "{error.text}".'
+    if context.run.first(LineKind.FLASH_CONNECTED):
+        detail += " Katapult had answered, so the uuid and the bit rate are right."
+    start = context.at(error.line, error.time)
+    return Observation(facts.FLASH_FAILED, bus, start, "the board", detail, also=clues, ends=Ends.FLASH)
 
 
 def _interface(event: Event, missing: Observation) -> Observed:

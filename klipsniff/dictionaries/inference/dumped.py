@@ -19,7 +19,7 @@ class Dumped:
 
     @cached_property
     def frequencies(self) -> set[int]:
-        return {rate for run in self._runs for mcu in run.mcus.values() if (rate := mcu.number("CLOCK_FREQ"))}
+        return set(filter(None, (mcu.number("CLOCK_FREQ") for run in self._runs for mcu in run.mcus.values())))
 
     @cached_property
     def _blocks(self) -> dict[tuple[bool, int, int], list[DumpedBlock]]:

@@ -22,7 +22,7 @@ _WALKED_AT_ONCE = 400
 _TRIES_AT_ONCE = 3
 _PATIENCE = 0.5  # seconds of traffic from one try to the next
 _FOLLOWS = 3.0  # the evidence for a message may come this long after it
-_GIVEN_UP = 256  # appearances of an id, after which more are unlikely to name it
+_MOST_APPEARANCES = 256  # appearances of an id, after which more are unlikely to name it
 _ROUND_HERTZ = 500_000
 _ROUND_DOUBT = 0.003
 
@@ -65,7 +65,7 @@ class Inferrer:
                 blocks.counted.add((id, row))
                 rows.setdefault(id, row)
         now = blocks[len(blocks) - 1].time
-        due = [id for id in rows if 2 * self._tried[id] <= self._met[id] and self._tried[id] < _GIVEN_UP]
+        due = [id for id in rows if 2 * self._tried[id] <= self._met[id] and self._tried[id] < _MOST_APPEARANCES]
         if due:
             self._try_until = now + _FOLLOWS
         if not blocks.tried and 0 <= now - self._last_try < _PATIENCE:
@@ -192,5 +192,6 @@ def _without_resends(blocks: list[ParsedBlock]) -> list[ParsedBlock]:
         # The window is shorter than the 16 sequence numbers, so a block that is in it twice was sent again.
         if block.from_node or block.raw not in sent[-MAX_IN_FLIGHT:]:
             kept.append(block)
-            sent += [block.raw] * (not block.from_node)
+            if not block.from_node:
+                sent.append(block.raw)
     return kept

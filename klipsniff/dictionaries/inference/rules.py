@@ -46,9 +46,9 @@ def _comes_every(occurrences: Sequence[Occurrence], period: float, doubt: float)
 def ticks_a_second(occurrences: list[Occurrence]) -> float | None:
     """The rate at which a number grows, if it does so evenly."""
     steps = [
-        ((later.values[0] - earlier.values[0]) % CLOCK_WRAP, gap)
+        ((later.values[0] - earlier.values[0]) % CLOCK_WRAP, later.time - earlier.time)
         for earlier, later in itertools.pairwise(occurrences)
-        if 0.5 < (gap := later.time - earlier.time) < 3
+        if 0.5 < later.time - earlier.time < 3
     ]
     rate = statistics.median(ticks / gap for ticks, gap in steps) if len(steps) >= 2 else 0
     even = [(ticks, gap) for ticks, gap in steps if abs(ticks - gap * rate) < rate * 0.02]
@@ -133,7 +133,8 @@ def _steps(_: RecentTraffic, __: int, occurrences: list[Occurrence]) -> bool:
 
 def _direction(window: RecentTraffic, number: int, occurrences: list[Occurrence]) -> bool:
     step = window.known.number(shapes.STEP)
-    followed = [after[:2] == [step, each.values[0]] for each in occurrences if (after := window.after(each))]
+    afters = ((each, window.after(each)) for each in occurrences)
+    followed = [after[:2] == [step, each.values[0]] for each, after in afters if after]
     turns = len(occurrences) >= 3 and len({each.values[1] for each in occurrences}) == 2
     return share(followed) >= 0.5 and (turns or _is_at(window, number, shapes.STEP, -1))
 
@@ -184,7 +185,7 @@ def _stop_on_trigger(window: RecentTraffic, _: int, occurrences: list[Occurrence
         starts = window.between(shapes.TRSYNC_START, each.time - 0.01, each.time)
         return any(start.values[0] == each.values[1] and start[2:] < each[2:] for start in starts)
 
-    directly = any((before := window.before(each)) and before[0] is shapes.TRSYNC_START for each in occurrences)
+    directly = any(before and before[0] is shapes.TRSYNC_START for before in map(window.before, occurrences))
     return directly and all(map(follows_start, occurrences)) and _of_a(window, "stepper", occurrences)
 
 

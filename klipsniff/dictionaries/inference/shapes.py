@@ -27,8 +27,8 @@ class Shape:
     @property
     def text(self) -> str:
         """As a dictionary has it."""
-        kinds = ("%*s" if each in _BUFFERS else "%i" if each in _SIGNED else "%u" for each in self.params)
-        return " ".join([self.name, *(f"{name}={kind}" for name, kind in zip(self.params, kinds, strict=True))])
+        kinds = dict.fromkeys(_SIGNED, "%i") | dict.fromkeys(_BUFFERS, "%*s")
+        return " ".join([self.name, *(f"{name}={kinds.get(name, '%u')}" for name in self.params)])
 
     @cached_property
     def integers(self) -> tuple[str, ...]:

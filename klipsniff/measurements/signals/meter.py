@@ -21,11 +21,11 @@ from klipsniff.measurements.signals.spectrum import Spectrum
 from klipsniff.measurements.signals.steps import Steps, only
 from klipsniff.measurements.signals.track import ToolheadTrack
 from klipsniff.printer.config import Config
+from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
 from klipsniff.printer.parts import Part, Role
 from klipsniff.protocol.packets import IN_ORDER, NodeKey
 
 _SPEAKS_WITHIN = 1.2  # a node that runs is heard at least once a second
-_LONGEST_WAIT = 6.0  # for a node that may have stopped; klippy has given it up by then
 _KEPT_SECONDS = 12.0  # as long as the history of frames
 _KEPT_STOPS = 100
 _OUTPUTS = {Role.HEATER: "power", Role.POWER: "power", Role.ENABLE: "enabled"}
@@ -155,7 +155,7 @@ class Signals:
             for stepper in self.motion.steppers.values():
                 stepper.forget_before(math.inf)
             return
-        until = now if ended else max(min(self._heard.values()), now - _LONGEST_WAIT)
+        until = now if ended else max(min(self._heard.values()), now - HAS_GIVEN_UP_AFTER)
         due = self._waiting.time <= until
         kept = self.until - _KEPT_SECONDS
         points = Points.join([self._waiting.take(due), *self.motion.points_until(until, kept)])
@@ -173,7 +173,8 @@ class Signals:
         self.since, self.until = kept, max(self.until, until)
 
     def _keep(self, points: Points, since: float) -> None:
-        self._recent += [points] * bool(len(points))
+        if len(points):
+            self._recent.append(points)
         while self._recent and self._recent[0].time[-1] < since:
             old = self._recent.popleft()
             self._earlier |= dict(zip(old.channel.tolist(), old.value.tolist(), strict=True))

@@ -76,7 +76,7 @@ class CapturePanels(Panels):
         frames = required(self._for_each_node(Measure.FRAMES, style=Style.LINE), "no node traffic")
         nodes = self._summary.nodes.values()
         if len(counts) < len(frames) or any(
-            node["undecoded_blocks"] > node["to_node"]["blocks"] / 10 for node in nodes
+            (node.undecoded_blocks or 0) > (node.to_node.blocks or 0) / 10 for node in nodes
         ):
             title = "Frame rate (messages need a dictionary)"
             counts = frames
@@ -109,7 +109,7 @@ class CapturePanels(Panels):
         for node in self._nodes:
             offsets = self._series.get(node.key, Measure.CLOCK_OFFSET) * MS
             if len(first := offsets[~np.isnan(offsets)][:5]):
-                ppm = self._summary.nodes[node.key]["clock_drift_ppm"]
+                ppm = self._summary.nodes[node.key].clock_drift_ppm
                 label = node.label if ppm is None else f"{node.label}, {ppm:+.1f} ppm"
                 curves.append(Curve(label, node.colour, Style.DOTS, Merge.MAX, offsets - np.median(first)))
         required(curves, f"no clock replies{_WANTS_DICTIONARY}")

@@ -25,7 +25,7 @@ def nodes_to_draw(summary: Summary) -> list[DrawnNode]:
     """All; or if there are too many, those with findings, and then the busiest."""
     troubled = {group.key for group in summary.groups if group.severity}
     nodes = summary.nodes
-    ranked = sorted(nodes, key=lambda key: (key not in troubled, -nodes[key]["to_node"]["bytes"], key))
+    ranked = sorted(nodes, key=lambda key: (key not in troubled, -nodes[key].to_node.bytes, key))
     return [
         DrawnNode(key, node_heading(nodes[key], len(summary.buses) > 1), colour)
         for key, colour in zip(sorted(ranked[: len(COLOURS)]), COLOURS, strict=False)

@@ -38,7 +38,7 @@ class LogPanels(Panels):
 
     def __init__(self, summary: Summary, series: Series, offsets: Mapping[Run, float]) -> None:
         """It fills `series`. `offsets`: the runs to show, each with what puts its times on the axis."""
-        keys = {node["name"]: key for key, node in summary.nodes.items()}
+        keys = {node.name: key for key, node in summary.nodes.items() if node.name}
         self._offsets = {run: offset for run, offset in offsets.items() if len(run.stats)}
         for run, offset in self._offsets.items():
             note_run(series, run, offset, keys, _THE_HOST)

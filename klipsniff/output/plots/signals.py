@@ -33,7 +33,8 @@ def path(signals: Signals, summary: Summary, faults: Array, start: float, end: f
         at = signals.track.nearest(samples, times)
         unplaced = int(((at < 0) & (times >= start) & (times <= end)).sum())
         if (at >= 0).any() or unplaced:
-            words += f"\n({unplaced} at no known place)" * bool(unplaced)
+            if unplaced:
+                words += f"\n({unplaced} at no known place)"
             size, face = (10, colour) if marker == "X" else (7, "none")
             axes.plot(
                 *samples[1:, at[at >= 0]], marker, color=colour, markerfacecolor=face, markersize=size, label=words

@@ -102,6 +102,6 @@ class Sections:
 def commonest_messages(summary: Summary) -> list[tuple[str, int]]:
     counts: Counter[str] = Counter()
     for node in summary.nodes.values():
-        for direction in ("to_node", "from_node"):
-            counts.update(node[direction]["messages"] or {})
+        counts.update(node.to_node.messages)
+        counts.update(node.from_node.messages)
     return counts.most_common(_MOST_NAMES)

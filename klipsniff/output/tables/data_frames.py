@@ -69,7 +69,7 @@ def param_types(messages: pd.DataFrame, known: dict[str, str]) -> dict[str, str]
     seen = dict.fromkeys((name, type(value)) for params in messages["params"] for name, value in params.items())
     order = [MAYBE_WHOLE, REAL, TEXT]
     for name, kind in seen:
-        dtype = TEXT if kind is str else REAL if kind is float else MAYBE_WHOLE
+        dtype = {str: TEXT, float: REAL}.get(kind, MAYBE_WHOLE)
         known = known | {name: max(dtype, known.get(name, dtype), key=order.index)}
     return known
 

@@ -68,7 +68,9 @@ def fields(table: Table, format: str) -> list[Part]:
     spell: Spelling = csv_value if format == "csv" else json.dumps
     parts: list[Part] = []
     for place, (name, column) in enumerate(table.items()):
-        opening = "," * bool(place) if format == "csv" else f"{', ' if place else '{'}{spell(name)}: "
+        opening = "," if place else ""
+        if format != "csv":
+            opening = (", " if place else "{") + f"{spell(name)}: "
         parts += [opening, *parts_of(column, spell)]
     return parts
 

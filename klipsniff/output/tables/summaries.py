@@ -9,6 +9,7 @@ import numpy as np
 from klipsniff.columns import Array, Coded, Maybe
 from klipsniff.decoding.filter import Filter
 from klipsniff.decoding.rows import Table
+from klipsniff.diagnosis.node_record import NodeRecord
 from klipsniff.diagnosis.summary import Record, Records, Summary
 from klipsniff.errors import KlipsniffError
 from klipsniff.measurements.series import Measure, Series
@@ -42,9 +43,7 @@ def summary_tables(summary: Summary, series: Series, filter: Filter, printer: Pr
     nodes = {
         key: node
         for key, node in records.nodes.items()
-        if filter.takes_node(
-            printer, node["node"], int(node["uuid"], 16) if node["uuid"] else NO_UUID, node["name"] or ""
-        )
+        if filter.takes_node(printer, node.node, int(node.uuid, 16) if node.uuid else NO_UUID, node.name or "")
     }
     findings = [
         asdict(finding)
@@ -53,18 +52,19 @@ def summary_tables(summary: Summary, series: Series, filter: Filter, printer: Pr
         if (group.key not in records.nodes or group.key in nodes)
         and any(filter.overlaps(*span) for span in group.spans)
     ]
-    flat = [
-        node | {f"{way}_{name}": value for way in DIRECTIONS for name, value in node[way].items()}
-        for node in nodes.values()
-    ]
     return {
-        "nodes": from_records("nodes", flat),
+        "nodes": from_records("nodes", [_flattened(node) for node in nodes.values()]),
         "findings": from_records("findings", findings),
         "timing": _timing(summary.captured, nodes, series, with_buses=not filter.nodes),
     }
 
 
-def _timing(captured: Records | None, nodes: dict[NodeKey, Record], series: Series, with_buses: bool) -> Table:
+def _flattened(node: NodeRecord) -> Record:
+    record = asdict(node)
+    return record | {f"{way}_{name}": value for way in DIRECTIONS for name, value in record[way].items()}
+
+
+def _timing(captured: Records | None, nodes: dict[NodeKey, NodeRecord], series: Series, with_buses: bool) -> Table:
     parts: list[dict[str, Any]] = []
     all_nodes = captured.nodes if captured else {}
     for index, bus in enumerate(captured.buses if captured else ()):
@@ -80,7 +80,7 @@ def _timing(captured: Records | None, nodes: dict[NodeKey, Record], series: Seri
         for key in sorted(own.keys() & nodes.keys()):
             trips = series.get(key, Measure.ROUND_TRIPS)
             mean = series.get(key, Measure.ROUND_TRIP_SUM) / np.where(trips, trips, np.nan)
-            who = {"bus": bus["bus"], "node": key.node, "node_name": own[key]["name"]}
+            who = {"bus": bus["bus"], "node": key.node, "node_name": own[key].name}
             measured = {measure.column: series.get(key, measure) for measure in _AS_THEY_ARE}
             parts.append(who | measured | {"load": bits[key] / capacity, "round_trip_mean": mean})
     common: dict[str, Any] = {"time": series.edges()[:-1], "interval": series.interval}

@@ -65,13 +65,14 @@ def _messages(rows: Rows, escape: Escape = str, with_kind: bool = False) -> Arra
         parts: list[Part] = [escape(printable(name))] if name else []
         for param, column in params.items():
             parts += [
-                " " * bool(parts) + escape(f"{printable(param)}="),
+                (" " if parts else "") + escape(f"{printable(param)}="),
                 *parts_of(column, lambda each: escape(text_value(each))),
             ]
             if isinstance(column, Hex):
                 parts.append(cells.labels(Coded(["", escape('""')], (column.lengths == 0).view(np.uint8))))
         if with_kind:
-            words = ["" if kind in _SELF_EVIDENT else kind + " " * bool(parts) for kind in KINDS]
+            gap = " " if parts else ""
+            words = ["" if kind in _SELF_EVIDENT else kind + gap for kind in KINDS]
             parts.insert(0, cells.labels(Coded(words, rows.kind[own])))
         groups.append((own, cells.side_by_side(parts, len(own))))
     return cells.gathered(len(rows), groups)
@@ -95,7 +96,11 @@ def comments(rows: Rows, start: str = "", end: str = "") -> list[Part]:
     codes = np.where(details.codes > 0, len(pairs) + details.codes - 1, 2 * made.codes + ~np.isnan(signals))
 
     def opening(each: Object | None, valued: bool) -> str:
-        words = each and (f"{each.name}: " if valued else f"{each.name} ({each.text})" if each.name else each.text)
+        if not each:
+            return ""
+        words = f"{each.name} ({each.text})" if each.name else each.text
+        if valued:
+            words = f"{each.name}: "
         return f"{start}  # {printable(words)}" if words else ""
 
     def closing(each: Object | None, valued: bool) -> str:

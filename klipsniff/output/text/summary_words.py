@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.node_record import NodeRecord
 from klipsniff.diagnosis.results import Failure, Finding, Verdict
 from klipsniff.diagnosis.summary import Record, Summary
 from klipsniff.diagnosis.words import NO_CAN, bit_rate, duration, listed, plural
@@ -27,21 +28,23 @@ _BITRATE_SOURCES = {
 
 
 def span(seconds: float | None) -> str:
-    return "-" if seconds is None else duration(seconds) if seconds >= 0 else f"-{duration(-seconds)}"
+    if seconds is None:
+        return "-"
+    return duration(seconds) if seconds >= 0 else f"-{duration(-seconds)}"
 
 
 def node_label(node: int | None, name: str | None) -> str:
     return name or "" if node is None else f"node {node}" + (f" ({name})" if name else "")
 
 
-def node_heading(node: Record, among_buses: bool) -> str:
-    if node["link"] == "serial":
-        return f"{node['name']} (not CAN)"
-    among_buses &= bool(node["bus"])
-    heading = node["name"] or f"board {node['node']}"
-    if node["name"] and node["node"] is not None:
-        heading += f" (node {node['node']})"
-    return f"{heading} on {node['bus']}" if among_buses else heading
+def node_heading(node: NodeRecord, among_buses: bool) -> str:
+    if node.link == "serial":
+        return f"{node.name} (not CAN)"
+    among_buses &= bool(node.bus)
+    heading = node.name or f"board {node.node}"
+    if node.name and node.node is not None:
+        heading += f" (node {node.node})"
+    return f"{heading} on {node.bus}" if among_buses else heading
 
 
 def blame(bus_at_fault: bool | None) -> str:
@@ -116,8 +119,9 @@ def failure_rows(summary: Summary) -> list[list[str]]:
             what += " See above."
         elif last.steps:
             what += f" {last.steps[0]}"
-        since = f"{count:,} times since {failure_time(first, summary)}: " * (count > 1)
-        rows.append([failure_time(last, summary), last.cause, bus[last.bus_at_fault], since + what])
+        if count > 1:
+            what = f"{count:,} times since {failure_time(first, summary)}: {what}"
+        rows.append([failure_time(last, summary), last.cause, bus[last.bus_at_fault], what])
     return rows
 
 
@@ -173,42 +177,42 @@ def _pair(first: int | None, second: int | None) -> str:
     return "-" if first is None or second is None else f"{first:,} / {second:,}"
 
 
-def _counter(node: Record, name: str) -> str:
-    if (total := node[f"{name}_total"]) is None:
+def _counter(since_connect: int | None, total: int | None) -> str:
+    if total is None:
         return "-"
-    return f"{node[name]:,}" + (f" ({total:,} in all)" if total != node[name] else "")
+    return f"{total:,}" if total == since_connect else f"{since_connect:,} ({total:,} in all)"
 
 
-def _errors(node: Record) -> str:
-    status = node["canbus_status"] or {}
+def _errors(node: NodeRecord) -> str:
+    status = node.canbus_status or {}
     counts = [status.get(name) for name in ("rx_error", "tx_error")]
-    return "-" if not any(counts) else _pair(*counts)
+    return " / ".join(f"{count or 0:,}" for count in counts) if any(counts) else "-"
 
 
-def _clock(node: Record) -> str:
-    if not node["clock_freq"]:
+def _clock(node: NodeRecord) -> str:
+    if not node.clock_freq:
         return "-"
-    drift = "" if node["clock_drift_ppm"] is None else f", {node['clock_drift_ppm'] + 0.0:+.1f} ppm"
-    return f"{node['clock_freq'] / 1e6:g} MHz{drift}"
+    drift = "" if node.clock_drift_ppm is None else f", {node.clock_drift_ppm + 0.0:+.1f} ppm"
+    return f"{node.clock_freq / 1e6:g} MHz{drift}"
 
 
-def _round_trip(node: Record) -> str:
-    values = [node[f"round_trip_{name}"] for name in ("median", "p99", "max")]
-    return "-" if values[0] is None else " / ".join(f"{value * 1000:.1f}" for value in values) + " ms"
+def _round_trip(node: NodeRecord) -> str:
+    values = [each for each in (node.round_trip_median, node.round_trip_p99, node.round_trip_max) if each is not None]
+    return " / ".join(f"{value * 1000:.1f}" for value in values) + " ms" if values else "-"
 
 
-NODE_FACTS: dict[str, Callable[[Record], str]] = {
-    "uuid": lambda node: node["uuid"] or "-",
-    "firmware": lambda node: " ".join(filter(None, (node["version"], node["mcu"], node["bridge"] and "bridge"))) or "-",
+NODE_FACTS: dict[str, Callable[[NodeRecord], str]] = {
+    "uuid": lambda node: node.uuid or "-",
+    "firmware": lambda node: " ".join(filter(None, (node.version, node.mcu, "bridge" if node.bridge else None))) or "-",
     "clock": _clock,
-    "frames to / from": lambda node: _pair(node["to_node"]["frames"], node["from_node"]["frames"]),
+    "frames to / from": lambda node: _pair(node.to_node.frames, node.from_node.frames),
     "ack median / p99 / max": _round_trip,
-    "bytes_retransmit": lambda node: _counter(node, "bytes_retransmit"),
-    "bytes_invalid": lambda node: _counter(node, "bytes_invalid"),
+    "bytes_retransmit": lambda node: _counter(node.bytes_retransmit, node.bytes_retransmit_total),
+    "bytes_invalid": lambda node: _counter(node.bytes_invalid, node.bytes_invalid_total),
     "rx_error / tx_error": _errors,
-    "least lead time": lambda node: span(node["lead_time_min"]),
-    "least homing margin": lambda node: span(node["homing_margin_min"]),
-    "connects / restarts": lambda node: _pair(node["connects"], node["restarts"]),
+    "least lead time": lambda node: span(node.lead_time_min),
+    "least homing margin": lambda node: span(node.homing_margin_min),
+    "connects / restarts": lambda node: _pair(node.connects, node.restarts),
 }
 
 
@@ -224,9 +228,10 @@ def node_table(summary: Summary) -> tuple[list[str], list[list[str]]]:
 def _log_line(log: Record) -> str:
     lines = [tie["line"] for tie in log["ties"]]
     means = list({tie["by"]: None for tie in log["ties"]})
-    parts = [f"the capture is of the run from line {listed(lines)} (matched by {listed(means)})"] * bool(lines)
     days = " to ".join(dict.fromkeys(date[:10] for date in (log["first_date"], log["last_date"]) if date))
-    parts = parts or [plural(log["runs"], "run"), days, log["version"]]
+    parts = [plural(log["runs"], "run"), days, log["version"]]
+    if lines:
+        parts = [f"the capture is of the run from line {listed(lines)} (matched by {listed(means)})"]
     if log["host_load_max"] is not None and log["host_memory_min"] is not None:
         parts.append(
             f"host load up to {log['host_load_max']:.1f}, free memory down to {log['host_memory_min'] >> 20:,} MB"
@@ -246,9 +251,12 @@ def capture_lines(summary: Summary) -> list[str]:
         if bus["load_mean"] is not None:
             rate = bit_rate(bus["bitrate"])
             source = _BITRATE_SOURCES[bus["bitrate_source"]]
-            load = f"{'about ' * summary.is_of_log}{bus['load_mean']:.0%} (peak {bus['load_peak']:.0%})"
+            load = f"{bus['load_mean']:.0%} (peak {bus['load_peak']:.0%})"
+            if summary.is_of_log:
+                load = f"about {load}"
             parts.append(f"load {load} of {rate}, {source}")
-        lines += [f"{bus['bus']}: {', '.join(parts)}"] * bool(parts)
+        if parts:
+            lines.append(f"{bus['bus']}: {', '.join(parts)}")
     for flash in summary.records.flashes:
         device = ", ".join(
             filter(
@@ -268,10 +276,11 @@ def capture_lines(summary: Summary) -> list[str]:
 def dictionary_lines(summary: Summary) -> list[str]:
     """Which dictionary each node got, where that was not simply its own connect."""
     return [
-        f"Dictionary of {node_label(node['node'], node['name'])}: {node['dictionary']}"
+        f"Dictionary of {node_label(node.node, node.name)}: {node.dictionary}"
         for node in summary.nodes.values()
-        if node["dictionary"] not in (None, INFERRED)
-        and not node["dictionary"].startswith(f"node {node['node']}'s connect")
+        if node.dictionary
+        and node.dictionary != INFERRED
+        and not node.dictionary.startswith(f"node {node.node}'s connect")
     ]
 
 

@@ -15,6 +15,8 @@ from klipsniff.sources.frames import Origin
 
 
 class Event(NamedTuple):
+    """A line that the grammar knows, other than one that sets up a run."""
+
     kind: LineKind
     line: int
     time: float  # its own, or else the last that the log gave before it; or else the run's start
@@ -24,6 +26,8 @@ class Event(NamedTuple):
 
 @dataclass
 class Mcu:
+    """A board, as one run of klippy knows it."""
+
     name: str
     interface: str | None = None  # where it is known to be on a CAN bus
     off_bus: bool = False  # known not to be; an excerpt may show neither
@@ -40,6 +44,17 @@ class Mcu:
     def is_the_hosts(self) -> bool:
         """The host's own MCU, which is a program and has no cable."""
         return self.constants.get("MCU") == "linux" and not self.interface
+
+    @property
+    def link(self) -> str | None:
+        if self.interface:
+            return "can"
+        return "serial" if self.off_bus else None
+
+    @property
+    def bitrate(self) -> int | None:
+        """That its firmware was built for."""
+        return self.number("CANBUS_FREQUENCY")
 
     def number(self, name: str) -> int | None:
         text = self.constants.get(name, "")
@@ -125,6 +140,8 @@ class Run:
 
 @dataclass
 class KlippyLog:
+    """A whole file, or a paste."""
+
     origin: Origin
     runs: list[Run]
     lines: int

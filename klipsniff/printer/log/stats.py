@@ -25,6 +25,8 @@ Field = tuple[str, str]  # whose, and its name
 
 
 class Stats:
+    """A column for each field of each owner, with a row for each line."""
+
     def __init__(self) -> None:
         self._parts: list[tuple[Array, dict[Field, Array]]] = []
         self._columns: dict[Field, Array] = {}

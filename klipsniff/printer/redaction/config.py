@@ -17,7 +17,8 @@ def shared_config(config: Config, redactor: Redactor) -> list[str]:
     values = _Values(config, redactor)
     lines = []
     for name, section in config.sections.items():
-        options = [f"{key} = {shared}" for key, value in section.items() if (shared := values.shared(key, value))]
+        shared = {key: values.shared(key, value) for key, value in section.items()}
+        options = [f"{key} = {value}" for key, value in shared.items() if value]
         if port := section.get("serial"):  # that it has one shows that the board is not on the bus
             options.append(f"serial = {port if re.fullmatch(PORT_OFF_USB, port) else 'hidden'}")
         if options or is_mcu(name):

@@ -41,6 +41,9 @@ fi
 
 "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
   fail "klipsniff needs Python 3.11 or later. On a laptop, it can read this printer: klipsniff analyze http://$(uname -n).local"
+if grep -qs "^include-system-site-packages = true" "$environment/pyvenv.cfg"; then
+  site_packages=--system-site-packages # as the first time, or venv would take it away
+fi
 "$python" -m venv $site_packages "$environment" || fail "cannot make $environment. Try: sudo apt install python3-venv"
 echo "Installing klipsniff and its libraries. This takes some minutes."
 # It runs from the clone, because Moonraker's update manager only pulls that.

@@ -115,7 +115,12 @@ def finish(arguments: list[str]) -> int:
     add_capture(parser)
     add_knowledge(parser)
     parser.add_argument("--stopped-at", type=float, help="for a flight with no frames, as a Unix time")
+    parser.add_argument("--only-verdict", action="store_true", help="of a flight that is finished already")
     options = parser.parse_args([*arguments, "--no-cache"])
+    if options.only_verdict:
+        with opened(options) as setup:
+            print(json.dumps(_in_short(Analysis(setup.inputs).run())))
+        return 0
     # A config that klippy refuses may be one that cannot be read.
     if options.stopped_at:
         arguments = [options.capture]

@@ -72,6 +72,10 @@ class FlightStore:
         files = {flight.FINDINGS: [flight.findings_text([])]}
         return self._worker.submit(self._save, _NOT_NAMED_YET, files, time.monotonic(), [f"--stopped-at={stopped_at}"])
 
+    def newest_since(self, unix_time: float) -> Future[Flight | None]:
+        """One that an earlier process may have saved."""
+        return self._worker.submit(self._newest_since, unix_time)
+
     def faults_of_the_print(self) -> Future[dict[str, Any]]:
         """As cli/print_faults.py finds them in the log."""
         return self._worker.submit(self._run_helper, "print_faults", [str(self._settings.log)])
@@ -94,7 +98,7 @@ class FlightStore:
             for name, content in files.items():
                 with (partial / name).open("wb") as file:
                     file.writelines(content)
-            stamp = time.strftime("%Y-%m-%d_%H%M%S")
+            stamp = time.strftime(flight.NAME_STAMP)
             folder = _renamed(partial, stamp, code)  # at once, so that nothing is lost if the rest fails
             if self._settings.log:
                 time.sleep(self._settings.log_lag)
@@ -114,6 +118,12 @@ class FlightStore:
             return None
         return self.flights[-1]
 
+    def _newest_since(self, unix_time: float) -> Flight | None:
+        for _, folder in self._saved()[-1:]:
+            if (folder / flight.FINDINGS).stat().st_mtime >= unix_time:
+                return Flight(folder, time.monotonic(), self._finish(folder, ["--only-verdict"]))
+        return None
+
     def _finish(self, folder: Path, options: list[str]) -> dict[str, Any]:
         return self._run_helper("finish_flight", [str(folder.absolute()), *self._settings.report_options, *options])
 
@@ -121,7 +131,9 @@ class FlightStore:
         """The newest flight has no report if the last process had to stop before it was made."""
         for _, folder in self._saved()[-1:]:
             if (folder / flight.CAPTURE).is_file() and not (folder / flight.REPORT).exists():
-                self._finish(folder, [f"--klippy-log={self._settings.log}"] if self._settings.log else [])
+                # The host's log may have been rotated since, so a piece that was saved stays as it is.
+                wants_log = self._settings.log and not (folder / flight.LOG).exists()
+                self._finish(folder, [f"--klippy-log={self._settings.log}"] if wants_log else [])
 
     def _run_helper(self, module: str, arguments: list[str]) -> dict[str, Any]:
         """In a process of its own, so that it takes no time or memory from the sniffing. It prints one line of JSON."""

@@ -2,7 +2,6 @@
 
 import fnmatch
 import io
-import json
 import posixpath
 import re
 import shutil
@@ -17,7 +16,7 @@ from klipsniff.printer.log.files import log_chunks
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.reader import read_chunks
 from klipsniff.printer.log.runs import Run
-from klipsniff.remote.client import Endpoint, Moonraker, NotThere, Root
+from klipsniff.remote.client import Endpoint, Moonraker, Root
 from klipsniff.remote.host_facts import found_in, host_state
 from klipsniff.sources.frames import Origin
 from klipsniff.stored import flight_folder as flight
@@ -25,7 +24,7 @@ from klipsniff.stored import flight_folder as flight
 _LARGEST_LOG = 1 << 30
 _LARGEST_CAPTURE = 100 << 20
 _LARGEST_OTHER = 4 << 20
-_FLIGHT = re.compile(rf"((?:[^/]+/)*(\d{{4}}-\d\d-\d\d_\d{{6}}(?:-\d+)?_[a-z_]{{1,40}}))/{flight.FINDINGS}", re.A)
+_FLIGHT = re.compile(rf"((?:[^/.][^/]*/)*(\d{{4}}-\d\d-\d\d_\d{{6}}(?:-\d+)?_[a-z_]{{1,40}}))/{flight.FINDINGS}", re.A)
 _STOPS = (LineKind.STOP, LineKind.MCU_STOP, LineKind.START_REFUSED, LineKind.GAVE_UP)
 _MOST_NODES = 32
 
@@ -46,16 +45,19 @@ def download(url: str, folder: Path, warn: Warn) -> Downloaded:
     runs = _download_log(server, posixpath.basename(log_path) or flight.LOG, logs, folder / flight.LOG, warn)
     config = _ConfigFiles(server, warn).read(posixpath.basename(config_path) or flight.CONFIG)
     lacking = {} if config else {"config": "Moonraker has no printer.cfg"}
-    newest = max(filter(None, map(_FLIGHT.fullmatch, logs)), key=lambda match: match[2], default=None)
-    if newest and f"{newest[1]}/{flight.CAPTURE}" in logs and _is_of_the_last_failure(server, newest[1], runs):
-        _download_flight(server, newest[1], logs, folder)
+    flights = sorted(filter(None, map(_FLIGHT.fullmatch, logs)), key=lambda match: match[2])
+    with_frames = [each for each in flights if f"{each[1]}/{flight.CAPTURE}" in logs]
+    if with_frames and _is_of_the_last_failure(with_frames[-1][2], runs):
+        _download_flight(server, with_frames[-1][1], logs, folder)
     host = host_state(
         server, info is not None, config or (runs[-1].config if runs[-1].config.sections else None), lacking
     )
     names = [server.host, server.host.partition(".")[0], found_in(info, str, "hostname") or ""]
     names += re.findall(r"^/home/([^/]+)", log_path)
     return Downloaded(
-        config, replace(host, flight=newest[2] if newest else None), [each for each in names if not each.isdigit()]
+        config,
+        replace(host, flight=flights[-1][2] if flights else None),
+        [each for each in names if not each.isdigit()],
     )
 
 
@@ -71,13 +73,13 @@ def _download_log(server: Moonraker, name: str, logs: list[str], path: Path, war
         server.download(Root.LOGS, name, file, _LARGEST_LOG)
     runs = _runs_in(path)
     rotated = [each for each in logs if re.fullmatch(rf"{re.escape(name)}\.\d{{4}}-\d\d-\d\d[\d_-]*", each)]
-    if rotated and not any(run.first(*_STOPS) for run in runs) and (not runs or runs[0].epoch is None):
+    if rotated and not any(run.first(*_STOPS) for run in runs):
         current = path.rename(path.with_suffix(".current"))
         with path.open("wb") as file, current.open("rb") as later:
             server.download(Root.LOGS, max(rotated), file, _LARGEST_LOG)
             file.write(b"\n")
             shutil.copyfileobj(later, file)
-        warn(f"klippy.log is new, so {max(rotated)} was read too. Line numbers count from the start of that")
+        warn(f"klippy.log shows no stop, so {max(rotated)} was read too. Line numbers count from the start of that")
         runs = _runs_in(path)
     if not runs:
         raise KlipsniffError(f"{server.host}: its klippy.log holds nothing that klipsniff knows")
@@ -92,17 +94,10 @@ def _runs_in(path: Path) -> list[Run]:
         return []
 
 
-def _is_of_the_last_failure(server: Moonraker, name: str, runs: list[Run]) -> bool:
-    """The frames of an older one would take the verdict away from it."""
-    body = io.BytesIO()
-    try:
-        server.download(Root.LOGS, f"{name}/{flight.FINDINGS}", body, _LARGEST_OTHER)
-        saved = max(float(each["timestamp"]) for each in json.loads(body.getvalue())["findings"])
-    except (NotThere, ValueError, LookupError, TypeError, RecursionError):
-        return False
+def _is_of_the_last_failure(folder_name: str, runs: list[Run]) -> bool:
+    """The frames of an older one would take the verdict away from it. Both dates are by the printer's clock."""
     run = next((run for run in reversed(runs) if run.first(*_STOPS)), runs[0])
-    began = run.epoch or (run.date.timestamp() if run.date else None)
-    return began is not None and saved >= began
+    return run.date is not None and folder_name >= run.date.strftime(flight.NAME_STAMP)
 
 
 def _download_flight(server: Moonraker, name: str, logs: list[str], folder: Path) -> None:

@@ -91,6 +91,10 @@ def undo_additions(warn: Warn) -> None:
             continue
         before, found, after = path.read_bytes().rpartition(text.encode())
         if found:
+            if _SECTION.search(text):  # options that the owner has added to it must not fall to the section before
+                own, bracket, others = after.partition(b"\n[")
+                if not after.startswith(b"["):
+                    after = re.sub(rb"(?m)^[ \t]*[^#;\s].*\n?", b"", own) + bracket + others
             # What the owner has added since must not join the line before.
             joint = b"\n" if after and not (before.endswith(b"\n") or after.startswith(b"\n")) else b""
             with replacing(path) as temporary:

@@ -46,6 +46,7 @@ class Notifier:
         self._run_began = 0.0
         self._print_began: float | None = None
         self._explained_run = 0
+        self._has_seen_it_run = False
         self._failure: Notice | None = None  # of that run
         self._unsent: Notice | None = None
         threading.Thread(target=self._watch, daemon=True).start()
@@ -67,6 +68,7 @@ class Notifier:
                 self._closed.wait(60)
 
     def _follow(self, status: KlippyStatus) -> None:
+        self._has_seen_it_run |= not status.has_stopped or status.run > 1
         if status.run != self._run:
             self._run = status.run
             self._run_began = time.monotonic()
@@ -76,7 +78,10 @@ class Notifier:
             self._explained_run = status.run
             self._print_began = None
             self._failure = None
-            self._unsent = self._failure = self._notice_of_failure()
+            if earlier := self._flight_of_an_earlier_service():
+                self._failure = self._notice_of(earlier)  # it was shown then
+            elif flight := self._flight_of_the_failure():
+                self._unsent = self._failure = self._notice_of(flight)
             self._browsers.has_one_arrived()  # those that are there now get the first one
         elif status.has_stopped:
             if self._failure and self._browsers.has_one_arrived():
@@ -106,15 +111,23 @@ class Notifier:
         if not self._klippy.run_commands(commands_for(notice, self._klippy.can_respond())):
             self._warn("Klipper did not take the verdict for its console")
 
-    def _notice_of_failure(self) -> Notice | None:
+    def _flight_of_an_earlier_service(self) -> Flight | None:
+        """The service may have been restarted while the printer stood stopped."""
+        if self._has_seen_it_run:
+            return None
+        flight = self._result(self._store.newest_since(self._klippy.run_began))
+        return flight if flight and flight.verdict.get("has_failure") else None
+
+    def _flight_of_the_failure(self) -> Flight | None:
         stopped_at = time.time()
         earliest = max(self._run_began - _POLL_SECONDS, time.monotonic() - _FLIGHT_LEADS)
         flights = [each for each in self._flights_since(earliest) if each.verdict.get("has_failure")]
         flight = flights[-1] if flights else None
         if self._logs and not (flight and flight.verdict["has_stop"]):
             flight = self._result(self._store.save_log(stopped_at)) or flight
-        if not flight:
-            return None
+        return flight
+
+    def _notice_of(self, flight: Flight) -> Notice:
         title, sentences, step = (flight.verdict[key] for key in ("title", "sentences", "first_step"))
         report = self._report_of(flight)
         paragraphs = [*sentences, f"Try first: {step}"] if step else sentences

@@ -23,6 +23,7 @@ class JsonSocket:
         self._buffer = b""
         self._ids = itertools.count(1)
         self.connections = 0  # so far
+        self.made_at = 0.0  # the Unix time at which the server made the socket
 
     def call(self, method: str, params: dict[str, Any], reconnect: bool = True) -> dict[str, Any] | None:
         """The result; None for a refusal, and where nobody answers. A slow answer does not end the connection."""
@@ -55,6 +56,7 @@ class JsonSocket:
             self._socket.settimeout(_ANSWER_SECONDS)
             self._socket.connect(str(path))
             self.connections += 1
+            self.made_at = path.stat().st_mtime
         return bool(path)
 
     def _next_message(self, own: socket.socket) -> dict[str, Any]:
@@ -93,6 +95,11 @@ class Klippy:
 
     def __init__(self, comms: Path) -> None:
         self._socket = JsonSocket([comms / "klippy.sock", _OLD_KLIPPY_SOCKET], {})
+
+    @property
+    def run_began(self) -> float:
+        """As a Unix time. klippy makes its socket anew for each run."""
+        return self._socket.made_at
 
     def status(self) -> KlippyStatus | None:
         found = self._query(_STATUS)

@@ -16,6 +16,7 @@ FORMAT_VERSION = 3
 CAPTURE = "capture.log"
 FINDINGS = "findings.json"
 REPORT = "report.html"
+NAME_STAMP = "%Y-%m-%d_%H%M%S"  # a folder's name is this, and its cause
 LOG = "klippy.log"
 CONFIG = "printer.cfg"
 DICTIONARY = "dict"

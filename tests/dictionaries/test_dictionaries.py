@@ -169,3 +169,12 @@ def test_every_dictionary_in_the_corpus_loads():
     assert len(files) > 10
     for path in files:
         assert "get_clock" in klipsniff("dict", "show", path).out, path
+
+
+def test_a_session_beyond_those_that_are_sampled_is_still_named(mid_print, monkeypatch):
+    capture, _ = mid_print
+    options = "--dict", f"4={CAPTURES / 'lab-a.dict'}", "--node", 4, "--no-cache"
+    wanted = messages(decode(capture, *options))
+    monkeypatch.setattr("klipsniff.dictionaries.survey.MOST_SAMPLED", 0)
+    assert messages(decode(capture, *options)) == wanted != {}
+    assert "queue_step" in {row["name"] for row in decode(capture, "--no-cache") if row["inferred"]}

@@ -5,7 +5,7 @@ import random
 
 import pandas as pd
 import pytest
-from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, messages, sample, told
+from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, messages, sample, seeds, told
 from wire import Firmware, Script, encoded, frames_of, save, shifted, since
 
 import klipsniff as api
@@ -28,8 +28,9 @@ def named(rows):
     return [(row["line"], row["name"], {k: v for k, v in row["params"].items() if k not in NUMBERED}) for row in found]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 @pytest.mark.parametrize("name", ["short", "host-stalled", "homing-timeout", "node-unplugged", "reordered-by-kernel"])
+@pytest.mark.slow
 def test_nearly_every_message_is_named_and_none_wrongly(tmp_path, name, seed):
     capture = begun_at(tmp_path, name, random.Random(f"{name}{seed}").uniform(4, 10))
     klipsniff("dict", "extract", sample(name), "-o", tmp_path / "real")

@@ -93,6 +93,7 @@ def test_it_gives_the_rows_of_decode_and_never_transmits(sniff, tmp_path):
     assert [row | {"bus": "can0"} for row in decode(recording)] == wanted
 
 
+@pytest.mark.slow
 def test_an_slcan_adapter_is_opened_listen_only():
     adapter, port = pty.openpty()
     klipsniff("live", os.ttyname(port), "--interface", "slcan", "--bitrate", "1M", "--duration", 0.1)
@@ -108,6 +109,7 @@ def test_no_code_that_could_send_is_used():
     assert not [text for text in sources if re.search(r"\.send(_periodic|to|msg|all)?\(", text)]
 
 
+@pytest.mark.slow
 def test_a_silent_node_is_reported_while_it_is_silent(sniff, tmp_path):
     def drive(send):
         send(since(frames_of("node-unplugged"), 0, 16.1))
@@ -117,6 +119,7 @@ def test_a_silent_node_is_reported_while_it_is_silent(sniff, tmp_path):
     assert result.out.startswith("Board 5 stopped answering")
 
 
+@pytest.mark.slow
 def test_silence_on_a_bus_that_has_gone_quiet_altogether(sniff, tmp_path, monkeypatch):
     monkeypatch.setattr("klipsniff.diagnosis.detectors.presence.QUIET_SECONDS", 1.2)
     monkeypatch.setattr("klipsniff.diagnosis.detectors.presence.QUIET_CONFIRM_SECONDS", 0.1)
@@ -144,6 +147,7 @@ def test_it_says_how_to_get_a_dictionary_and_uses_given_and_remembered_ones(snif
     assert "queue_step" in names()[0]
 
 
+@pytest.mark.slow
 def test_frames_that_it_cannot_keep_are_its_own_loss(sniff, monkeypatch):
     monkeypatch.setattr(live, "_MOST_WAITING_FRAMES", 100)
 
@@ -179,6 +183,7 @@ def test_it_outlasts_an_adapter_that_vanishes(sniff, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_ends_it_with_the_verdict(number):
     command = [*COMMAND, "live", "--replay", sample("long-print")]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as child:
@@ -280,6 +285,7 @@ def test_the_flight_recorder_fires_when_the_interface_vanishes_mid_print(tmp_pat
     assert analyze(folder)["verdict"]["cause"] == "interface_down"
 
 
+@pytest.mark.slow
 def test_the_flight_recorder_keeps_the_rare_finding_and_only_its_own_folders(tmp_path):
     def burst(time):
         return [Frame(time, 0x20000088, bytes(8))] * 5 + [Frame(time + step, 0x581, b"") for step in range(1, 8)]
@@ -301,6 +307,7 @@ def test_the_flight_recorder_keeps_the_rare_finding_and_only_its_own_folders(tmp
     ]
 
 
+@pytest.mark.slow
 def test_the_dashboard_fits_80_by_24():
     screen = on_terminal("live", "--replay", sample("host-stalled"), "--speed", 8, "--klippy-log", LOG)
     last = re.sub(r"\x1b\[[0-9;?]*[A-Za-z]", "", screen).split("klipsniff live: ")[-1].split("Ctrl-C")[0].splitlines()
@@ -344,6 +351,7 @@ def test_a_flight_keeps_the_names_of_its_config(tmp_path):
     assert f"the newest: {folder}" in klipsniff("analyze", folder.parent, status=2).err
 
 
+@pytest.mark.slow
 def test_what_follows_from_a_failure_gets_no_flight_of_its_own(tmp_path):
     options = "--speed", 10, "--quiet", "--flight-recorder", tmp_path, "--after", 0
     klipsniff("live", "--replay", sample("node-unplugged"), *options)
@@ -361,7 +369,20 @@ def test_flights_are_capped_in_bytes(tmp_path):
 
 def test_a_flight_that_was_left_without_its_report_gets_it_at_the_next_start(tmp_path):
     shutil.copytree(ROOT / "tests" / "stored" / "flight-2", flight := tmp_path / "2020-01-01_000000_host_stalled")
-    klipsniff("live", "--replay", sample("short"), "--speed", "max", "--quiet", "--flight-recorder", tmp_path)
+    (rotated := tmp_path / "klippy.log").write_text("Starting Klippy...\n")
+    klipsniff(
+        "live",
+        "--replay",
+        sample("short"),
+        "--speed",
+        "max",
+        "--quiet",
+        "--flight-recorder",
+        tmp_path,
+        "--klippy-log",
+        rotated,
+    )
+    assert "Timer too close" in (flight / "klippy.log").read_text()
     assert "Timer too close" in (flight / "report.html").read_text()
 
 

@@ -173,6 +173,7 @@ def test_cantools_decodes_admin_frames_as_klipsniff_does(tmp_path):
     assert len(check_dbc([sample("short"), sample("katapult-retry"), kalico])) == 7
 
 
+@pytest.mark.slow
 def test_cantools_decodes_the_corpus_admin_frames_as_klipsniff_does():
     assert len(check_dbc(sorted(corpus(".").glob("*/*/mycanlog.gz")))) >= 6
 

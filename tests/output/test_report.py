@@ -195,3 +195,9 @@ def test_a_plot_of_a_log_with_no_stats_says_so(tmp_path):
 def test_no_warning_about_fonts(tmp_path):
     result = process("plot", sample("short"), "-o", tmp_path / "plot.png", text=True)
     assert result.stderr == f"klipsniff: wrote {tmp_path / 'plot.png'}\n"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_frame_with_no_timestamp_among_others(tmp_path):
+    (capture := tmp_path / "capture").write_text("(1700000000.000123) can0 108#081101002842247E\ncan0 109#0511\n")
+    assert "9223372036854775808" not in klipsniff("report", capture, "-o", "-").out

@@ -110,6 +110,7 @@ def test_a_click_on_a_finding_shows_its_frames_and_its_rows(page):
     assert {url.partition(":")[0] for url in urls} <= {"file", "data"}
 
 
+@pytest.mark.slow
 def test_the_mouse_and_the_keys(page):
     page.open(*STALLED)
     whole, canvas = page.span, page.find("#lanes canvas")
@@ -130,6 +131,7 @@ def test_the_mouse_and_the_keys(page):
     assert max(page.drawn("Temperatures")) < 40
 
 
+@pytest.mark.slow
 def test_a_phone_in_the_dark(page):
     page.browser.execute_cdp_cmd(
         "Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}
@@ -147,6 +149,7 @@ def test_a_phone_in_the_dark(page):
     assert page.span[0] > start
 
 
+@pytest.mark.slow
 def test_a_spike_stays_in_ten_hours(page, tmp_path):
     frames = [*frames_of("long-print"), *shifted(frames_of("host-stalled"), 30_000), Frame(36_000, 0x3F0, b"\0")]
     page.open(capture := save(tmp_path / "capture", frames))
@@ -160,6 +163,7 @@ def test_a_spike_stays_in_ten_hours(page, tmp_path):
     assert "Timer too close" in page.find("tr.at-cursor").text
 
 
+@pytest.mark.slow
 def test_a_log_goes_by_date_across_its_runs_and_any_field_is_a_lane(page, tmp_path):
     text = gzip.decompress(LOG.read_bytes()).decode()
     start = re.search(r"Start printer at (.*?) \((\d+)", text)
@@ -174,6 +178,7 @@ def test_a_log_goes_by_date_across_its_runs_and_any_field_is_a_lane(page, tmp_pa
     assert any("Timer too close" in row[-1] for row in page.rows)
 
 
+@pytest.mark.slow
 def test_a_capture_with_no_timestamps_goes_by_line(page, tmp_path):
     lines = (str(frame).partition(")")[2] for frame in frames_of("host-stalled"))
     (capture := tmp_path / "capture").write_text("\n".join(lines) + "\n")
@@ -182,6 +187,7 @@ def test_a_capture_with_no_timestamps_goes_by_line(page, tmp_path):
     assert "Timer too close" in page.find("tr.at-cursor").text
 
 
+@pytest.mark.slow
 def test_with_scripts_off(page):
     page.browser.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": True})
     page.open(*STALLED)

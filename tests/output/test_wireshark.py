@@ -16,6 +16,8 @@ import pytest
 from support import ROOT, corpus, decode, program, text_of
 from wire import block, encoded
 
+pytestmark = pytest.mark.slow
+
 PLUGIN = ROOT / "dissectors" / "klipper.lua"
 NOBODY = 65534
 FIELDS = (

@@ -32,6 +32,7 @@ def running(data, **settings):
         moonraker.stop()
 
 
+@pytest.mark.slow
 def test_a_real_moonraker(data, tmp_path):
     with contextlib.closing(Klippy(data)), running(data) as moonraker:
         until(lambda: moonraker.result("/server/info")["klippy_state"] == "ready")
@@ -50,6 +51,7 @@ def test_a_real_moonraker(data, tmp_path):
         assert set(zipfile.ZipFile(saved).namelist()) == {"doctor.json", "klippy.log", "printer.cfg"}
 
 
+@pytest.mark.slow
 def test_a_real_moonraker_that_wants_a_key(data, monkeypatch):
     with running(data) as moonraker:
         key = moonraker.result("/access/api_key")
@@ -149,15 +151,16 @@ def test_the_rotated_log_is_read_only_where_it_is_needed(mock):
         {"klippy.log": after_midnight.encode(), "klippy.log.2026-12-21": LOG.encode(), "klippy.log.2026-12-20": b""},
     )
     assert analyze(mock.url)["verdict"]["cause"] == "host_stalled"
-    mock.answers["/server/files/logs/klippy.log"] = SOUND_LOG.encode()
-    assert analyze(mock.url)["verdict"]["cause"] is None
+    mock.answers["/server/files/logs/klippy.log"] = SOUND_LOG.encode()  # the printer was switched on again
+    assert analyze(mock.url)["verdict"]["cause"] == "host_stalled"
+    mock.answers["/server/files/logs/klippy.log"] = LOG.encode()
+    assert len(analyze(mock.url)["failures"]) == 1
 
 
-@pytest.mark.parametrize(("timestamp", "is_used"), [(2e9, True), (1e9, False)], ids=["of this failure", "older"])
-def test_the_newest_flight(mock, timestamp, is_used):
+@pytest.mark.parametrize(("day", "is_used"), [(21, True), (20, False)], ids=["of this failure", "older"])
+def test_the_newest_flight(mock, day, is_used):
     files = {path.name: path.read_bytes() for path in (ROOT / "tests" / "stored" / "flight-2").iterdir()}
-    files["findings.json"] = json.dumps({"findings": [{"timestamp": timestamp}]}).encode()
-    flight = {f"klipsniff-flights/2026-12-21_031430_host_stalled/{name}": content for name, content in files.items()}
+    flight = {f"klipsniff-flights/2026-12-{day}_031430_host_stalled/{name}": content for name, content in files.items()}
     mock.files("logs", flight | {"klippy.log": LOG.encode()})
     result = analyze(mock.url)
     assert (result["verdict"]["cause"], result["capture"]["frames"] > 0) == ("host_stalled", is_used)

@@ -10,6 +10,8 @@ import pytest
 from hosts import install_printer, put
 from support import ROOT, program
 
+from klipsniff.service import installer
+
 ORIGIN = "https://example.org/klipsniff.git"
 
 
@@ -20,6 +22,19 @@ def contents(folder):
 def test_the_update_manager_installs_the_same_libraries():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert (ROOT / "requirements.txt").read_text().splitlines()[1:] == project["dependencies"]
+
+
+def test_undoing_keeps_what_the_owner_has_added_since(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "prefix", str(tmp_path))
+    conf = put(tmp_path / "config" / "moonraker.conf", "[update_manager mainsail]\nchannel: stable\n")
+    allowed = put(tmp_path / "moonraker.asvc", "crowsnest")
+    installer.add_update_section(conf, "[update_manager klipsniff]\nmanaged_services: klipsniff\n")
+    assert allowed.read_text().split() == ["crowsnest", "klipsniff"]
+    conf.write_text(conf.read_text() + "channel: dev\n\n# mine\n[history]\n")
+    allowed.write_text(allowed.read_text() + "\nsonar")
+    installer.undo_additions(pytest.fail)
+    assert conf.read_text() == "[update_manager mainsail]\nchannel: stable\n\n# mine\n[history]\n"
+    assert allowed.read_text() == "crowsnest\nsonar"
 
 
 @pytest.mark.slow

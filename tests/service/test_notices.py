@@ -44,6 +44,8 @@ def serve(data, monkeypatch):
         monkeypatch.setattr(notifier, name, seconds)
 
     def run(drive, *arguments, channel="nosuchcan7"):
+        started.clear()
+
         def play():
             started.wait(60)
             try:
@@ -70,6 +72,7 @@ def dialogs(klippy):
     return sum("prompt_show" in each for each in klippy.commands)
 
 
+@pytest.mark.slow
 def test_a_failure_is_shown_once_and_again_for_a_new_browser(data, klippy, serve):
     moonraker = Moonraker(data)
 
@@ -139,6 +142,7 @@ def test_an_older_failure_is_not_passed_off_as_this_one(data, klippy, serve):
 
 
 @pytest.mark.parametrize(("errors", "lines"), [(0, 0), (900, 1)], ids=["sound", "with errors"])
+@pytest.mark.slow
 def test_a_finished_print_gets_a_line_only_if_its_link_had_faults(data, klippy, serve, errors, lines):
     before, last = SOUND_LOG.rstrip("\n").rsplit("\n", 1)
 
@@ -155,12 +159,21 @@ def test_a_finished_print_gets_a_line_only_if_its_link_had_faults(data, klippy, 
     assert ["The print finished, but" in each for each in klippy.commands] == [True] * lines
 
 
+@pytest.mark.slow
+def test_a_restart_of_the_service_repeats_nothing(data, klippy, serve):
+    stop(klippy, data, LOG)
+    serve(lambda: until(lambda: dialogs(klippy)))
+    serve(lambda: klippy.is_polled(5))
+    assert (dialogs(klippy), len(list((data / "logs" / "klipsniff-flights").iterdir()))) == (1, 1)
+
+
 def test_the_flag_turns_it_off(data, klippy, serve):
     stop(klippy, data, LOG)
     serve(lambda: threading.Event().wait(1), "--no-notify")
     assert klippy.queries == 0
 
 
+@pytest.mark.slow
 def test_with_frames_one_failure_gives_one_flight(data, klippy, serve, monkeypatch):
     monkeypatch.setenv("CAN_INTERFACE", "virtual")
     (data / "config" / "printer.cfg").write_text(CONFIG)

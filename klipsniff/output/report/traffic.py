@@ -71,7 +71,8 @@ class TrafficCollector:
         if not (distances <= self._radius).any():
             return
         rows = self._maker.rows(batch)
-        self._wire = WireItems.concat([self._wire, wire_items(batch, self._nodes, self._timed)])
+        items = wire_items(batch, self._nodes, self._timed)
+        self._wire = WireItems.concat([self._wire, items.take(~np.isnan(items.end))])
         self._make_room(self._focus.distances(self._wire.end), _MOST_WIRE_ITEMS)
         self._make_room(np.concatenate((self._row_distances(), distances[rows.packet])), _MOST_ROWS)
         near = rows.take(np.flatnonzero(distances[rows.packet] <= self._radius))

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all test-oldest lint docs bench clean
+.PHONY: demo test test-slow test-oldest lint docs bench clean
 
 demo: .venv/.base
 	$(BIN)/klipsniff analyze captures/host-stalled.log.gz --klippy-log captures/host-stalled.klippy.log.gz --no-cache
@@ -11,16 +11,16 @@ demo: .venv/.base
 test: .venv/.test
 	$(BIN)/python -m pytest -n auto
 
-# With those that are marked as slow.
-test-all: .venv/.test
-	$(BIN)/python -m pytest -n auto -m ""
+# Those that `make test` leaves out: more seeds, and most that need another program or run in real time.
+test-slow: .venv/.test
+	$(BIN)/python -m pytest -n auto -m slow
 
 # Every library at the lowest version that pyproject.toml allows.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -nE '/^dependencies/,/^]/s/ *"(.*)>=(.*)",.*/\1==\2/p; s/^parquet = ."(.*)>=(.*)".$$/\1==\2/p' pyproject.toml >.venv-oldest/floors
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/floors --editable ".[test]"
-	.venv-oldest/bin/python -m pytest -n auto
+	.venv-oldest/bin/python -m pytest -n auto -m ""
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ import pytest
 from firmware_images import IMAGES
 from saved_captures import SAVED
 from simulation import Fault, Printer
-from support import CAPTURES, analyze, decode, klipsniff, messages, sample
+from support import CAPTURES, analyze, decode, klipsniff, messages, sample, seeds
 from wire import Frame, block, frames_of, save, since
 
 from klipsniff.protocol.blocks import many_whole_blocks
@@ -33,7 +33,7 @@ def recut(frames, generator):
     return result
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_any_cut_of_the_streams_into_frames_gives_the_same_rows(tmp_path, seed):
     frames = frames_of(["host-stalled", "node-unplugged", "katapult-retry", "short"][seed])
     whole, cut = (decode(save(tmp_path / "capture", each)) for each in (frames, recut(frames, random.Random(seed))))
@@ -54,7 +54,7 @@ def troubled_capture(seed):
     return frames[:hole] + frames[hole + 25 :]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_any_cut_into_batches_gives_the_same_rows_and_findings(tmp_path, monkeypatch, seed):
     capture, generator = save(tmp_path / "capture", troubled_capture(seed)), random.Random(seed)
     options = ("--no-cache", "--dict", CAPTURES / "lab-a.dict", "--dict", CAPTURES / "lab-b.dict")
@@ -88,7 +88,7 @@ def node_frames(frames, generator, count):
     return [own[at : at + 4] for at in sorted(generator.sample(range(750, len(own) - 4, 12), count))]
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", seeds(5))
 @pytest.mark.parametrize("fault", ["swap", "far move", "double"])
 def test_swapped_and_doubled_frames_are_put_right(tmp_path, seed, fault):
     frames = frames_of("short")
@@ -106,7 +106,7 @@ def test_swapped_and_doubled_frames_are_put_right(tmp_path, seed, fault):
     assert analyze(capture)["verdict"]["cause"] == ("frames_duplicated" if fault == "double" else "frames_reordered")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_a_repair_invents_no_message(tmp_path, seed):
     frames, generator = since(frames_of("long-print"), 0, 45), random.Random(seed)
     sound = {
@@ -149,6 +149,7 @@ def survives(*arguments):
 @pytest.mark.parametrize(
     "how", ["-tA over midnight", "-L", "-i", "ASC", "ASC decimal", "PowerShell", "zip", "xz", "cooked pcap", "pcapng"]
 )
+@pytest.mark.slow
 def test_mutated_captures(tmp_path, how):
     content = SAVED.get(how, "")
     if how == "pcapng":
@@ -160,7 +161,7 @@ def test_mutated_captures(tmp_path, how):
         survives(generator.choice(["decode", "analyze"]), path)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_shuffled_traffic(tmp_path, seed):
     """Whole frames out of place reach the link and the detectors, which mutated bytes seldom do."""
     generator = random.Random(seed)
@@ -179,6 +180,7 @@ def test_shuffled_traffic(tmp_path, seed):
 
 
 @pytest.mark.parametrize("form", ["json", "values", "zlib", "gzip", *IMAGES])
+@pytest.mark.slow
 def test_mutated_dictionaries(tmp_path, form):
     text, generator = (CAPTURES / "lab-b.dict").read_bytes(), random.Random(form)
     capture = save(tmp_path / "capture", since(frames_of("short"), 16, 17.2))
@@ -205,7 +207,7 @@ def test_mutated_logs_and_configs(tmp_path):
         survives("analyze", capture, generator.choice(["--config", "--klippy-log"]), tmp_path / "given")
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", seeds(20))
 def test_checking_many_blocks_at_once_finds_the_first_bad_one(seed):
     chance = random.Random(seed)
     blocks = [block(seq, chance.randbytes(chance.randrange(60))) for seq in range(2000)]

@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 from faults import LINK_FAULTS, STUFF_ERROR, A, cause, diagnose, merged, running
 from simulation import Fault, Printer
-from support import CAPTURES, alarms, analyze, finding, klipsniff, node, on_terminal, sample, told
+from support import CAPTURES, alarms, analyze, finding, klipsniff, node, on_terminal, sample, seeds, told
 from wire import Frame, Script, block, encoded, frames_of, shifted, since
 
-SEEDS = range(5)
+SEEDS = seeds(5)
 
 
 def printer(seed, **settings):

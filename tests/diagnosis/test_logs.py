@@ -9,7 +9,7 @@ import zipfile
 import pandas as pd
 import pytest
 from logs import LOST, dump, printing, read, start, stats
-from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, node, process, sample, text_of, told
+from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, node, process, sample, seeds, text_of, told
 from wire import frames_of, save, shifted, since
 
 import klipsniff as api
@@ -184,7 +184,7 @@ def test_names_and_lines_stay_text(tmp_path):
     assert "<script>\\" not in klipsniff("report", log, "-o", "-").out
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_a_damaged_log_gives_no_internal_error(tmp_path, seed):
     generator, lines = random.Random(seed), text_of(STALLED).splitlines()
     for _ in range(generator.choice([3, 30, 300])):

@@ -4,7 +4,7 @@ import random
 
 import pytest
 from simulation import Printer
-from support import CAPTURES, alarms, analyze, klipsniff, sample, text_of, told
+from support import CAPTURES, alarms, analyze, klipsniff, sample, seeds, text_of, told
 from wire import Frame, frames_of, save, since
 
 DICTIONARIES = ("--dict", CAPTURES / "lab-a.dict", "--dict", CAPTURES / "lab-b.dict")
@@ -37,7 +37,7 @@ def test_a_flash_begun_or_broken_inside_any_block_invents_no_swap(tmp_path):
         assert "frames_reordered" not in alarms(of_text(tmp_path, frames[:start] + frames[start + 1 :])), start
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_an_idle_node_that_is_unplugged_needs_no_dictionary(tmp_path, seed):
     printer = Printer(seed, seconds=9, steps=3)
     printer.unplug(3 + random.Random(seed).random(), 5)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 from faults import LINK_FAULTS, STUFF_ERROR, A, cause, diagnose, merged, running
 from simulation import ADAPTERS, NO_ACK, RECOVERED, Fault, Printer, bridge_firmware
-from support import CAPTURES, alarms, analyze, finding, klipsniff, node, sample, text_of, told
+from support import CAPTURES, alarms, analyze, finding, klipsniff, node, sample, seeds, text_of, told
 from wire import Frame, Script, block, encoded, frames_of, katapult, save, shifted, since
 
 SEEDS = range(3)
@@ -76,7 +76,7 @@ def test_homing_with_a_usb_mainboard(tmp_path, adapter, seed, late, seconds, at_
     assert set(alarms(result)) <= {"homing_timeout"}
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_a_resend_counts_when_the_first_frame_of_a_long_write_was_dropped(tmp_path, seed):
     simulated = Printer(seed, seconds=5, steps=250, faults=[Fault("drop", 4, 3.24 + seed / 100)])
     result = diagnose(tmp_path, simulated.run())

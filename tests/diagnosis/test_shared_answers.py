@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from support import analyze, corpus
 
+pytestmark = pytest.mark.slow
+
 with Path(__file__).with_name("shared_answers.tsv").open() as file:
     ANSWERS = list(csv.DictReader(file, delimiter="\t"))
 

@@ -5,7 +5,7 @@ import random
 
 import pytest
 from machine import FULL_SCALE, Machine, config, long_print, reading
-from support import CAPTURES, analyze, corpus, klipsniff, sample, text_of, told
+from support import CAPTURES, analyze, corpus, klipsniff, sample, seeds, text_of, told
 from wire import frames_of, save, since
 
 import klipsniff as api
@@ -104,7 +104,7 @@ def test_a_log_names_the_sensor_too(tmp_path, lines, words):
     assert failure["situation"]["position"] == {"x": 101.25, "y": 7, "z": 0.4}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_faults_at_one_place_or_at_a_heaters_switching_are_told_apart(diagnose, tmp_path, seed):
     machine, passes, switches = long_print(seed)
     chance = random.Random(seed)
@@ -120,7 +120,7 @@ def test_faults_at_one_place_or_at_a_heaters_switching_are_told_apart(diagnose, 
     assert "where faults cluster" in klipsniff("plot", tmp_path / "capture", *arguments).out
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_faults_that_come_by_chance_keep_to_no_pattern(diagnose, seed):
     machine, _, _ = long_print(seed, 120)
     chance = random.Random(seed)

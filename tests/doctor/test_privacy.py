@@ -114,6 +114,7 @@ def test_a_report_names_no_folder_no_build_host_and_no_text_of_a_display(tmp_pat
         assert "unreadable line" in page
 
 
+@pytest.mark.slow
 def test_what_is_shared_of_every_real_log_gives_the_same_answers(tmp_path):
     def answers(path):
         failures = analyze(path)["failures"]

@@ -33,6 +33,11 @@ def needs(present, reason):
         (pytest.fail if os.environ.get("KLIPSNIFF_NO_SKIPS") else pytest.skip)(reason)
 
 
+def seeds(count):
+    """Only the first is part of `make test`."""
+    return [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, count))]
+
+
 def corpus(relative):
     needs(CORPUS.is_dir(), "needs the corpus of captures (set KLIPSNIFF_CORPUS)")
     return CORPUS / relative

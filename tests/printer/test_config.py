@@ -1,5 +1,6 @@
 """printer.cfg is read as Klipper reads it, within limits."""
 
+import pytest
 from logs import start
 from support import sample, with_little_memory
 
@@ -29,6 +30,7 @@ def refusal(*arguments):
     return result.stderr
 
 
+@pytest.mark.slow
 def test_a_huge_config_in_a_log_is_refused(tmp_path):
     (log := tmp_path / "klippy.log").write_text(start().replace("[mcu]\n", "[mcu]\n" + "a = 1234567\n" * 4_200_000))
     assert "larger than 8 MB" in refusal(log)

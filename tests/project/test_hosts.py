@@ -63,6 +63,7 @@ def to_five_digits(text):
 
 
 @pytest.mark.parametrize("name", RECORDINGS)
+@pytest.mark.slow
 def test_32_bits_give_the_same_results(name):
     capture = corpus(f"lab/{name}/mycanlog.gz")
     analysis, rows = (
@@ -73,6 +74,7 @@ def test_32_bits_give_the_same_results(name):
     assert on_32_bits(*rows).splitlines() == klipsniff(*rows).out.splitlines()
 
 
+@pytest.mark.slow
 def test_32_bits_export_plot_report_and_replay(tmp_path):
     capture = sample("host-stalled")
     on_32_bits("export", capture, "-o", tmp_path / "32")
@@ -87,6 +89,7 @@ def test_32_bits_export_plot_report_and_replay(tmp_path):
     assert "The host sent commands late" in on_32_bits("live", "--replay", capture, "--speed", "max", "--quiet")
 
 
+@pytest.mark.slow
 def test_32_bits_read_past_2_gib(tmp_path):
     text = text_of(sample("short")).encode()
     half = text.index(b"\n", len(text) // 2) + 1
@@ -97,6 +100,7 @@ def test_32_bits_read_past_2_gib(tmp_path):
     assert json.loads(on_32_bits("analyze", capture, "--json"))["nodes"] == analyze(sample("short"))["nodes"]
 
 
+@pytest.mark.slow
 def test_the_pis_own_instruction_set():
     arguments = ["analyze", sample("host-stalled"), "--json", "--no-cache"]
     assert to_five_digits(on_32_bits(*arguments, arch="armhf")) == to_five_digits(klipsniff(*arguments).out)
@@ -104,6 +108,7 @@ def test_the_pis_own_instruction_set():
 
 @pytest.mark.parametrize("option", [SO_TIMESTAMPNS_OLD, SO_TIMESTAMPNS_NEW])
 @pytest.mark.parametrize("arch", ["i386", "armhf"])
+@pytest.mark.slow
 def test_live_reads_the_kernels_timestamps_of_either_width(tmp_path, arch, option):
     settings, frames, sent = python32(arch), frames_of("short")[:40], []
     feed, fed = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -137,6 +142,7 @@ def test_every_numpy_array_is_given_its_width():
 
 
 @pytest.mark.parametrize("command", ["analyze", "decode", "export -o -", "report -o -", "plot --format svg -o -"])
+@pytest.mark.slow
 def test_file_commands_need_nothing_of_linux_and_write_utf8_in_any_locale(tmp_path, command):
     (config := tmp_path / "printer.cfg").write_text("[mcu Düse]\ncanbus_uuid: 622edf2ab350\n", encoding="utf-8")
     capture = save(tmp_path / "capture", since(frames_of("short"), 12, 15))

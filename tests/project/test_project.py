@@ -97,6 +97,16 @@ def test_the_command_examples(tmp_path, line):
     assert result.out.count("\n") > 1 or "wrote" in result.err
 
 
+@pytest.mark.parametrize(
+    ("line", "shown"),
+    re.findall(r"```console\n\$ klipsniff (.*?)\n(.*?)(?:\.\.\.\n)?```", PAGES[0].read_text(), re.S),
+    ids=["verdict", "rows"],
+)
+def test_the_readme_shows_real_output(line, shown):
+    with contextlib.chdir(ROOT):
+        assert klipsniff(*line.split()).out.startswith(shown)
+
+
 def test_the_manual_lists_every_finding_and_column():
     page = runpy.run_path(str(ROOT / "docs" / "write_findings.py"))["page"]()
     assert page == (ROOT / "docs" / "findings.md").read_text(), "run `make docs`"
@@ -111,4 +121,5 @@ def test_the_manuals_links_lead_somewhere():
     for page, link in links:
         name, _, anchor = link.partition("#")
         assert (page.parent / name).exists(), link
-        assert not anchor or f"# {anchor.replace('-', ' ')}" in (page.parent / name).read_text().lower(), link
+        headings = re.findall(r"^#+ (.*)", (page.parent / name).read_text().lower(), re.M) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], link

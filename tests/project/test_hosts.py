@@ -85,8 +85,8 @@ def test_32_bits_export_plot_report_and_replay(tmp_path):
     assert on_32_bits("decode", tmp_path / "annotated.pcapng") == klipsniff("decode", capture).out
     on_32_bits("plot", capture, "-o", tmp_path / "plots")
     assert (tmp_path / "plots" / "incident.png").stat().st_size > 10_000
-    assert "The host sent commands late" in on_32_bits("report", capture, "-o", "-")
-    assert "The host sent commands late" in on_32_bits("live", "--replay", capture, "--speed", "max", "--quiet")
+    assert "Cause: a slow host" in on_32_bits("report", capture, "-o", "-")
+    assert "Cause: a slow host" in on_32_bits("live", "--replay", capture, "--speed", "max", "--quiet")
 
 
 @pytest.mark.slow

@@ -1,9 +1,12 @@
 """The lines that klipsniff reads: of klippy.log, of a console, and of the tools that forums ask for.
 
-To read a new line, add its pattern here under a `LineKind`, and ask for it in diagnosis/log_detectors/ with `run.all`.
-A pattern matches from the start of a line, after any margin is taken off. The first that matches is taken. Its groups
-`mcu`, `text` and `time` become those of an `Event`. Only the part that a pattern matches goes into a shared file, and
-`text` only after private words are taken out; so any free text must be inside `text`.
+To read a new line, add its pattern here under a `LineKind`, and an example to tests/printer/test_grammar.py. Ask for it
+in diagnosis/log_detectors/ with `run.all`. A pattern matches from the start of a line, after any margin is taken off.
+The first that matches is taken. Its groups `mcu`, `text` and `time` become those of an `Event`.
+
+A report, a flight and doctor's file hold a copy of the log, and their verdict comes from that copy. Only the part that
+a pattern matches is copied, so any free text must be inside `text`. There, unknown words and long numbers become
+"(hidden)", and the pattern must still match. If its `text` has no room for anything private, list it in `OF_ONE_SHAPE`.
 """
 
 import re
@@ -232,6 +235,16 @@ LINES: list[tuple[LineKind, str]] = [
     (LineKind.FLASH_ERROR, r"[\w.]*Flash(?:Can)?Error: (?P<text>.*)"),
     (LineKind.FLASH_DONE, r"(?:CAN )?Flash Success|Programming Complete"),
 ]
+
+# Their `text` is copied as it is.
+OF_ONE_SHAPE = (
+    LineKind.POSITION,
+    LineKind.SENSOR,
+    LineKind.INTERFACE,
+    LineKind.CAN_STATE,
+    LineKind.UUID_FOUND,
+    LineKind.PRINT_STARTED,
+)
 
 # What other programs and people put before a line.
 _MARGINS = (

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from klipsniff.printer.config import Config
 from klipsniff.printer.log.dumps import DumpedBlock, DumpedMessage, block_in, step_in
-from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.grammar import OF_ONE_SHAPE, LineKind
 from klipsniff.printer.log.reader import Reader
 from klipsniff.printer.log.tracebacks import Traceback
 from klipsniff.printer.options import PIN_NAME
@@ -21,15 +21,6 @@ _VERSION = re.compile(r"v?(?:\d|20\d\d)\.\d\d?(?:\.\d{1,3})?(?:-\d+-g[0-9a-f]+)?
 _MODULE = re.compile(r"(?:extras|plugins)/[A-Z]{0,3}[a-z0-9_/-]+(?:\.py)?(?![\w.])")
 _IDENTIFIER = re.compile(r"[a-z][a-z0-9_]{0,40}")
 _MOST_SHAPES = 1000
-# Their patterns in the grammar leave no room for free text.
-_OF_ONE_SHAPE = (
-    LineKind.POSITION,
-    LineKind.SENSOR,
-    LineKind.INTERFACE,
-    LineKind.CAN_STATE,
-    LineKind.UUID_FOUND,
-    LineKind.PRINT_STARTED,
-)
 _NUMBERS_ONLY = {
     LineKind.CONSTANTS: r"\b(?:(?:CANBUS_[A-Z]+|CLOCK_FREQ|ADC_MAX)=\d+|MCU=[a-z][a-z0-9]+)(?!\S)",
     LineKind.DUMP_CLOCK: rf"clock_est=\({_NUMBER} -?\d{{1,20}} {_NUMBER}\)",
@@ -162,4 +153,4 @@ class _Copier(Reader):
             return version[0] if version else "?"
         if kind is LineKind.PLUG_INS:
             return self._redactor.anonymous(", ".join(_MODULE.findall(text)))
-        return text if kind in _OF_ONE_SHAPE else self._redactor.error(text)
+        return text if kind in OF_ONE_SHAPE else self._redactor.error(text)

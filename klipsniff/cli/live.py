@@ -7,7 +7,6 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from klipsniff.cli.shared.options import (
     Commands,
@@ -21,16 +20,7 @@ from klipsniff.cli.shared.options import (
 )
 from klipsniff.errors import KlipsniffError
 
-if TYPE_CHECKING:
-    from klipsniff.cli.shared.setup import Setup
-    from klipsniff.decoding.pipeline import Pipeline
-    from klipsniff.diagnosis.analyzer import Analyzer
-    from klipsniff.live.flight_recorder import FlightRecorder
-    from klipsniff.live.views import View
-    from klipsniff.sources.live import Pacer
-
 _FLIGHT_LIMITS = {"before": 60.0, "after": 5.0, "keep": 20, "keep_mb": 200.0}
-_LOG_LAG = 3.0  # klippy gives a silent node up some seconds after klipsniff does
 
 
 def _speed(text: str) -> float:
@@ -107,6 +97,8 @@ def run(options: argparse.Namespace) -> int:
 def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
     """A service waits for an interface or a file that is not there."""
     from klipsniff.live import watch as watching
+    from klipsniff.sources.capture import FrameSource
+    from klipsniff.sources.frames import complaints
     from klipsniff.sources.live import Pacer, ReplaySource
 
     shows_rows = not options.quiet and (_asks_for_rows(options) or not sys.stdout.isatty())
@@ -120,25 +112,30 @@ def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
         if not options.replay:
             address = options.interface, options.channel, options.bitrate
             bus = stack.enter_context(watching.listening(*address, pacer, patience, warn, is_service))
+        from klipsniff.cli import live_parts
         from klipsniff.cli.shared.setup import opened
         from klipsniff.diagnosis.diagnose import Analysis
         from klipsniff.live.recording import Recording
 
-        setup = stack.enter_context(opened(options, options.replay)) if options.replay else _setup(options, is_service)
-        source = ReplaySource(setup.pipeline.source, pacer, options.speed or 1.0) if options.replay else bus
+        source: FrameSource
+        if options.replay:
+            setup = stack.enter_context(opened(options, options.replay))
+            source = ReplaySource(setup.pipeline.source, pacer, options.speed or 1.0)
+        else:
+            setup = live_parts.setup_for_bus(options, is_service)
+            source = bus
         pipeline = setup.inputs.knowledge.pipeline(source)
         analysis = Analysis(replace(setup.inputs, pipeline=pipeline))
         assert analysis.analyzer
         recording = recorder = None
         if options.flight_recorder:
-            recorder = _start_recorder(options, analysis.analyzer, pipeline, pacer, notify, stack)
+            recorder = live_parts.start_recorder(options, analysis.analyzer, pipeline, pacer, notify, stack)
         if options.write:
             recording = Recording(setup.guard(options.write), source.origin, warn)
             stack.callback(recording.close)
-        view = _view(options, shows_rows, setup, pipeline, analysis.analyzer, stack)
+        view = live_parts.open_view(options, shows_rows, setup, pipeline, analysis.analyzer, stack)
         watching.watch(pipeline, analysis.analyzer, view, recording, recorder)
     from klipsniff.output.text.terminal import show_summary
-    from klipsniff.sources.frames import complaints
 
     for complaint in complaints(source.origin):
         warn(complaint)
@@ -152,72 +149,3 @@ def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
 def _asks_for_rows(options: argparse.Namespace) -> bool:
     has_times = (options.start, options.end) != (None, None)
     return any((options.format, options.frames, options.node, options.direction, options.kind, options.name, has_times))
-
-
-def _setup(options: argparse.Namespace, is_service: bool) -> "Setup":
-    """For a live bus. Its log is over before the bus is heard, so it gives only names."""
-    from klipsniff.cli.shared.setup import Setup, settings_of
-    from klipsniff.inputs import known_beforehand
-
-    settings = settings_of(options)
-    if is_service and settings.config:
-        settings = replace(settings, klippy_log=None)  # it can be large, and the config has the names
-    try:
-        inputs = known_beforehand(settings, warn)
-    except KlipsniffError as error:
-        if not is_service:
-            raise
-        warn(f"{error}; going on without it")
-        options.config = None
-        inputs = known_beforehand(replace(settings, config=None, klippy_log=None), warn)
-    inputs.printer.log = None
-    return Setup(options, inputs)
-
-
-def _start_recorder(
-    options: argparse.Namespace,
-    analyzer: "Analyzer",
-    pipeline: "Pipeline",
-    pacer: "Pacer",
-    notify: bool,
-    stack: contextlib.ExitStack,
-) -> "FlightRecorder":
-    from klipsniff.live.flight_recorder import FlightRecorder
-    from klipsniff.live.flight_store import FlightStore, StoreSettings
-
-    named = [("--config", options.config), ("--bitrate", options.bitrate), *(("--dbc", path) for path in options.dbc)]
-    report_options = [f"{flag}={value}" for flag, value in named if value]
-    if options.no_infer:
-        report_options.append("--no-infer")
-    limits = options.keep, int(options.keep_mb * 1e6)
-    log = options.klippy_log, 0.0 if options.replay else _LOG_LAG
-    store = FlightStore(StoreSettings(options.flight_recorder, *limits, report_options, *log), warn)
-    stack.callback(lambda: store.close(in_a_hurry=pacer.stopped))
-    recorder = FlightRecorder(store, options.before, options.after, analyzer, pipeline.objects)
-    stack.callback(recorder.close)
-    if notify and (known := options.klippy_log or options.config):
-        from klipsniff.service.notifier import Notifier
-
-        logs = options.klippy_log.absolute().parent if options.klippy_log else None
-        comms = (options.config or known).absolute().parent.parent / "comms"
-        stack.callback(Notifier(comms, logs, store, recorder, warn).close)
-    return recorder
-
-
-def _view(
-    options: argparse.Namespace,
-    shows_rows: bool,
-    setup: "Setup",
-    pipeline: "Pipeline",
-    analyzer: "Analyzer",
-    stack: contextlib.ExitStack,
-) -> "View":
-    from klipsniff.live import views
-    from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
-
-    if shows_rows:
-        printer = RowPrinter(setup.row_maker(pipeline), options.format or "text", options.frames, warn)
-        return views.line_view(printer, warn)
-    if options.quiet:
-        return views.line_view(DictionaryNotices(warn), warn)
-    return stack.enter_context(views.dashboard_view(analyzer, pipeline.source))

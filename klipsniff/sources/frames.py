@@ -49,14 +49,6 @@ class Frame(NamedTuple):
     data: bytes
     dropped: int = 0
 
-    @classmethod
-    def from_id_word(cls, time: float, line: int, bus: int, word: int, data: bytes, fd: bool, dropped: int) -> Self:
-        if word & ID_ERROR:
-            flags = ERROR
-        else:
-            flags = (word & ID_EXTENDED and EXTENDED) | (word & ID_REMOTE and REMOTE) | (FD if fd else 0)
-        return cls(time, line, bus, word & ID_MASK, flags, data, dropped)
-
 
 @dataclass(eq=False)
 class Frames(Columns):

@@ -39,7 +39,7 @@ def serve(data, monkeypatch):
     pacers, started = [], threading.Event()
     monkeypatch.setattr("klipsniff.live.watch.stop_on_signals", lambda pacer: (pacers.append(pacer), started.set()))
     monkeypatch.setattr("klipsniff.live.watch._UNWATCHED_INTERVAL", 0.1)
-    monkeypatch.setattr("klipsniff.cli.live._LOG_LAG", 0)
+    monkeypatch.setattr("klipsniff.cli.live_parts._LOG_LAG", 0)
     for name, seconds in (("_POLL_SECONDS", 0.05), ("_BROWSER_LOADS", 0), ("_UNTIL_FOUND", 1)):
         monkeypatch.setattr(notifier, name, seconds)
 

@@ -1,4 +1,12 @@
-"""The table of causes: for each symptom, what can bring it about. decision.py says how it is read."""
+"""The table of causes: for each symptom, what can bring it about. decision.py says how it is read.
+
+Rows that several symptoms share come first, then groups of rows, then the table. Of two rows that are both shown, the
+earlier is named, so put a cause before what it brings about.
+
+A new row is "possible" wherever no detector saw its sign or wrote a `Watched` for it. That makes other verdicts less
+sure: a cause is suspected by elimination only when no other row is left. So let its detector write a
+`Watched` wherever it would have seen the sign. tests/diagnosis/test_causes.py prints the lines that causes.tsv lacks.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from klipsniff.diagnosis.facts import ALWAYS, Fact, Scope
 from klipsniff.diagnosis.observations import Observation, Source, Watched
+from klipsniff.diagnosis.words import LogMoment
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import NO_NODE
 
@@ -79,9 +80,16 @@ class Evidence:
             return True
         earliest, latest = symptom.onset
         first, last = seen.span
-        if beforehand and when(seen.start) > earliest:
+        if beforehand and (when(seen.start) > earliest or _is_logged_later(seen, symptom)):
             return False
         return first <= latest and last + within >= earliest and not self.restarted_between(seen, symptom)
+
+
+def _is_logged_later(seen: Observation, symptom: Observation) -> bool:
+    """Most lines of a log have no time of their own, so times cannot order them."""
+    if isinstance(seen.start, LogMoment) and isinstance(symptom.start, LogMoment):
+        return seen.start.log_line > symptom.start.log_line
+    return False
 
 
 def _concerns(fact: Fact, seen: Observation, symptom: Observation) -> bool:

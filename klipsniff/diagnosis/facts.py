@@ -1,6 +1,7 @@
 """Everything that a capture, a log or the host can show. causes.py says what follows from it.
 
-A fact with a finding is a fault or a symptom, and is reported. One without is a clue that only helps to decide.
+A fact with a finding is a fault or a symptom, and is reported. It needs an entry of its own in `CAUSES`, if only one
+row whose sign is the fact itself. A fact without a finding is a clue that only helps to decide.
 """
 
 from dataclasses import dataclass

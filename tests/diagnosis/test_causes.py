@@ -1,6 +1,16 @@
-"""Every row of the table of causes behaves as causes.tsv says. That file is the table's reviewed copy."""
+"""Every row of the table of causes behaves as causes.tsv says. That file is the table's reviewed copy.
+
+It has a line for each row, in the table's order:
+
+    symptom, sign   names in facts.py; "-" is a row with no sign
+    code            the finding code that the cause gets
+    bus             yes, no or either
+    needs           facts that must be seen; with "!", facts that must be absent
+    within          seconds after its end in which the sign still counts
+"""
 
 import csv
+import difflib
 import itertools
 from pathlib import Path
 
@@ -10,6 +20,7 @@ from made_up import FACTS, NOW, absent, decided, seen, symptom
 from klipsniff.diagnosis.causes import CAUSES
 from klipsniff.diagnosis.decision import CauseStatus
 
+NAMES = {fact: name for name, fact in FACTS.items()}
 SIDES = {"yes": True, "no": False, "either": None}
 with Path(__file__).with_name("causes.tsv").open() as file:
     TABLE = {
@@ -23,12 +34,27 @@ def needs(row, hold=True):
     return [(seen if name.startswith("!") != hold else absent)(FACTS[name.lstrip("!")]) for name in names]
 
 
-def test_every_fault_and_symptom_has_its_rows():
-    assert {FACTS[name] for name in TABLE} == CAUSES.keys() == {fact for fact in FACTS.values() if fact.finding}
+def line_for(fact, cause):
+    needs = [NAMES[each] for each in cause.needs] + [f"!{NAMES[each]}" for each in cause.unless]
+    sign, within, finding = "-", "-", fact.finding
+    if cause.sign:
+        sign, finding = NAMES[cause.sign], cause.sign.finding or finding
+        within = str(cause.sign.lasts if cause.within is None else cause.within)
+    side = next(word for word, is_bus in SIDES.items() if is_bus is cause.is_bus)
+    return "\t".join([NAMES[fact], sign, finding.code, side, " ".join(needs) or "-", within])
 
 
-@pytest.mark.parametrize("name", TABLE)
+def test_every_fact_with_a_finding_has_an_entry_in_causes():
+    assert {NAMES[fact] for fact in CAUSES} == {name for name, fact in FACTS.items() if fact.finding}
+    assert TABLE.keys() <= {NAMES[fact] for fact in CAUSES}
+
+
+@pytest.mark.parametrize("name", [NAMES[fact] for fact in CAUSES])
 def test_each_row_of_a_symptom(name):
+    reviewed = ["\t".join(row.values()) for row in TABLE.get(name, [])]
+    actual = [line_for(FACTS[name], cause) for cause in CAUSES[FACTS[name]]]
+    if changes := list(difflib.unified_diff(reviewed, actual, "causes.tsv", "causes.py", lineterm="", n=1)):
+        pytest.fail("\n".join(["If this change is meant, make it in causes.tsv too:", *changes]), pytrace=False)
     first = symptom(FACTS[name])
     assert len(decided(first).rows) == len(TABLE[name])
     for place, row in enumerate(TABLE[name]):
@@ -38,7 +64,6 @@ def test_each_row_of_a_symptom(name):
 
         sign = [seen(FACTS[row["sign"]])] if row["sign"] not in ("-", name) else []
         found = weighed(*sign, *needs(row))
-        assert (found.cause.sign, found.cause.is_bus) == (FACTS.get(row["sign"]), SIDES[row["bus"]]), row
         assert found.status is (CauseStatus.POSSIBLE if row["sign"] == "-" else CauseStatus.SHOWN), row
         if row["sign"] != "-":
             assert (found.sign.observation.fact.finding or first.type).code == row["code"], row

@@ -1,6 +1,7 @@
 """The rules of the decision, on facts alone."""
 
 import random
+from dataclasses import replace
 
 import pytest
 from made_up import FACTS, NOW, OTHER, absent, decided, evidence, outcome, seen, symptom
@@ -8,10 +9,12 @@ from made_up import FACTS, NOW, OTHER, absent, decided, evidence, outcome, seen,
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.causes import CAUSES
 from klipsniff.diagnosis.decision import CauseStatus, decide
+from klipsniff.diagnosis.evidence import FactState
 from klipsniff.diagnosis.failures import Case, failures_in
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Ends, Observation, Source, Watched
 from klipsniff.diagnosis.verdict import failure_of
+from klipsniff.diagnosis.words import LogMoment
 from klipsniff.measurements.subjects import Subject
 from klipsniff.protocol.packets import NodeKey
 
@@ -124,6 +127,17 @@ def test_a_need_that_is_only_suspected_is_unknown():
 
 def test_a_restart_parts_a_cause_from_a_symptom():
     assert outcome(decided(TIMER, PAUSED, FREE, restarts=[PAUSED.start.line + 1]))[0] == "mcu_shutdown"
+
+
+@pytest.mark.parametrize(("line", "state"), [(9, FactState.SEEN), (11, FactState.UNKNOWN)], ids=["before", "after"])
+def test_lines_of_a_log_that_share_a_time_keep_their_order(line, state):
+    def logged(fact, log_line):
+        moment = LogMoment(log_line, NOW)
+        moment.log_line = log_line
+        return replace(symptom(fact), start=moment, source=Source.LOG)
+
+    sign, stop = logged(facts.QUEUE_FULL, line), logged(facts.SILENT, 10)
+    assert evidence(sign, stop).ask(sign.fact, stop, beforehand=True).state is state
 
 
 def test_a_printer_without_can_has_no_cause_on_the_bus():

@@ -81,7 +81,7 @@ def test_commands_and_flags(command):
 
 def test_output_fields_and_finding_codes():
     result = analyze(sample("katapult-retry"))
-    assert not missing(CODES, CATALOGUE)
+    assert set(CATALOGUE) == set(CODES.split())  # a new code is a new promise
     assert not missing(ROW, decode(sample("katapult-retry"))[0])
     assert not missing(VERDICT, result["verdict"])
     assert not missing(

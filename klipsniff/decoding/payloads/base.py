@@ -67,6 +67,7 @@ class Detail(NamedTuple):
 
     @property
     def comment(self) -> str:
+        """In text, it stands in place of the row's usual comment. So give a `name`, if one is known."""
         return f"{self.name}: {self.text}" if self.name else self.text
 
 

@@ -1,4 +1,4 @@
-"""Every row of the table of causes behaves as causes.tsv says. That file is the table's reviewed copy.
+"""Every row of the table of causes behaves as causes.tsv says. That is a copy of the table, so no change goes unseen.
 
 It has a line for each row, in the table's order:
 
@@ -51,9 +51,9 @@ def test_every_fact_with_a_finding_has_an_entry_in_causes():
 
 @pytest.mark.parametrize("name", [NAMES[fact] for fact in CAUSES])
 def test_each_row_of_a_symptom(name):
-    reviewed = ["\t".join(row.values()) for row in TABLE.get(name, [])]
+    pinned = ["\t".join(row.values()) for row in TABLE.get(name, [])]
     actual = [line_for(FACTS[name], cause) for cause in CAUSES[FACTS[name]]]
-    if changes := list(difflib.unified_diff(reviewed, actual, "causes.tsv", "causes.py", lineterm="", n=1)):
+    if changes := list(difflib.unified_diff(pinned, actual, "causes.tsv", "causes.py", lineterm="", n=1)):
         pytest.fail("\n".join(["If this change is meant, make it in causes.tsv too:", *changes]), pytrace=False)
     first = symptom(FACTS[name])
     assert len(decided(first).rows) == len(TABLE[name])

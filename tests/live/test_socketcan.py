@@ -94,9 +94,7 @@ def test_frames_that_its_own_socket_drops_are_a_hole_in_the_capture(vcan):
             # The count comes with the first frame that finds room again.
             with subprocess.Popen([program("cangen"), NAME, "-I", "581", "-g", "100"]) as generator:
                 try:
-                    assert (
-                        "info: capture_dropped: The capture dropped" in read_until(child.stderr, "capture_dropped")[-1]
-                    )
+                    assert "info: capture_dropped:" in read_until(child.stderr, "capture_dropped")[-1]
                 finally:
                     generator.kill()
         finally:

@@ -22,7 +22,6 @@ _LOG_LAG = 3.0  # klippy gives a silent node up some seconds after klipsniff doe
 
 def setup_for_bus(options: argparse.Namespace, is_service: bool) -> Setup:
     """The log is over before the bus is heard, so it gives only names."""
-
     settings = settings_of(options)
     if is_service and settings.config:
         settings = replace(settings, klippy_log=None)  # it can be large, and the config has the names
@@ -46,7 +45,6 @@ def start_recorder(
     notify: bool,
     stack: contextlib.ExitStack,
 ) -> FlightRecorder:
-
     named = [("--config", options.config), ("--bitrate", options.bitrate), *(("--dbc", path) for path in options.dbc)]
     report_options = [f"{flag}={value}" for flag, value in named if value]
     if options.no_infer:
@@ -57,9 +55,9 @@ def start_recorder(
     stack.callback(lambda: store.close(in_a_hurry=pacer.stopped))
     recorder = FlightRecorder(store, options.before, options.after, analyzer, pipeline.objects)
     stack.callback(recorder.close)
-    if notify and (known := options.klippy_log or options.config):
+    if notify and (printers_file := options.config or options.klippy_log):
         logs = options.klippy_log.absolute().parent if options.klippy_log else None
-        comms = (options.config or known).absolute().parent.parent / "comms"
+        comms = printers_file.absolute().parent.parent / "comms"
         stack.callback(Notifier(comms, logs, store, recorder, warn).close)
     return recorder
 
@@ -72,7 +70,6 @@ def open_view(
     analyzer: Analyzer,
     stack: contextlib.ExitStack,
 ) -> views.View:
-
     if shows_rows:
         printer = RowPrinter(setup.row_maker(pipeline), options.format or "text", options.frames, warn)
         return views.line_view(printer, warn)

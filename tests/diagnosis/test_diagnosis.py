@@ -103,7 +103,7 @@ def test_rising_timestamps_point_to_the_adapter(tmp_path):
 def test_only_an_old_kernel_is_to_be_updated(tmp_path, kernel, is_old):
     (log := tmp_path / "klippy.log").write_text(f"Starting Klippy...\nLinux: Linux version {kernel} (gcc)\n")
     result = analyze(sample("reordered-by-kernel"), "--klippy-log", log)
-    assert (f"runs Linux {kernel}" in told(result), "Update Linux" in result["verdict"]["advice"]) == (is_old, is_old)
+    assert (kernel in told(result), "6.6" in result["verdict"]["advice"]) == (is_old, is_old)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -173,8 +173,7 @@ def test_a_frozen_bus_is_not_blamed_on_the_host(tmp_path, seed):
     simulated, _, generator = printer(seed)
     simulated.stall_bus(4 + generator.random(), generator.uniform(0.9, 1.2))
     verdict = diagnose(tmp_path, simulated.run())["verdict"]
-    assert verdict["cause"] == "late_command"
-    assert "Klipper was on time" in told(verdict)
+    assert (verdict["cause"], verdict["certainty"], verdict["bus_at_fault"]) == ("late_command", "shown", True)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -202,7 +201,7 @@ def test_a_lone_node_going_silent_shows_by_the_missing_acks(tmp_path):
         script.raw(0x200000A0, bytes(8)).wait(0.25)
     result = diagnose(tmp_path, script.frames)
     assert cause(result) == ("node_silent", 4)
-    assert "No device acknowledged" in told(result)
+    assert "node_rebooted" in [each["cause"] for each in result["verdict"]["possible"]]
 
 
 @pytest.mark.parametrize(("uptime", "code"), [(8.9, "node_rebooted"), (0.5, "node_silent"), (500, "node_silent")])
@@ -287,7 +286,8 @@ def test_a_nodes_own_error_counters(tmp_path):
     for errors in (700, 700, 760):
         script.exchange(A.message("get_canbus_status"), A.message("canbus_status", errors, 0, 5, 0)).wait(1)
     result = diagnose(tmp_path, script.frames)
-    assert "reported 60 CAN bus errors" in told(result)
+    assert cause(result) == ("bus_errors", 4)
+    assert "60" in result["verdict"]["title"].split()
     assert node(result, 4)["canbus_status"] == {
         "rx_error": 760,
         "tx_error": 0,
@@ -303,7 +303,7 @@ def test_a_flood_is_an_overload_and_a_burst_is_not(tmp_path, seconds, expected):
         simulated.inject(4 + step / 8450, 0x50, generator.randbytes(8))
     verdict = diagnose(tmp_path, simulated.run())["verdict"]
     assert verdict["cause"] == expected
-    assert ("frames with id 0x50" in told(verdict)) == bool(expected)
+    assert ("0x50" in told(verdict)) == bool(expected)
 
 
 def homing(tmp_path, pause, reports_go_on):

@@ -210,7 +210,7 @@ def test_a_capture_begun_mid_print_is_lined_up_with_its_run(tmp_path):
     assert [(each["cause"], each["error"]) for each in late["failures"]] == [
         ("host_stalled", "MCU 'EBBCan' shutdown: Timer too close")
     ]
-    assert "Timer too close" in told(late)
+    assert "Timer too close" in late["verdict"]["title"]
 
 
 def test_a_failure_just_after_the_capture_ended(tmp_path):

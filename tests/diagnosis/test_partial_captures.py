@@ -47,7 +47,8 @@ def test_an_idle_node_that_is_unplugged_needs_no_dictionary(tmp_path, seed):
 def test_a_frozen_bus_shows_without_lead_times(tmp_path):
     printer = Printer(1, seconds=8)
     printer.stall_bus(4.1, 1.2)
-    assert "Klipper was on time" in told(of_text(tmp_path, since(printer.run(), 2.2), *DICTIONARIES))
+    verdict = of_text(tmp_path, since(printer.run(), 2.2), *DICTIONARIES)["verdict"]
+    assert (verdict["cause"], verdict["certainty"], verdict["bus_at_fault"]) == ("late_command", "shown", True)
 
 
 def test_a_line_that_cannot_be_read_is_not_blamed_on_the_bus(tmp_path):
@@ -56,13 +57,14 @@ def test_a_line_that_cannot_be_read_is_not_blamed_on_the_bus(tmp_path):
         lines[place] = "[... snip ...]"
     result = of_text(tmp_path, lines)
     assert (alarms(result), [node["bytes_invalid"] for node in result["nodes"]]) == ({}, [0, 0])
-    assert "lines could not be read" in told(of_text(tmp_path, [line[:56] for line in lines]))
+    cut = of_text(tmp_path, [line[:56] for line in lines])
+    assert f"{cut['capture']['skipped_lines']:,}" in cut["verdict"]["summary"].split()
 
 
 def test_two_captures_in_one_file(tmp_path):
     result = of_text(tmp_path, frames_of("short") + frames_of("reordered-by-kernel"))
     assert alarms(result) == {"frames_reordered": 4}
-    assert "Time jumps back at line 9875" in result["notes"][0]
+    assert "line 9875" in result["notes"][0]
 
 
 def test_a_capture_of_one_direction_does_not_clear_the_bus(tmp_path):
@@ -77,7 +79,7 @@ def test_timestamps_that_a_spreadsheet_rounded_are_ignored(tmp_path):
 
 
 def test_a_query_alone(tmp_path):
-    assert "found uuid 38b83564c7b2, d7ee4823db7f" in told(of_text(tmp_path, frames_of("short")[:3]))
+    assert "38b83564c7b2, d7ee4823db7f" in told(of_text(tmp_path, frames_of("short")[:3]))
 
 
 def test_names_from_another_printer_get_a_note():

@@ -92,7 +92,7 @@ def test_the_verdict_is_dated_from_the_outage_that_did_the_harm(tmp_path):
     assert finding(result, "node_silent")["count"] == 2
     assert [(each["cause"], each["bus_at_fault"]) for each in result["failures"]] == [("node_silent", True)]
     assert result["verdict"]["time"] == pytest.approx(9, abs=0.3)
-    assert "had not restarted" in told(result)
+    assert (result["verdict"]["certainty"], result["verdict"]["possible"]) == ("shown", [])
 
 
 def test_each_failure_has_its_own_cause(tmp_path):

@@ -217,6 +217,7 @@ _WRONG_PORT = _row(
     "Run `ls /dev/serial/by-id/*`. The `serial:` in printer.cfg must be the same.",
     "If the board is not in that list, check its USB cable, its power and its firmware.",
 )
+_REPAIR_COMMAND = Step("Find that command in the G-code file or in your macros, and repair it.", facts.PRINT_ABORTED)
 _ELSEWHERE = _row(facts.EXCERPT, NOT_BUS, "another fault, which these lines do not show")
 
 # Faults of the bus that can delay or lose a message. Those that bring others about come first.
@@ -377,6 +378,13 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     ),
     facts.EMERGENCY_STOP: (
         _row(
+            facts.COMMAND_FAILED,
+            NOT_BUS,
+            "an emergency stop by a person or a program, soon after a command failed",
+            _REPAIR_COMMAND._replace(about=facts.COMMAND_FAILED),
+            "Send FIRMWARE_RESTART.",
+        ),
+        _row(
             facts.EMERGENCY_STOP,
             NOT_BUS,
             "an emergency stop by a person, a macro or a program",
@@ -478,11 +486,14 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _BUSY_BOARD,
     ),
     facts.PRINT_ABORTED: (
+        _row(facts.PRINT_ABORTED, NOT_BUS, "Klipper could not do what the G-code or a macro asked", _REPAIR_COMMAND),
+    ),
+    facts.HOMING_FAILED: (
         _row(
-            facts.PRINT_ABORTED,
+            facts.HOMING_FAILED,
             NOT_BUS,
-            "Klipper could not do what the G-code or a macro asked",
-            Step("Find that command in the G-code file or in your macros, and repair it.", facts.PRINT_ABORTED),
+            "an endstop or a probe did not switch where Klipper expected it",
+            Step("", facts.HOMING_FAILED),
         ),
     ),
     facts.CONFIG_ERROR: (

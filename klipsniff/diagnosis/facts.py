@@ -81,6 +81,8 @@ SENSOR_OVERFLOW = Fact()
 
 # A command fails.
 PRINT_ABORTED = Fact('A command failed with "{what}"', findings.PRINT_ABORTED)
+HOMING_FAILED = Fact('Homing or probing failed with "{what}"', findings.HOMING_FAILED)
+COMMAND_FAILED = Fact(PRINT_ABORTED.title, scope=Scope.PRINTER, lasts=20.0)  # as long as a person needs to react
 NO_REPLY = Fact(PRINT_ABORTED.title, findings.NODE_FRAMES_LOST)
 NO_REPLY_ON_USB = Fact(PRINT_ABORTED.title, findings.OTHER_MCU_LOST)
 DRIVER_UNREADABLE = Fact('A stepper driver failed with "{what}"', findings.DRIVER_UNREADABLE)

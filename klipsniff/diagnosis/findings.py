@@ -88,7 +88,14 @@ START_REFUSED = _declare(
     "not reset.",
 )
 PRINT_ABORTED = _declare(
-    "print_aborted", Severity.ERROR, "A command failed, and that ended a print. The printer did not shut down."
+    "print_aborted",
+    Severity.ERROR,
+    "A command failed. That ended a print, or kept it from starting. The printer did not shut down.",
+)
+HOMING_FAILED = _declare(
+    "homing_failed",
+    Severity.ERROR,
+    "Homing or probing failed outside a print, because of an endstop or a probe. The printer has not printed since.",
 )
 DRIVER_UNREADABLE = _declare(
     "driver_unreadable",

@@ -8,6 +8,8 @@ STOP = "Transition to shutdown state: {}\n"
 NEW_PROCESS = "Starting Klippy...\n"
 PRINT = "Starting SD card print (position 0)\n"
 LEFT = "Exiting SD card print (position 812)\n"
+NO_TRIGGER = "No trigger on stepper_x after full movement\n"
+NO_FILE = "Unable to open file\n"
 
 
 def refusal(heading, exception, module="klippy.py", day=1):
@@ -78,6 +80,10 @@ HARMLESS = {
     "the host's MCU service stops": printing() + STOP.format("MCU 'rpi' shutdown: Force shutdown command"),
     "a print is paused": printing() + PRINT + LEFT,
     "a typo during a pause": printing() + PRINT + "Move out of range: 1 2 3\n" + LEFT + PRINT.replace("0", "812"),
+    "a homing fails, and a print is finished": printing() + NO_TRIGGER + PRINT + "Finished SD card print\n",
+    "a homing fails, and OctoPrint prints": printing() + NO_TRIGGER + "".join(map(stats, range(140, 500))),
+    "a file is missing, and another starts": printing() + NO_FILE + PRINT,
+    "a move is typed wrongly": printing() + "Move out of range: 1 2 3\n",
     "a RESTART during a print": in_a_print() + printing(2),
 }
 
@@ -90,6 +96,8 @@ def test_what_is_no_failure(tmp_path, case):
 NO_BUFFER = "b'Got error -1 in can write: (105)No buffer space available'\n"
 WITHOUT_SHUTDOWN = {
     "print": (printing() + PRINT + "Move out of range: 1 2 3 [0]\n" + LEFT, "print_aborted", False),
+    "endstop in a print": (printing() + PRINT + NO_TRIGGER * 2 + LEFT, "print_aborted", False),
+    "no file": (printing() + NO_FILE, "print_aborted", False),
     "driver": (printing() + "Unable to read tmc uart 'extruder' register IFCNT\n", "driver_unreadable", False),
     "no reply": (printing() + "mcu 'head': Unable to obtain 'trsync_state' response\n", "node_frames_lost", None),
     "optional board": (printing() + "mcu: 'head' disconnected!\n", "node_silent", None),
@@ -104,6 +112,32 @@ def test_a_stop_with_no_shutdown_is_a_failure(tmp_path, case):
     [failure] = read(tmp_path, text)["failures"]
     assert failure["cause"] == cause and failure["bus_at_fault"] in (bus_at_fault, bus_at_fault is None)
     assert "homing" not in told(failure)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        NO_TRIGGER.strip(),
+        "Endstop stepper_z still triggered after retract",
+        "Probe triggered prior to movement",
+        "Probe samples exceed samples_tolerance",
+        "BLTouch failed to deploy",
+        "Too many retries",
+    ],
+)
+def test_a_failed_homing_is_a_failure_until_the_printer_prints(tmp_path, error):
+    [failure] = read(tmp_path, printing() + f"{error}\n" * 2 + printing(2))["failures"]
+    assert (failure["cause"], failure["bus_at_fault"], failure["error"]) == ("homing_failed", False, error)
+    assert "help.zip" not in failure["advice"]
+
+
+@pytest.mark.parametrize(("seconds", "is_tied"), [(8, True), (40, False)])
+def test_an_emergency_stop_shows_the_error_just_before_it(tmp_path, seconds, is_tied):
+    error = "Move exceeds maximum extrusion (0.943mm^2 vs 0.640mm^2)"
+    text = printing() + f"{error}\n" + "".join(map(stats, range(131, 131 + seconds)))
+    verdict = read(tmp_path, text + STOP.format("Shutdown due to M112 command"))["verdict"]
+    assert verdict["cause"] == "mcu_shutdown"
+    assert (error in told(verdict), "slicer" in verdict["steps"][0]) == (is_tied, is_tied)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,8 @@ CODES = """frames_reordered frames_duplicated node_frames_lost node_missed_frame
     node_silent node_rebooted node_never_answered node_id_conflict host_stalled late_command homing_timeout mcu_shutdown
     bus_errors bus_overloaded flash_retried flash_failed capture_dropped dictionary_missing dictionary_mismatch
     interface_down query_unanswered other_mcu_lost all_boards_lost bitrate_mismatch txqueuelen_unsuitable uuid_repeated
-    host_strained start_refused print_aborted serial_errors driver_unreadable usb_errors driver_warning samples_lost"""
+    host_strained start_refused print_aborted serial_errors driver_unreadable usb_errors driver_warning samples_lost
+    homing_failed"""
 ROW = "time line bus node direction kind seq name params retransmit recovered node_name object inferred"
 ROW += " object_name signal_value signal_unit detail"
 VERDICT = "cause bus node time summary advice name bus_at_fault title certainty seen ruled_out possible steps next_test"

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.log_detectors import delays
 from klipsniff.diagnosis.log_detectors.context import NEXT_STATS, Observed, RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
@@ -11,20 +12,56 @@ from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 
 _OF_ANY_COMMAND = (LineKind.HOMING_TIMEOUT, LineKind.NO_RESPONSE, LineKind.DRIVER_UNREADABLE)
+_OF_A_PRINT = (LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
 _ONE_ERROR = 2.0  # seconds; an error is printed several times over as it is passed up
 _PARKING = 20.0  # on_error_gcode may move the toolhead away before the print is left
-_FIXES = {
-    r"Move out of range": "Check that the model fits the printer, and that the start G-code stays inside the limits.",
-    r"Must home|Printer not homed": "Put G28 at the start of the print, before any move.",
-    r"Extrude below minimum": "Heat the hotend with M109 before the print extrudes.",
-    r"Move exceeds maximum extr|Extrude only move": "Check the extrusion in the slicer and in the start G-code.",
-    r"No trigger on|still triggered|Probe |BLTouch": "Check that endstop or probe, and its wires. Use QUERY_ENDSTOPS.",
-    r"Too many retries|Retries aborting": "Check the probe, the Z motors and their order in printer.cfg.",
-    r"Error evaluating|called recursively": "Repair the macro that the error names.",
+_NO_FILE = "Unable to open file"
+# By what the error holds; the first that fits.
+_HOMING_FIXES = {
+    r"No trigger on": (
+        "Check that the axis moves, and that it moves toward its endstop or probe.",
+        "Press that endstop or probe, and send QUERY_ENDSTOPS. If it says open, check its wires and its pin.",
+    ),
+    r"still triggered|Probe triggered prior": (
+        "Move the toolhead away from that endstop or probe. Send QUERY_ENDSTOPS.",
+        "If it says TRIGGERED, check its wires, and its pin in printer.cfg.",
+    ),
+    r"Probe samples exceed": ("Check that the probe, the toolhead and the bed are not loose. Try a slower probing.",),
+    r"BLTouch failed": ("Check the wires of the BLTouch. Check that its pin moves freely.",),
+    r"Too many retries|Retries aborting": ("Check the probe, the Z motors and their order in printer.cfg.",),
 }
+_FIXES = {
+    r"Error evaluating|called recursively": ("Repair the macro that the error names.",),
+    r"Move out of range": ("Check that the model fits the printer, and that the start G-code stays in the limits.",),
+    r"Must home|Printer not homed": ("Put G28 at the start of the print, before any move.",),
+    r"Extrude below minimum": ("Heat the hotend with M109 before the print extrudes.",),
+    r"Move exceeds maximum extr|Extrude only move": ("Check the extrusion in the slicer and in the start G-code.",),
+    r"Invalid speed": ("The speed after F must be more than 0. Check the speeds in the slicer and in your macros.",),
+    _NO_FILE: ("Check `path` in the section [virtual_sdcard]. It must be the folder that your uploads go to.",),
+    **_HOMING_FIXES,
+}
+_KEEPS_FROM_A_PRINT = re.compile(rf"(?!Error evaluating).*(?:{'|'.join(_HOMING_FIXES)})|{_NO_FILE}$")
 
 
 def command_errors(context: RunContext) -> Observed:
+    yield from _missing_replies(context)
+    errors = _before_the_end(context, context.run.all(LineKind.COMMAND_ERROR))
+    ending = _ending_a_print(context, errors)
+    for event in ending:
+        detail = "That ended the print." if context.run.first(LineKind.PRINT_LEFT) else ""
+        yield replace(_failed(context, facts.PRINT_ABORTED, event), detail=detail, ends=Ends.COMMAND)
+    others = [each for each in errors if all(abs(each.time - end.time) > _ONE_ERROR for end in ending)]
+    yield from _keeping_from_a_print(context, others)
+    if context.stop:
+        yield from (_failed(context, facts.COMMAND_FAILED, event) for event in _distinct(errors)[-1:])
+
+
+def _failed(context: RunContext, fact: Fact, event: Event) -> Observation:
+    fix = next((fix for pattern, fix in _FIXES.items() if re.search(pattern, event.text)), ())
+    return Observation(fact, context.host, context.at(event.line, event.time), event.text, error=event.text, fix=fix)
+
+
+def _missing_replies(context: RunContext) -> Observed:
     run = context.run
     for event in _distinct(_before_the_end(context, run.all(*_OF_ANY_COMMAND))):
         start = context.at(event.line, event.time)
@@ -41,13 +78,20 @@ def command_errors(context: RunContext) -> Observed:
             fact = facts.NO_REPLY if run.may_use_can else facts.NO_REPLY_ON_USB
             yield replace(failed, fact=fact, who=context.who(event.mcu) if event.mcu else context.host)
             yield from delays.links_before(context, event._replace(time=event.time + 1), event.time, after_pause=False)
-    for event in _ending_a_print(context):
-        fix = tuple(fix for pattern, fix in _FIXES.items() if re.search(pattern, event.text))[:1]
-        start = context.at(event.line, event.time)
-        detail = "That ended the print." if run.first(LineKind.PRINT_LEFT) else ""
-        yield Observation(
-            facts.PRINT_ABORTED, context.host, start, event.text, detail, ends=Ends.COMMAND, error=event.text, fix=fix
-        )
+
+
+def _keeping_from_a_print(context: RunContext, errors: list[Event]) -> Observed:
+    """Errors outside a print are part of every day. These are failures as long as no print has followed them."""
+    marks = context.run.all(*_OF_A_PRINT)
+    for event in _distinct([each for each in errors if _KEEPS_FROM_A_PRINT.match(each.text)]):
+        earlier = [each.kind for each in marks if each.line < event.line]
+        if event.line < context.printed_after or earlier[-1:] == [LineKind.PRINT_STARTED]:
+            continue
+        if event.text != _NO_FILE:
+            yield replace(_failed(context, facts.HOMING_FAILED, event), ends=Ends.HOMING)
+        elif len(earlier) == len(marks):  # no other file was started since
+            failed = _failed(context, facts.PRINT_ABORTED, event)
+            yield replace(failed, detail="The print did not start.", ends=Ends.COMMAND)
 
 
 def _before_the_end(context: RunContext, events: list[Event]) -> list[Event]:
@@ -64,14 +108,17 @@ def _distinct(events: list[Event]) -> list[Event]:
     ]
 
 
-def _ending_a_print(context: RunContext) -> list[Event]:
+def _is_the_error_alone(run: Run) -> bool:
+    return run.is_excerpt and not len(run.stats) and not run.first(LineKind.PRINT_LEFT)
+
+
+def _ending_a_print(context: RunContext, errors: list[Event]) -> list[Event]:
     """klippy leaves a print in the same words whether it was paused, cancelled or failed."""
     run = context.run
-    errors = _before_the_end(context, run.all(LineKind.COMMAND_ERROR))
-    if run.is_excerpt and not len(run.stats) and not run.first(LineKind.PRINT_LEFT):
+    if _is_the_error_alone(run):
         return [] if run.first(*_OF_ANY_COMMAND) or context.stop else errors[:1]
     found: list[Event] = []
-    marks = run.all(LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
+    marks = run.all(*_OF_A_PRINT)
     for before, left in zip([None, *marks], marks, strict=False):
         if left.kind is not LineKind.PRINT_LEFT or (before and before.kind is not LineKind.PRINT_STARTED):
             continue

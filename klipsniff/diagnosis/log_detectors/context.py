@@ -22,6 +22,7 @@ NEXT_STATS = 1.5  # a line with no time came at most this long after the Stats l
 LOST = "Lost communication with MCU"
 
 _TIME_DOUBT = 1.0  # most lines have only the time of the Stats line before them
+_PROOF_OF_WORK = 300  # seconds of motion; no homing takes so long
 _NO_BUS = 255
 _FIRST_MADE_UP = 256
 
@@ -61,6 +62,7 @@ class RunContext:
     after: Run | None
     connected_earlier: frozenset[int | None]  # uuids
     connected_later: bool
+    printed_after: int  # the printer has printed since each line before this one
     in_capture: Callable[[float], Moment] | None = None  # where one of its times falls in a capture
 
     def who(self, name: str) -> Subject:
@@ -154,6 +156,17 @@ def contexts(log: KlippyLog, boards: Boards) -> Iterator[RunContext]:
     neighbours: list[Run | None] = [None, *log.runs, None]
     connected: frozenset[int | None] = frozenset()
     last_connected = max((run.line for run in log.runs if run.connected), default=0)
+    printed_after = _printed_after(log)
     for before, run, after in zip(neighbours, log.runs, neighbours[2:], strict=False):
-        yield RunContext(run, boards, before, after, connected, run.line < last_connected)
+        yield RunContext(run, boards, before, after, connected, run.line < last_connected, printed_after)
         connected |= {mcu.uuid for mcu in run.mcus.values() if mcu.version}
+
+
+def _printed_after(log: KlippyLog) -> int:
+    """OctoPrint's prints have no lines of their own, so a long time in motion counts as a print too."""
+    lines = [0, *(each.line for run in log.runs for each in run.all(LineKind.PRINT_FINISHED))]
+    for run in log.runs:
+        moving = run.stats.line[run.stats.get(HOST, "buffer_time") > 0]
+        if len(moving) >= _PROOF_OF_WORK:
+            lines.append(int(moving[-_PROOF_OF_WORK]))
+    return max(lines)

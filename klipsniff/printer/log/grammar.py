@@ -210,6 +210,7 @@ LINES: list[tuple[LineKind, str]] = [
             r"SD(?:CARD_RESET_FILE cannot| busy)",
             r"G[23](?:/G3)? (?:does not support|requires)",
             r"Machine does not support G20",
+            r"Unable to open file$",
         ),
     ),
     (LineKind.PRINT_STARTED, r"Starting SD card print \(position (?P<text>\d+)"),

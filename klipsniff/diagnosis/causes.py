@@ -280,6 +280,14 @@ _DRIVER_SILENT = _row(
     "no motor power, or a problem with the wire between the driver and its own board",
     *advice.DRIVER_WIRE,
 )
+_DRIVERS_SHARE = _row(
+    facts.SEVERAL_DRIVERS_ABSENT,
+    NOT_BUS,
+    "no motor power, or a wrong setting that these drivers share",
+    "Check the motor power supply and its fuse. USB power is not enough.",
+    "Switch the printer off. Check the UART or SPI jumpers under these drivers.",
+    "Check their type and their pins in printer.cfg.",
+)
 
 CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.MISSED_TIMER: _LATE,
@@ -458,7 +466,11 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.NO_RESPONSE: _NO_REPLY,
     facts.NO_REPLY: _NO_REPLY,
     facts.NO_REPLY_ON_USB: (_USB_CABLE, _BUSY_BOARD),
-    facts.DRIVER_UNREADABLE: (replace(_DRIVER_SILENT, sign=facts.DRIVER_UNREADABLE),),
+    facts.DRIVER_UNREADABLE: (_DRIVERS_SHARE, replace(_DRIVER_SILENT, sign=facts.DRIVER_UNREADABLE)),
+    facts.DRIVER_ABSENT: tuple(
+        replace(cause, fix=("If the motor power was off when Klipper started, ignore this.", *cause.fix))
+        for cause in (_DRIVERS_SHARE, replace(_DRIVER_SILENT, sign=facts.DRIVER_ABSENT))
+    ),
     facts.DRIVER_SILENT: (_DRIVER_SILENT,),
     facts.DRIVER_WARNING: _DRIVER_FAULTS[:1],
     facts.DRIVER_FAULT: _DRIVER_FAULTS,

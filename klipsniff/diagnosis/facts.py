@@ -86,6 +86,10 @@ COMMAND_FAILED = Fact(PRINT_ABORTED.title, scope=Scope.PRINTER, lasts=20.0)  # a
 NO_REPLY = Fact(PRINT_ABORTED.title, findings.NODE_FRAMES_LOST)
 NO_REPLY_ON_USB = Fact(PRINT_ABORTED.title, findings.OTHER_MCU_LOST)
 DRIVER_UNREADABLE = Fact('A stepper driver failed with "{what}"', findings.DRIVER_UNREADABLE)
+DRIVER_ABSENT = Fact(
+    "At the start, Klipper got no answer from {what}", findings.DRIVER_UNREADABLE, severity=Severity.WARNING
+)
+SEVERAL_DRIVERS_ABSENT = Fact(DRIVER_ABSENT.title, scope=Scope.PRINTER, lasts=ALWAYS)
 
 # Klipper does not start.
 CONFIG_ERROR = Fact('Klipper refused to start with "{what}"', findings.START_REFUSED)

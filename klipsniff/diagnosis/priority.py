@@ -21,7 +21,7 @@ _TELLING = (
 def most_urgent(failures: Sequence[Case], groups: Sequence[FindingGroup]) -> Case | None:
     """What stops the printer now; else a capture's first failure, or a log's latest; else the worst fault.
 
-    A refused start that was put right since comes last of all.
+    A refused start that was put right since comes last, but for a stop that somebody asked for before it.
     """
     faults = [each for each in groups if each.severity and not each.worst.ends]
     pressing = [each for each in failures if not (each.symptom.overcome and each.symptom.ends is Ends.START)]
@@ -34,7 +34,8 @@ def most_urgent(failures: Sequence[Case], groups: Sequence[FindingGroup]) -> Cas
     captured = [each for each in pressing if Source.CAPTURE in each.evidence.sources]
     failure = min(captured, key=_gives_way) if captured else pressing[-1]
     if _gives_way(failure):
-        return _worst([each for each in faults if each.case.evidence is failure.evidence]) or failure
+        own_faults = [each for each in faults if each.case.evidence is failure.evidence]
+        return _worst(own_faults) or (failure if captured else failures[-1])
     return failure
 
 

@@ -60,6 +60,48 @@ def test_a_refusal_that_was_repaired_gives_way_to_an_older_failure(tmp_path):
     assert verdict["cause"] == "node_silent" and "Since the last failure" in verdict["summary"]
 
 
+def test_a_refusal_that_was_repaired_comes_before_an_older_emergency_stop(tmp_path):
+    text = printing(1) + STOP.format("Shutdown due to M112 command") + refusal(*REFUSALS["config"][:2], day=2)
+    assert read(tmp_path, text + printing(3))["verdict"]["cause"] == "start_refused"
+
+
+@pytest.mark.parametrize(
+    ("exception", "code"),
+    [
+        ("configparser.Error: Unknown config object 'neopixel leds'", "start_refused"),
+        ("gcode.CommandError: Unable to write tmc spi 'stepper_x' register PWMCONF", "driver_unreadable"),
+    ],
+    ids=["config", "driver"],
+)
+def test_an_error_in_a_ready_callback_is_told_once(tmp_path, exception, code):
+    text = start() + f"Unhandled exception during ready callback\n{traceback(exception)}"
+    result = read(tmp_path, text + STOP.format(f"Internal error during ready callback: {exception.split(': ')[1]}"))
+    assert [each["code"] for each in result["findings"]] == [each["cause"] for each in result["failures"]] == [code]
+
+
+def absent(*steppers):
+    return "".join(f"TMC {name} failed to init: Unable to read tmc uart '{name}' register IFCNT\n" for name in steppers)
+
+
+def test_drivers_that_do_not_answer_at_the_start_are_a_fault_until_the_printer_works(tmp_path):
+    text = start() + absent("stepper_x", "stepper_y")
+    result = read(tmp_path, text)
+    assert (result["verdict"]["cause"], result["verdict"]["bus_at_fault"]) == ("driver_unreadable", False)
+    assert (result["failures"], result["findings"][0]["severity"]) == ([], "warning")
+    assert "stepper_x and stepper_y" in result["verdict"]["title"]
+    for later in (printing(2), PRINT + "Finished SD card print\n"):
+        assert read(tmp_path, text + later)["findings"] == []
+
+
+@pytest.mark.parametrize(("steppers", "is_shared"), [(["stepper_x"], False), (["stepper_x", "stepper_y"], True)])
+def test_several_silent_drivers_point_to_what_they_share(tmp_path, steppers, is_shared):
+    stop = STOP.format("Unable to read tmc uart 'stepper_x' register IFCNT")
+    result = read(tmp_path, start() + absent(*steppers) + stats(101) + stop)
+    [failure] = result["failures"]
+    assert len(result["findings"]) == 1
+    assert (failure["cause"], "fuse" in failure["steps"][0]) == ("driver_unreadable", is_shared)
+
+
 def test_a_crash_names_its_exception_and_the_plug_in(tmp_path):
     crash = 'Internal error on command:"SCAN"'
     text = "Untracked files: klippy/extras/scanner.py\n" + printing()

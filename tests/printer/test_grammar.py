@@ -45,6 +45,7 @@ EXAMPLES = {
     "HOMING_TIMEOUT": "Error during homing zzqx: Communication timeout during homing z",
     "NO_RESPONSE": "mcu 'EBB36': Unable to obtain 'zzqx_state' response",
     "DRIVER_UNREADABLE": "Unable to read tmc uart 'manual_stepper zzqx' register IFCNT",
+    "DRIVER_ABSENT": "TMC zzqx_z1 failed to init: Unable to read tmc uart 'zzqx_z1' register IFCNT",
     "COMMAND_ERROR": "Macro ZZQX_PARK called recursively",
     "PRINT_STARTED": "Starting SD card print (position 123456789012)",
     "PRINT_FINISHED": "Finished SD card print",

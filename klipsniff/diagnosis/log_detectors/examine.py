@@ -9,6 +9,7 @@ from klipsniff.diagnosis.log_detectors.command_errors import command_errors
 from klipsniff.diagnosis.log_detectors.connects import failed_connects
 from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.log_detectors.counters import rising_counters
+from klipsniff.diagnosis.log_detectors.drivers import absent_drivers
 from klipsniff.diagnosis.log_detectors.host_pauses import host_pauses
 from klipsniff.diagnosis.log_detectors.losses import optional_boards
 from klipsniff.diagnosis.log_detectors.refusals import refused_starts
@@ -38,6 +39,7 @@ DETECTORS: list[Callable[[RunContext], Observed]] = [
     host_pauses,
     failed_connects,
     refused_starts,
+    absent_drivers,
     command_errors,
     optional_boards,
     tool_output,

@@ -11,7 +11,7 @@ from klipsniff.diagnosis.log_detectors.crashes import origin_of
 from klipsniff.diagnosis.log_detectors.stops import words_of
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import listed, sentences
-from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.grammar import NO_DRIVER_REPLY, LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.printer.log.tracebacks import Traceback
 
@@ -22,6 +22,7 @@ _REASONS: dict[Fact, str] = {
     facts.STILL_STOPPED: r"as it is shutdown",
     facts.NOT_RESET: r"Failed automated reset|CRC does not match|' restart failed|oids already allocated",
     facts.BOARD_REFUSED_CONFIG: r"error during config|Unable to configure MCU|Too few moves|Too high clock speed",
+    facts.DRIVER_UNREADABLE: NO_DRIVER_REPLY,
     facts.LOST_AT_START: r"Unable to (?:obtain|extract)|Timeout on wait|connection closed|during identify",
     facts.FIRMWARE_MISMATCH: r"Command format mismatch|': Unknown (?:command|response)|Firmware constant",
     facts.START_CRASH: r"^Internal error during connect",

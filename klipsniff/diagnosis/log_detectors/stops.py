@@ -14,7 +14,7 @@ from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, si
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.stop_reasons import board_stop, fact_of
 from klipsniff.diagnosis.words import sentences
-from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.grammar import NO_DRIVER_REPLY, LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.protocol.shutdown_reasons import ORDERED, OUT_OF_RANGE
 
@@ -22,12 +22,13 @@ _LOST = re.compile(rf"{LOST} '(.*)'")
 _RESTARTED = re.compile(r"MCU '(.*)' spontaneous restart")
 _SHUTDOWN = re.compile(r"(Previous )?MCU '(.*?)' shutdown: ?(.*)")
 _SERVICE_STOPPED = "Force shutdown command"  # klipper-mcu.service says so whenever it is stopped, as at a reboot
+_REFUSED_LATE = "Internal error during ready callback"
 # By what klippy's own reason holds; the first that fits. Any other is a KLIPPER_ERROR.
 _REASONS = {
     facts.EMERGENCY_STOP: r"^Shutdown due to",
     facts.HEATER_ERROR: r"^Heater \S+ not heating",
     facts.DRIVER_ERROR: r"^TMC '",
-    facts.DRIVER_UNREADABLE: r"Unable to (?:read|write) tmc",
+    facts.DRIVER_UNREADABLE: NO_DRIVER_REPLY,
     facts.SENSOR_LIMIT: r"^COMBINED SENSOR|temperature \S+ (?:outside range|above max|below min)",
     facts.NO_RESPONSE: r"Unable to obtain|Timeout on wait|Communication timeout|Serial connection closed",
 }
@@ -61,6 +62,8 @@ def _klippy_stop(context: RunContext, stop: Event, words: str) -> Observed:
     traceback = traceback_of(context.run, stop)
     if traceback and "GreenletExit" in traceback.kind:
         return  # a restart ends whatever was still waiting
+    if words.startswith(_REFUSED_LATE) and run.first(LineKind.START_REFUSED):
+        return  # that is the refused start, told a second time
     reason = f"{words} {traceback.exception}" if traceback else words
     fact = next((fact for fact, pattern in _REASONS.items() if re.search(pattern, reason)), facts.KLIPPER_ERROR)
     start = context.at(stop.line, stop.time)

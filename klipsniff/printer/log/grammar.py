@@ -53,6 +53,7 @@ class LineKind(Enum):
     HOMING_TIMEOUT = auto()
     NO_RESPONSE = auto()
     DRIVER_UNREADABLE = auto()
+    DRIVER_ABSENT = auto()  # at the start; klippy goes on, and tries again when the motor is needed
     COMMAND_ERROR = auto()
     PRINT_STARTED = auto()
     PRINT_FINISHED = auto()
@@ -68,6 +69,8 @@ class LineKind(Enum):
     FLASH_ERROR = auto()
     FLASH_DONE = auto()
 
+
+NO_DRIVER_REPLY = r"Unable to (?:read|write) tmc"
 
 _NAME = r"(?P<mcu>[^\n']{1,80}?)"
 _FROM = rf"(?:mcu '{_NAME}': )?"  # early versions of v0.10 leave the name out
@@ -183,7 +186,8 @@ LINES: list[tuple[LineKind, str]] = [
     # Errors that leave the printer running.
     (LineKind.HOMING_TIMEOUT, rf"(?P<text>{_DURING}Communication timeout during homing(?: \w{{1,20}})?)"),
     (LineKind.NO_RESPONSE, rf"(?P<text>{_DURING}{_FROM}(?:Unable to obtain|Timeout on wait for) '\w+' response)"),
-    (LineKind.DRIVER_UNREADABLE, r"(?P<text>Unable to (?:read|write) tmc (?:uart|spi) '[^']*' register \w+)"),
+    (LineKind.DRIVER_UNREADABLE, rf"(?P<text>{NO_DRIVER_REPLY} (?:uart|spi) '[^']*' register \w+)"),
+    (LineKind.DRIVER_ABSENT, rf"TMC (?P<mcu>[\w .-]{{1,80}}) failed to init: {NO_DRIVER_REPLY}"),
     (
         LineKind.COMMAND_ERROR,
         _text(

@@ -20,7 +20,7 @@ class Event(NamedTuple):
     kind: LineKind
     line: int
     time: float  # its own, or else the last that the log gave before it; or else the run's start
-    mcu: str  # or the sensor or the interface that the line names
+    mcu: str  # or the sensor, the stepper or the interface that the line names
     text: str
 
 

@@ -666,6 +666,14 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "that serial port exists, but does not work",
             "Check the `serial:` in printer.cfg. If that port is built into the host, turn it on.",
         ),
+        _row(
+            facts.BOARD_OFF_USB,
+            NOT_BUS,
+            "the board has no power, is not connected to USB, or does not run Klipper",
+            "If the printer was switched off, ignore this.",
+            "Check the power and the USB cable of {board}.",
+            "If you have just flashed it, press its reset button.",
+        ),
         _WRONG_PORT,
         _row(
             facts.USB_BOARD_ABSENT,

@@ -119,6 +119,7 @@ USB_BOARD_ABSENT = Fact("Klipper could not connect to {who}", findings.OTHER_MCU
 LOST_TOGETHER = Fact()
 HOST_MCU = Fact()  # the board is the host itself
 PORT_MISSING = Fact()
+BOARD_OFF_USB = Fact()  # its port is missing, and is known to be the right one
 PORT_IS_PLACEHOLDER = Fact()
 PORT_FORBIDDEN = Fact()
 PORT_LOCKED = Fact()

@@ -22,9 +22,12 @@ from klipsniff.protocol.packets import NodeKey, uuid_text
 
 def log_records(log: KlippyLog, boards: Boards, bitrate: int | None) -> Records:
     seen: dict[NodeKey, list[tuple[Run, Mcu]]] = {}
+    linked = {mcu.name for run in log.runs for mcu in run.mcus.values() if mcu.link}
     for run in log.runs:
         for mcu in run.mcus.values():
-            seen.setdefault(boards.mcu(mcu).key, []).append((run, mcu))
+            # A section that lacks both `serial:` and `canbus_uuid` for one start is no second board.
+            if mcu.link or len(run.stats) or mcu.name not in linked:
+                seen.setdefault(boards.mcu(mcu).key, []).append((run, mcu))
     last = log.runs[-1]
     capture = {
         "name": log.origin.name,

@@ -8,6 +8,8 @@ PIN_NAME = (
 )
 INTERFACE_NAME = r"(?=.{1,15}$)(?:[a-z]|CAN)[\w-]*(?:\.\d+)?"  # Linux allows 15 characters
 PORT_OFF_USB = r"/tmp/klipper_host_mcu|/dev/(?:ttyAMA|ttyS|serial)\d{1,2}"
+# In a port's path. Real boards have the serial number 12345 too, but none is called "firmware".
+PLACEHOLDER = r"[<>{}]|(?i:your|replace|xxxx|firmware_12345-if00)"
 PINS = "pins"  # in place of a shape: they may be the config's own aliases
 
 _NUMBER = r"[-+]?(?:\d{1,8}\.?|\d{0,8}\.\d{1,17})(?:[eE][-+]?\d{1,2})?"

@@ -198,6 +198,52 @@ def test_the_errno_of_a_port_says_why(tmp_path, error, words):
     assert result["verdict"]["bus_at_fault"] is False and words in told(result).lower()
 
 
+def no_port(day, path="usb-Klipper-if00"):
+    error = f"[Errno 2] could not open port /dev/serial/by-id/{path}: No such file or directory"
+    text = start(day).partition("Loaded")[0].replace("usb-Klipper-if00", path)
+    return text + f"mcu 'mcu': Unable to open serial port: {error}\n" * 2
+
+
+@pytest.mark.parametrize(
+    ("text", "doubts_the_port"),
+    [
+        (no_port(1), True),
+        (no_port(1) + printing(2), False),
+        (printing(1) + no_port(2), True),
+        (no_port(1, "usb-Klipper_lpc1768_12345-if00") + printing(2), True),
+    ],
+    ids=["never connected", "later", "earlier", "another port"],
+)
+def test_a_port_that_works_at_a_later_start_is_not_doubted(tmp_path, text, doubts_the_port):
+    verdict = read(tmp_path, text)["verdict"]
+    assert (verdict["cause"], "`serial:`" in told(verdict)) == ("other_mcu_lost", doubts_the_port)
+    assert "example" not in told(verdict)
+
+
+def test_a_uuid_that_connects_later_is_not_doubted(tmp_path):
+    text = start(connected=False) + "mcu 'head': Timeout on connect\n" * 2
+    assert "canbus_query" in read(tmp_path, text)["verdict"]["advice"]
+    assert "canbus_query" not in read(tmp_path, text + printing(2))["verdict"]["advice"]
+
+
+def test_tries_to_connect_add_up_over_starts(tmp_path):
+    def tried_once(day):
+        return start(day, connected=False) + "mcu 'head': Timeout on connect\n"
+
+    assert read(tmp_path, tried_once(1) + printing(2) + tried_once(3))["failures"] == []
+    [failure] = read(tmp_path, tried_once(1) + start(2, connected=False) + tried_once(3))["failures"]
+    assert (failure["cause"], failure["date"][:10]) == ("node_never_answered", "2024-07-03")
+
+
+def test_a_board_with_no_port_and_no_uuid_is_not_taken_off_the_bus(tmp_path):
+    config = start(2).partition("mcu 'mcu'")[0].replace("canbus_uuid = 0102030405aa\n", "")
+    error = traceback("configparser.Error: Option 'serial' in section 'mcu head' must be specified")
+    result = read(tmp_path, f"{printing(1)}{config}Config error\n{error}")
+    assert [(each["name"], each["link"]) for each in result["nodes"]] == [("mcu", "serial"), ("head", "can")]
+    assert "canbus_uuid" in result["verdict"]["steps"][0]
+    assert "no CAN bus" not in klipsniff("analyze", tmp_path / "some.txt").out
+
+
 @pytest.mark.parametrize(
     ("course", "words"),
     [

@@ -11,6 +11,7 @@ from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Mcu, Run
+from klipsniff.printer.options import PLACEHOLDER
 
 _TRIES = 2  # the first can fail while a board is still starting up
 _QUEUE_FULL = re.compile(r"No buffer space|Transmit buffer full|Errno 105\]")
@@ -22,7 +23,7 @@ _OF_A_SOCKET = {
 }
 _OF_A_PORT = {
     facts.HOST_MCU: r"klipper_host_mcu",
-    facts.PORT_IS_PLACEHOLDER: r"[<>{}]|(?i:your|replace|xxxx|12345-if00)",
+    facts.PORT_IS_PLACEHOLDER: PLACEHOLDER,
     facts.PORT_FORBIDDEN: r"Errno (?:13|1)\]",
     facts.PORT_LOCKED: r"Errno (?:11|16)\]|exclusively lock",
     facts.PORT_MISSING: r"Errno (?:2|19|6)\]",
@@ -42,7 +43,7 @@ def failed_connects(context: RunContext) -> Observed:
         return
     tries = [each for each in tries if (each.mcu or "mcu") == name]
     gave_up = next((each for each in tries if each.kind is LineKind.GAVE_UP), None)
-    if gave_up or len(tries) >= _TRIES or run.is_excerpt:
+    if gave_up or len(tries) >= _TRIES or name in context.unanswered or run.is_excerpt:
         tries = [each for each in tries if each.kind is not LineKind.GAVE_UP] or tries
         yield from _failure(context, run.mcu(name), gave_up or tries[-1], tries)
 
@@ -62,7 +63,12 @@ def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> 
     error = f"mcu '{mcu.name}': {kind.text}"
     failure = Observation(facts.NEVER_ANSWERED, context.who(mcu.name), start, ends=Ends.CONNECT, error=error)
     if mcu.off_bus or re.match("Unable to open (?:serial )?port", last_try.text):
-        yield _absent_from_its_port(failure, last_try)
+        absent = _absent_from_its_port(failure, last_try)
+        # An earlier start proves less: new firmware or an update of Linux can change the name.
+        if facts.PORT_MISSING in absent.also and context.last_answers.get(mcu.address, 0) > run.line:
+            detail = f"{absent.detail} That port worked at a later start, so its name is right."
+            absent = replace(absent, detail=detail, also=(facts.BOARD_OFF_USB,))
+        yield absent
     elif fact := socket_fact(last_try.text):
         detail = f'Linux said "{last_try.text.removeprefix("Unable to open CAN port: ")}".'
         if fact is facts.INTERFACE_MISSING and not socket_fact(tries[0].text):
@@ -76,10 +82,8 @@ def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> 
         answered = [other for other in run.on_can(mcu.interface) if not other.is_bridge and _answered(run, other.name)]
         detail = f"{context.who(answered[0].name)} on the same CAN bus did answer." if answered else ""
         yield replace(failure, detail=detail)
-        if mcu.uuid is not None and mcu.uuid in context.connected_earlier:
-            yield context.watched(
-                facts.WRONG_UUID, mcu.name, "That uuid connected at an earlier start, so it is right."
-            )
+        if mcu.address in context.last_answers:
+            yield context.watched(facts.WRONG_UUID, mcu.name, "That uuid connected at another start, so it is right.")
 
 
 def _absent_from_its_port(failure: Observation, last_try: Event) -> Observation:

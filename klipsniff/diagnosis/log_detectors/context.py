@@ -1,7 +1,7 @@
 """One run of a log, with the means to name its MCUs and its moments."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,7 @@ _NO_BUS = 255
 _FIRST_MADE_UP = 256
 
 Observed = Iterator[Observation | Watched]
+Address = int | str  # a uuid, or the path of a port
 
 
 class Boards:
@@ -60,7 +61,8 @@ class RunContext:
     boards: Boards
     before: Run | None
     after: Run | None
-    connected_earlier: frozenset[int | None]  # uuids
+    last_answers: Mapping[Address | None, int]  # the line of the last run in which a board answered there
+    unanswered: frozenset[str]  # the MCUs that klippy has called in vain since they last answered
     connected_later: bool
     printed_after: int  # the printer has printed since each line before this one
     in_capture: Callable[[float], Moment] | None = None  # where one of its times falls in a capture
@@ -154,12 +156,16 @@ class RunContext:
 
 def contexts(log: KlippyLog, boards: Boards) -> Iterator[RunContext]:
     neighbours: list[Run | None] = [None, *log.runs, None]
-    connected: frozenset[int | None] = frozenset()
+    last_answers: dict[Address | None, int] = {
+        mcu.address: run.line for run in log.runs for mcu in run.mcus.values() if mcu.version and mcu.address
+    }
+    unanswered: frozenset[str] = frozenset()
     last_connected = max((run.line for run in log.runs if run.connected), default=0)
     printed_after = _printed_after(log)
     for before, run, after in zip(neighbours, log.runs, neighbours[2:], strict=False):
-        yield RunContext(run, boards, before, after, connected, run.line < last_connected, printed_after)
-        connected |= {mcu.uuid for mcu in run.mcus.values() if mcu.version}
+        yield RunContext(run, boards, before, after, last_answers, unanswered, run.line < last_connected, printed_after)
+        unanswered |= {each.mcu or "mcu" for each in run.all(LineKind.NO_ANSWER, LineKind.NO_PORT)}
+        unanswered -= {mcu.name for mcu in run.mcus.values() if mcu.version}
 
 
 def _printed_after(log: KlippyLog) -> int:

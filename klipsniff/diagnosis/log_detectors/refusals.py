@@ -28,12 +28,15 @@ _REASONS: dict[Fact, str] = {
     facts.START_CRASH: r"^Internal error during connect",
 }
 _HEADINGS = {"Protocol error": facts.FIRMWARE_MISMATCH, "Unhandled exception": facts.START_CRASH}
+# Likewise.
 _CONFIG_FIXES = {
     r"Unable to open config file|Include file": "Put that file there, or correct its name in the [include] line.",
     r"not a valid config section": "Check how that section is spelled. If it is a plug-in's, install that again.",
     r"Unknown pin chip name": "The name before the colon of a pin must be that of an [mcu] section or of a probe.",
     r"used multiple times": "Search the config for that pin. Only one section may use it.",
     r"is not valid in section": "Check how that option is spelled, and that it is in the right section. Or delete it.",
+    r"Option 'serial' in section 'mcu": "Give that board a `serial:` for USB, or a `canbus_uuid:` for the CAN bus.",
+    r"Error loading template '[^']*'$": "The next line of klippy.log says what is wrong in that macro. Repair that.",
     r"must be specified": "Add that option to that section.",
 }
 _BOARD = re.compile(r"(?:MCU|mcu) '([^']+)'")
@@ -75,7 +78,8 @@ def _with_particulars(context: RunContext, refusal: Observation, traceback: Trac
     if fact is facts.FIRMWARE_MISMATCH:
         return _with_versions(context, refusal)
     if fact is facts.CONFIG_ERROR:
-        return replace(refusal, fix=tuple(fix for words, fix in _CONFIG_FIXES.items() if re.search(words, reason)))
+        fixes = [fix for words, fix in _CONFIG_FIXES.items() if re.search(words, reason)]
+        return replace(refusal, fix=tuple(fixes[:1]))
     if fact is facts.BAD_UUID:
         return replace(refusal, detail=_repeated_uuids(context.run))
     if fact is facts.STILL_STOPPED and context.before and (stop := context.before.first(LineKind.STOP)):

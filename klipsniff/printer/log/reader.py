@@ -302,7 +302,9 @@ class Reader:
                 mcu.uuid = uuid
                 mcu.node = None if uuid is None else nodes.get(uuid)
             else:
-                self._mcu(name).off_bus = True
+                mcu = self._mcu(name)
+                mcu.port = section.get("serial")
+                mcu.off_bus = mcu.port is not None
 
     def _mcu(self, name: str) -> Mcu:
         mcus = self._run.mcus
@@ -350,7 +352,8 @@ def _settle_link(mcu: Mcu, config: Config) -> None:
         mcu.interface = "can0"
     else:
         has_port = any(short_name(name) == mcu.name and "serial" in own for name, own in config.sections.items())
-        mcu.off_bus = has_port or mcu.is_the_hosts or (bool(config.sections) and not config.uuids())
+        is_on_a_printer_without_can = bool(config.sections and mcu.version) and not config.uuids()
+        mcu.off_bus = has_port or mcu.is_the_hosts or is_on_a_printer_without_can
 
 
 def _offset(run: Run, before: Run | None) -> float:

@@ -33,6 +33,7 @@ class Mcu:
     off_bus: bool = False  # known not to be; an excerpt may show neither
     uuid: int | None = None
     node: int | None = None
+    port: str | None = None  # its `serial:`
     version: str | None = None
     constants: dict[str, str] = field(default_factory=dict)
 
@@ -44,6 +45,11 @@ class Mcu:
     def is_the_hosts(self) -> bool:
         """The host's own MCU, which is a program and has no cable."""
         return self.constants.get("MCU") == "linux" and not self.interface
+
+    @property
+    def address(self) -> int | str | None:
+        """What picks this board and no other. A port such as /dev/ttyACM0 goes to whichever board comes first."""
+        return self.port if self.port and self.port.startswith("/dev/serial/by-id/") else self.uuid
 
     @property
     def link(self) -> str | None:

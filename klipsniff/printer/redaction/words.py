@@ -11,7 +11,7 @@ from typing import Self
 
 from klipsniff.printer.host import machine
 from klipsniff.printer.log.grammar import LINES
-from klipsniff.printer.options import PIN_NAME
+from klipsniff.printer.options import PIN_NAME, PLACEHOLDER
 
 HIDDEN = "(hidden)"
 
@@ -49,7 +49,7 @@ _PARTS = re.compile(
         (
             r"(?P<board>(?:MCU|mcu|chip name) '[\w .-]{1,40}')",
             r"(?P<port>(?:/tmp/klipper_host_mcu|/dev/(?:tty[A-Z]{1,4}|serial)\d{1,2})(?![\w/]))",
-            r"(?P<example>/dev/serial/[^\s:']*(?:[<>{}]|(?i:your|replace|xxxx|12345-if00))[^:']*)",
+            rf"(?P<example>/dev/serial/[^\s:']*(?:{PLACEHOLDER})[^:']*)",
             r"(?P<private>\S*(?:://|@)\S*|(?<![\w.])(?:~|[A-Z]:)?[/\\]\w.*?(?=['\"]|: | does not|$))",
             rf"(?P<label>\b{_SECRETS_NAME}['\"]?(?: ?[=:] ?| is | (?=\S*\d)))(?:[Bb]earer )?\S+",
             r"(?P<setting>(?<==)(?!-?[\d.]{1,8}(?![^\s,)])|%)[^\s,)]+)",

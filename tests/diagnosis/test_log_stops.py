@@ -102,13 +102,32 @@ def test_several_silent_drivers_point_to_what_they_share(tmp_path, steppers, is_
     assert (failure["cause"], "fuse" in failure["steps"][0]) == ("driver_unreadable", is_shared)
 
 
-def test_a_crash_names_its_exception_and_the_plug_in(tmp_path):
+@pytest.mark.parametrize("folder", ["extras", "kinematics"])
+def test_a_crash_names_its_exception_and_the_plug_in(tmp_path, folder):
     crash = 'Internal error on command:"SCAN"'
-    text = "Untracked files: klippy/extras/scanner.py\n" + printing()
-    text += f"{crash}\n{traceback('ZeroDivisionError: division by zero', 'extras/scanner.py')}{STOP.format(crash)}"
+    text = f"Untracked files: klippy/{folder}/scanner.py\n" + printing()
+    text += f"{crash}\n{traceback('ZeroDivisionError: division by zero', f'{folder}/scanner.py')}{STOP.format(crash)}"
     result = read(tmp_path, text)
     assert result["verdict"]["bus_at_fault"] is False
     assert "ZeroDivisionError: division by zero" in told(result) and "plug-in scanner.py" in told(result)
+
+
+@pytest.mark.parametrize(
+    ("ticks_off", "stopped", "cause"),
+    [
+        (-2 * 2**32 - 7013, 331.0, "host_stalled"),
+        (-3 * 10**9, 331.0, "mcu_shutdown"),
+        (-(2**32), 9000.0, "mcu_shutdown"),
+    ],
+    ids=["two wraps", "no whole wrap", "long before"],
+)
+def test_a_clock_that_is_whole_wraps_behind_shows_a_long_pause(tmp_path, ticks_off, stopped, cause):
+    resets = [(300.0, ticks_off), (330.0, -9014927011), (stopped, -814966945)]
+    text = printing() + "".join(
+        f"Resetting prediction variance {time}: freq=168000833 diff={ticks} stddev=3629.950\n" for time, ticks in resets
+    )
+    assert read(tmp_path, text)["verdict"]["cause"] is None
+    assert read(tmp_path, text + STOP.format("MCU 'mcu' shutdown: Timer too close"))["verdict"]["cause"] == cause
 
 
 def in_a_print(day=1):

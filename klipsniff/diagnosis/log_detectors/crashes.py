@@ -25,4 +25,4 @@ def origin_of(run: Run, traceback: Traceback) -> str:
     ]
     if plug_ins:
         return f"It came from the plug-in {listed(plug_ins[-2:])}."
-    return f"It came from {listed([each.name for each in modules[-2:]])}." if modules else ""
+    return f"It happened while Klipper ran {listed([each.name for each in modules[-2:]])}." if modules else ""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from klipsniff.clock_wrap import nearest_way_round
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.facts import LITTLE_MEMORY
 from klipsniff.diagnosis.findings import Severity
@@ -12,10 +13,13 @@ from klipsniff.diagnosis.log_detectors.context import RunContext
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration, sentences
 from klipsniff.measurements.log_series import pauses
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.stats import HOST
 
 _HIGH_LOAD = 3.0  # for a four-core Pi
 _STATS_INTERVAL = 1.0
+_DRIFT_TICKS = 1_000_000
+_BETWEEN_RESETS = 60.0  # seconds, at most
 _TELLING_SECONDS, _BUSY = 1.5, 0.9  # in less time, the work of printing would look the same
 
 
@@ -27,11 +31,34 @@ def host_pauses(context: RunContext) -> Iterator[Observation]:
     for row in np.flatnonzero(lengths).tolist():
         pause = paused(context, int(stats.line[row]), float(stats.time[row]), float(lengths[row]))
         yield replace(pause, what=f"for at least {duration(lengths[row])}", rated=Severity.INFO)
+    yield from _missed_wraps(context)
     # A RESTART keeps the process, and somebody asked for it.
     if context.after and context.after.software is not context.run.software and context.run.ends_mid_print:
         rebooted = context.after.start < context.run.end
         detail = "The next lines are from after a restart of the host." if rebooted else "Klipper then started again."
         yield Observation(facts.LOG_BREAKS_OFF, context.host, context.at_stats(-1), "", detail, ends=Ends.SESSION)
+
+
+def _missed_wraps(context: RunContext) -> Iterator[Observation]:
+    """An idle printer writes no Stats. But if klippy sleeps while a board's clock wraps, it loses those 32 bits."""
+    resets = context.run.all(LineKind.CLOCK_RESET)
+    first = next((each for each in resets if each.text and _is_whole_wraps(int(each.text))), None)
+    if not first:
+        return
+    # Its estimate then takes minutes to recover, and is reset again and again.
+    last = first
+    for reset in resets:
+        if last.time < reset.time < last.time + _BETWEEN_RESETS:
+            last = reset
+    detail = "After that, Klipper had a wrong time for its boards."
+    start = context.at(first.line, first.time)
+    pause = Observation(facts.HOST_PAUSED, context.host, start, "for a long time", detail, rated=Severity.INFO)
+    yield replace(pause, until=context.at(last.line, last.time), suspected=True)
+
+
+def _is_whole_wraps(ticks_off: int) -> bool:
+    """Whether a board's clock was behind klippy's estimate by just one or more wraps."""
+    return ticks_off < -_DRIFT_TICKS and abs(nearest_way_round(ticks_off)) < _DRIFT_TICKS
 
 
 def paused(context: RunContext, line: int, end: float, seconds: float) -> Observation:

@@ -151,7 +151,10 @@ LINES: list[tuple[LineKind, str]] = [
     ),
     (LineKind.CAN_ERROR, rf"{_C_CODE}(?P<text>Got error -?\d+ in can (?:read|write): [^']*)"),
     (LineKind.DISCARDING, rf"USB CANBUS bridge '{_NAME}' is discarding"),
-    (LineKind.CLOCK_RESET, r"Resetting prediction variance (?P<time>[\d.]+)"),
+    (
+        LineKind.CLOCK_RESET,
+        r"Resetting prediction variance (?P<time>[\d.]+)(?:: freq=\d{1,12} diff=(?P<text>-?\d{1,20}))?",
+    ),
     (LineKind.TIMEOUT, rf"Timeout with MCU '{_NAME}' \(eventtime=(?P<time>[\d.]+)"),
     (LineKind.DISCONNECTED, rf"mcu: '{_NAME}' disconnected!"),
     # Stopping.
@@ -243,6 +246,7 @@ LINES: list[tuple[LineKind, str]] = [
 
 # Their `text` is copied as it is.
 OF_ONE_SHAPE = (
+    LineKind.CLOCK_RESET,
     LineKind.POSITION,
     LineKind.SENSOR,
     LineKind.INTERFACE,

@@ -12,7 +12,7 @@ from klipsniff.printer.log.dumps import Dump
 from klipsniff.printer.log.grammar import LineKind, recognise, without_margin
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Software
 from klipsniff.printer.log.stats import number
-from klipsniff.printer.log.tracebacks import Traceback
+from klipsniff.printer.log.tracebacks import MODULE_FOLDERS, Traceback
 from klipsniff.sources.chunks import Chunks
 from klipsniff.sources.frames import Origin
 
@@ -262,7 +262,7 @@ class Reader:
         self._software.kalico, self._software.lines["kalico"] = True, self.line
 
     def _plug_ins(self, match: re.Match[str]) -> None:
-        self._software.plug_ins = re.findall(r"(?:extras|plugins)/[\w-]+", match["text"])
+        self._software.plug_ins = re.findall(rf"{MODULE_FOLDERS}/[\w-]+", match["text"])
         self._software.lines["plug-ins"] = self.line
 
     def _start(self, match: re.Match[str]) -> None:

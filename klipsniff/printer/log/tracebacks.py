@@ -3,7 +3,9 @@
 import re
 from dataclasses import dataclass, field
 
-_FRAME = re.compile(r'File "[^"]*/(?P<module>(?:extras|plugins)/[\w/-]{1,80}\.py)", line')
+MODULE_FOLDERS = r"(?:extras|plugins|kinematics)"  # of klippy/; a plug-in goes into one of these
+
+_FRAME = re.compile(rf'File "[^"]*/(?P<module>{MODULE_FOLDERS}/[\w/-]{{1,80}}\.py)", line')
 _EXCEPTION = re.compile(
     r"(?P<kind>(?:\w+\.)*\w*(?:[eE]rror|Exception|Exit|Interrupt|Iteration|Timeout))(?:: ?(?P<words>.*))?$"
 )
@@ -19,7 +21,7 @@ class Traceback:
     line: int = 0  # of the exception; 0 until that is read
     kind: str = ""
     words: str = ""
-    modules: dict[str, int] = field(default_factory=dict)  # those in extras/ and plugins/, innermost last, with a line
+    modules: dict[str, int] = field(default_factory=dict)  # those in MODULE_FOLDERS, innermost last, with a line
     chained: bool = False  # another exception was raised while this one was handled
 
     @property

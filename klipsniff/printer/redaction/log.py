@@ -7,7 +7,7 @@ from klipsniff.printer.config import Config
 from klipsniff.printer.log.dumps import DumpedBlock, DumpedMessage, block_in, step_in
 from klipsniff.printer.log.grammar import OF_ONE_SHAPE, LineKind
 from klipsniff.printer.log.reader import Reader
-from klipsniff.printer.log.tracebacks import Traceback
+from klipsniff.printer.log.tracebacks import MODULE_FOLDERS, Traceback
 from klipsniff.printer.options import PIN_NAME
 from klipsniff.printer.redaction.config import shared_config
 from klipsniff.printer.redaction.payloads import is_shared
@@ -18,7 +18,7 @@ _NUMBER = r"-?\d{1,11}(?:\.\d{1,20})?"
 _STATS_TIME = re.compile(rf"Stats {_NUMBER}:?")
 _STATS_FIELD = re.compile(rf"[a-z][a-z0-9_]{{0,30}}={_NUMBER}|bus_state=[a-z]{{1,7}}")
 _VERSION = re.compile(r"v?(?:\d|20\d\d)\.\d\d?(?:\.\d{1,3})?(?:-\d+-g[0-9a-f]+)?(?:-dirty)?|[0-9a-f]{7,12}\b")
-_MODULE = re.compile(r"(?:extras|plugins)/[A-Z]{0,3}[a-z0-9_/-]+(?:\.py)?(?![\w.])")
+_MODULE = re.compile(rf"{MODULE_FOLDERS}/[A-Z]{{0,3}}[a-z0-9_/-]+(?:\.py)?(?![\w.])")
 _IDENTIFIER = re.compile(r"[a-z][a-z0-9_]{0,40}")
 _MOST_SHAPES = 1000
 _NUMBERS_ONLY = {

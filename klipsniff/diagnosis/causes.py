@@ -269,7 +269,8 @@ _DRIVER_FAULTS = (
         NOT_BUS,
         "a short circuit in the motor or its wires",
         "Switch the printer off. Check the wires and the plug of that motor.",
-        "If they are good, try spreadCycle: set stealthchop_threshold to 0.",
+        Step("If they are good, try spreadCycle: set stealthchop_threshold to 0.", facts.STEALTHCHOP),
+        "If it happens with another motor too, the driver may be broken.",
     ),
     _row(facts.DRIVER_UNDERVOLTAGE, NOT_BUS, "the driver lost its motor power", advice.MOTOR_POWER),
     _row(facts.DRIVER_RESET, NOT_BUS, "the driver lost its power for a moment", advice.MOTOR_POWER),
@@ -558,7 +559,10 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "the board did not reset, and still has its old config",
             "Send FIRMWARE_RESTART again.",
             advice.POWER_CYCLE,
-            "If this board is on USB or a serial cable, set `restart_method: command` in its section.",
+            Step(
+                "If this board is on USB or a serial cable, set `restart_method: command` in its section.",
+                facts.RESET_BY_WIRE,
+            ),
         ),
     ),
     facts.BOARD_REFUSED_CONFIG: (

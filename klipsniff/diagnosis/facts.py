@@ -68,6 +68,7 @@ DRIVER_HOT = Fact()
 DRIVER_SHORT = Fact()
 DRIVER_UNDERVOLTAGE = Fact()
 DRIVER_RESET = Fact()
+STEALTHCHOP = Fact()  # the config has it on for that driver
 
 # Stepper drivers and sensors, as a capture shows them. Klipper stops all boards over one driver.
 DRIVER_WARNING = Fact("The driver of {what} on {who} gave a warning", findings.DRIVER_WARNING)
@@ -98,6 +99,7 @@ NO_PYTHON_CAN = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
 BAD_UUID = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
 STILL_STOPPED = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
 NOT_RESET = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
+RESET_BY_WIRE = Fact()  # that board's restart_method is not `command`
 BOARD_REFUSED_CONFIG = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
 LOST_AT_START = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
 FIRMWARE_MISMATCH = Fact('Klipper refused the firmware of {who} with "Protocol error"', findings.START_REFUSED)

@@ -21,7 +21,7 @@ _SENSOR = (
 )
 
 # By the option's name.
-SHAPES = {
+_OF_DECODING = {
     r"canbus_uuid": r"(?:0x)?[0-9a-fA-F]{1,12}",
     r"canbus_interface": INTERFACE_NAME,
     r"(?:\w+_)?pins?": PINS,
@@ -36,8 +36,11 @@ SHAPES = {
     r"axes_map": r"-?[xyz](?:\s*,\s*-?[xyz]){2}",
     r"color_order": r"[RGBW]{3,4}(?:,\s*[RGBW]{3,4})*",
 }
-_USED = re.compile("|".join([*SHAPES, r"aliases\w*|(?:sensor_|i2c_)?mcu"]))
+_OF_ADVICE = {r"restart_method": _WORD, r"stealthchop_threshold|max_power": _NUMBER}
+SHAPES = _OF_DECODING | _OF_ADVICE
+_USED = re.compile("|".join([*_OF_DECODING, r"aliases\w*|(?:sensor_|i2c_)?mcu"]))
 
 
 def used_options(section: dict[str, str]) -> dict[str, str]:
+    """Those on which the reading of a capture depends."""
     return {option: value for option, value in section.items() if _USED.fullmatch(option)}

@@ -294,6 +294,34 @@ def test_the_flags_of_a_driver_are_put_in_words(tmp_path, flags, words):
     assert result["verdict"]["bus_at_fault"] is False and words in told(result)
 
 
+def with_config(text, sections):
+    return text.replace("[gcode_macro SECRET]", f"{sections}\n[gcode_macro SECRET]")
+
+
+def test_a_heater_is_at_full_power_at_its_max_power(tmp_path):
+    heating = "".join(stats(101 + n).rstrip() + " extruder: target=250 temp=22.0 pwm=0.600\n" for n in range(30))
+    text = start() + heating + STOP.format("Heater extruder not heating at expected rate")
+    assert "fuse" not in read(tmp_path, text)["verdict"]["advice"]
+    assert "fuse" in read(tmp_path, with_config(text, "[extruder]\nmax_power = 0.6"))["verdict"]["advice"]
+
+
+@pytest.mark.parametrize(("threshold", "is_advised"), [("0", False), ("999999", True)])
+def test_spreadcycle_is_advised_only_where_it_is_off(tmp_path, threshold, is_advised):
+    text = printing() + STOP.format("TMC 'extruder' reports error: DRV_STATUS: 00000010 s2vsa=1(ShortToSupply_A!)")
+    result = read(tmp_path, with_config(text, f"[tmc2209 extruder]\nstealthchop_threshold = {threshold}"))
+    shared = klipsniff("report", tmp_path / "some.txt", "--format", "markdown").out
+    assert ("spreadCycle" in result["verdict"]["advice"], "spreadCycle" in shared) == (is_advised, is_advised)
+
+
+@pytest.mark.parametrize(
+    ("board", "method", "is_advised"), [("mcu", "arduino", True), ("mcu", "command", False), ("head", "arduino", False)]
+)
+def test_a_restart_method_is_advised_only_where_it_would_change(tmp_path, board, method, is_advised):
+    text = refusal("MCU error during connect", f"mcu.error: Failed automated reset of MCU '{board}'")
+    result = read(tmp_path, text.replace("[mcu]\n", f"[mcu]\nrestart_method = {method}\n"))
+    assert ("restart_method" in result["verdict"]["advice"]) == is_advised
+
+
 def test_a_link_is_known_only_where_the_log_shows_it(tmp_path):
     def links(text):
         return {each["name"]: each["link"] for each in read(tmp_path, text)["nodes"]}

@@ -13,6 +13,7 @@ from klipsniff.diagnosis.log_detectors.drivers import absent_drivers
 from klipsniff.diagnosis.log_detectors.host_pauses import host_pauses
 from klipsniff.diagnosis.log_detectors.losses import optional_boards
 from klipsniff.diagnosis.log_detectors.refusals import refused_starts
+from klipsniff.diagnosis.log_detectors.settings import settings_made
 from klipsniff.diagnosis.log_detectors.situations import situation_of
 from klipsniff.diagnosis.log_detectors.stops import stops
 from klipsniff.diagnosis.log_detectors.tools import tool_output
@@ -35,6 +36,7 @@ def _links(context: RunContext) -> Observed:
 
 DETECTORS: list[Callable[[RunContext], Observed]] = [
     _links,
+    settings_made,
     rising_counters,
     host_pauses,
     failed_connects,

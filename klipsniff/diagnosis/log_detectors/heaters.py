@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.facts import Fact
+from klipsniff.printer.config import short_name
 from klipsniff.printer.log.runs import Run
+from klipsniff.printer.log.stats import number
 
 # Degrees, from one second to the next. No heater turns round so fast.
 _JUMP = 5.0
 _JUMPS_TO_TELL = 3
-_FULL_POWER = 0.9
+_FULL_POWER = 0.9  # of max_power
 _SECONDS_TO_TELL = 4
 _NO_CHANGE = 2.0
 _FALL = 5.0
@@ -37,7 +39,8 @@ def course_of(run: Run, heater: str) -> tuple[tuple[Fact, ...], str]:
     if sum(before * after < 0 for before, after in itertools.pairwise(jumps)) >= _JUMPS_TO_TELL:
         words = f"Its reading jumped up and down, by up to {max(map(abs, jumps)):.0f} °C in one second."
         return (facts.READING_JUMPS,), words
-    heating = list(itertools.takewhile(lambda each: each.power >= _FULL_POWER, reversed(samples)))[::-1]
+    full_power = _FULL_POWER * _max_power(run, heater)
+    heating = list(itertools.takewhile(lambda each: each.power >= full_power, reversed(samples)))[::-1]
     if len(heating) < _SECONDS_TO_TELL:
         return (), f"It read {samples[-1].degrees:.0f} °C, with a target of {samples[-1].target:.0f} °C."
     first, last = heating[0], heating[-1]
@@ -50,3 +53,9 @@ def course_of(run: Run, heater: str) -> tuple[tuple[Fact, ...], str]:
     if last.degrees < min(first.degrees + _NO_CHANGE, _WARM):
         return (facts.HEATER_STAYED_COLD,), words
     return (facts.HEATER_TOO_SLOW,), words
+
+
+def _max_power(run: Run, heater: str) -> float:
+    sections = (section for name, section in run.config.sections.items() if short_name(name) == heater)
+    stated = (number(section["max_power"]) for section in sections if "max_power" in section)
+    return next((power for power in stated if 0 < power <= 1), 1.0)

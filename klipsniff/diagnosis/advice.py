@@ -61,7 +61,7 @@ MOTOR_POWER = "Check the motor power supply, and its wires to that driver's boar
 CHECK_DRIVER = "Check the motor power of that driver, the wires of its motor and its cooling."
 DRIVER_WIRE = (
     "Check that the driver has motor power. USB power is not enough.",
-    "Switch the printer off. Check that the driver sits well in its board, and its UART or SPI jumpers.",
+    "Switch the printer off. Push the driver fully into its socket. Check the UART or SPI jumpers under it.",
     "Check its uart_pin, uart_address or cs_pin in printer.cfg. Then switch the printer on again.",
 )
 POWER_CYCLE = "Switch the printer off for 10 seconds. Then switch it on, and send FIRMWARE_RESTART."

@@ -81,7 +81,7 @@ _NO_ADAPTER = _row(
         "Run `lsusb` and look for the adapter. A bridge board needs power and the bridge firmware.",
         facts.INTERFACE_MISSING,
     ),
-    Step("Run `ip link`. The CAN interface must have the name that canbus_interface gives.", facts.INTERFACE_MISSING),
+    Step("Run `ip link`. It must list the canbus_interface of printer.cfg, usually can0.", facts.INTERFACE_MISSING),
 )
 _NOT_UP = _row(
     facts.INTERFACE_NOT_UP,
@@ -327,7 +327,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.SENSOR_OPEN,
             NOT_BUS,
             "a broken wire or a loose plug of that sensor",
-            "Check the plug of that sensor. Check its wires for a break, above all where they bend.",
+            "Check the plug of that sensor. Check its wires for a break. Look where they bend.",
         ),
         _row(
             facts.SENSOR_SHORTED,
@@ -514,8 +514,8 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.CONFIG_ERROR,
             NOT_BUS,
             "a mistake in the config",
-            Step("Open printer.cfg and the files that it includes. Repair what the error names.", facts.CONFIG_ERROR),
-            "Save the config, and send RESTART.",
+            Step("Search printer.cfg and its included files for the name in the error.", facts.CONFIG_ERROR),
+            "Correct the config, save it, and send RESTART.",
             "If you have just updated Klipper, look for that option in Klipper's Config_Changes.md.",
         ),
     ),
@@ -811,7 +811,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _row(
             facts.LOG_BREAKS_OFF,
             NOT_BUS,
-            "the host lost power or crashed, or Klipper was ended",
+            "the host lost power or crashed, or something stopped Klipper",
             "If you switched the printer off, ignore this.",
             "Run `journalctl -b -1` on the host. Look for a crash at the end.",
         ),

@@ -176,7 +176,7 @@ HOST_GONE = Fact("Klipper stopped sending", findings.HOST_STALLED, Scope.PRINTER
 ALL_QUIET = Fact("All messages on {who} paused for {what}", findings.HOST_STALLED, Scope.BUS)
 HOST_SILENT = Fact("Klipper stopped asking its boards", findings.HOST_STALLED, Scope.PRINTER)
 KLIPPER_BUSY = Fact(scope=Scope.PRINTER)
-LOG_BREAKS_OFF = Fact("The log breaks off during a print", findings.HOST_STALLED)
+LOG_BREAKS_OFF = Fact("The log stops suddenly during a print", findings.HOST_STALLED)
 HOMING_TIMEOUT = Fact("Homing failed with a timeout{what}", findings.HOMING_TIMEOUT)
 HOMING_NEAR_MISS = Fact("Homing almost timed out on {who}", findings.HOMING_TIMEOUT, severity=Severity.INFO)
 HOMING_BUS_PAUSED = Fact()

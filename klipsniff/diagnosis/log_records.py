@@ -94,8 +94,9 @@ def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) 
     if not later:
         return ""
     since = "Since then" if failure is last_failure else "Since the last failure"
-    worked = f" and worked for {duration(seconds)}" if (seconds := _active_seconds(later)) else ""
-    repaired = " So this may be repaired." if failure.overcome else ""
+    # klippy writes no Stats while the printer only waits.
+    worked = f" and was in use for about {duration(seconds)}" if (seconds := _active_seconds(later)) else ""
+    repaired = " So perhaps this is already fixed." if failure.overcome else ""
     return f"{since} the printer has connected {plural(len(later), 'time')}{worked}, with no failure.{repaired}"
 
 

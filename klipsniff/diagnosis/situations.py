@@ -2,9 +2,10 @@
 
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.words import duration, listed
-from klipsniff.measurements.situation import HOMING, Situation
+from klipsniff.measurements.situation import HOMING, IDLE, Situation
 
 _MOST_WORDED = 3
+_ACTIVITIES = {HOMING: "homing or probing", IDLE: "standing still"}  # it may have been heating, or about to move
 
 
 def has_a_situation(symptom: Observation) -> bool:
@@ -13,7 +14,7 @@ def has_a_situation(symptom: Observation) -> bool:
 
 
 def situation_words(situation: Situation) -> str:
-    state = ["homing or probing" if situation.activity == HOMING else situation.activity or ""]
+    state = [_ACTIVITIES.get(situation.activity, situation.activity) if situation.activity else ""]
     if situation.position:
         state += ["at", *(f"{axis.upper()}{value:z.1f}" for axis, value in situation.position.items())]
     hottest = sorted(situation.temperatures.items(), key=lambda item: -item[1])[:_MOST_WORDED]

@@ -24,7 +24,7 @@ REFUSALS = {
     ),
     "include": ("Config error", "configparser.Error: Include file 'a.cfg' does not exist", "[include]"),
     "python-can": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'can'", "pip install"),
-    "plug-in": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'scipy'", "lacks scipy"),
+    "plug-in": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'scipy'", "package scipy"),
     "crash": ("Unhandled exception during connect", "KeyError: 'x'", "plug-in"),
     "uuid": ("MCU error during connect", "serialhdl.error: mcu 'head': Invalid CAN uuid", "uuid"),
     "still stopped": (
@@ -51,6 +51,30 @@ def test_a_refusal_that_repeats_is_shown_once_with_its_count(tmp_path):
     text = " ".join(klipsniff("analyze", tmp_path / "some.txt").out.split())
     assert len(result["failures"]) == 7 and "7 times" in text
     assert text.count("must be specified") <= 3
+
+
+def listed_failures(tmp_path, text):
+    read(tmp_path, text)
+    return " ".join(klipsniff("analyze", tmp_path / "some.txt").out.split()).partition(" Failures ")[2]
+
+
+def test_an_earlier_failure_is_listed_with_its_evidence_and_a_step_for_everybody(tmp_path):
+    text = printing(1) + STOP.format("MCU 'head' shutdown: ADC out of range")
+    text += "Sensor 'chamber' temperature 283.500 not in range 0.000:280.000\n" + printing(2) + LOST.format("mcu")
+    listed = listed_failures(tmp_path, text + printing(3) + LOST.format("head"))
+    assert "chamber" in listed and "USB or serial cable" in listed
+
+
+def test_failed_connects_are_listed_together_whether_or_not_klippy_gave_up(tmp_path):
+    def unanswered(day):
+        return start(day, connected=False) + "mcu 'head': Timeout on connect\n" * 2
+
+    assert "2 times" in listed_failures(tmp_path, unanswered(1) + unanswered(2) + "mcu 'head': Unable to connect\n")
+
+
+def test_a_clock_that_was_set_back_gives_no_impossible_date(tmp_path):
+    listed = listed_failures(tmp_path, "".join(printing(day) + LOST.format("head") for day in (9, 2)))
+    assert "2 times since line" in listed and "set back" in listed
 
 
 def test_a_refusal_that_was_repaired_gives_way_to_an_older_failure(tmp_path):

@@ -133,7 +133,7 @@ def test_the_verdict_is_on_the_latest_failure_and_like_ones_fold(tmp_path):
     result = read(tmp_path, text)
     assert [each["cause"] for each in result["failures"]] == ["node_silent"] * 28 + ["mcu_shutdown"]
     assert result["failures"][2]["date"] == "2024-07-03T10:00:31"
-    assert "Since then the printer has connected 1 time and worked for 30" in told(result)
+    assert all(figure in result["verdict"]["summary"] for figure in ("1 time", "30.0 s"))
     out = klipsniff("analyze", tmp_path / "some.txt").out
     assert (out.count("node_silent"), "28 times since 2024-07-01" in out) == (1, True)
 

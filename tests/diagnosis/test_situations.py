@@ -37,7 +37,7 @@ def test_a_failure_says_where_how_hot_and_what_had_switched(diagnose):
         "temperatures": {"heater_bed": 25},
         "switched": [{"object": "heater_bed", "on": True, "seconds_before": pytest.approx(0.3, abs=0.005)}],
     }
-    assert all(value in failure["seen"][-1]["text"] for value in ("idle", "X120.0 Y33.0 Z4.0", "heater_bed 25 °C"))
+    assert all(value in failure["seen"][-1]["text"] for value in ("X120.0 Y33.0 Z4.0", "heater_bed 25 °C"))
     # A stepper on another board may have been moving.
     elsewhere = config().replace("step_pin: PA4", "step_pin: usb:PA4")
     assert diagnose(machine.frames, elsewhere)["failures"][0]["situation"]["activity"] is None

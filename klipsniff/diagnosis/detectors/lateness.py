@@ -293,7 +293,7 @@ class Lateness(Detector):
         holes = context.holes[key.bus].touch_lines(int(packets.line.min(initial=until.line)), until.line)
         if since >= 0 and not holes and not (pause and pause.is_quiet) and (pause or len(acks)):
             watched = since, until.time + _SHUTDOWN_REPORTED
-            context.ledger.watches.append(Watched(facts.LINK_HELD, key, "No message had to wait on it.", *watched))
+            context.ledger.watches.append(Watched(facts.LINK_HELD, key, "No message had to wait.", *watched))
             context.ledger.watches.append(
                 Watched(facts.BUS_FULL, key, f"It was only {max(load, 0.01):.0%} busy.", *watched)
             )

@@ -50,9 +50,9 @@ def _invalid_bytes(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
 
 def _rise(context: RunContext, fact: Fact, mcu: Mcu, counter: str, rows: Array) -> Observation:
     start, end = context.at_stats(rows[0]), context.at_stats(rows[-1])
-    detail = f"Its {counter} rose once."
+    detail = f"Its {counter} shows that."
     if len(rows) > 1:
-        detail = f"That is the sum of {len(rows):,} rises of its {counter}. The last was {end.words}."
+        detail = f"Its {counter} rose in {len(rows):,} steps. The last step was {end.words}."
     return Observation(fact, context.who(mcu.name), start, "", detail, until=end, earlier=1.0, later=_STILL_AT_WORK)
 
 

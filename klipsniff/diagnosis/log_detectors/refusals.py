@@ -31,8 +31,8 @@ _HEADINGS = {"Protocol error": facts.FIRMWARE_MISMATCH, "Unhandled exception": f
 # Likewise.
 _CONFIG_FIXES = {
     r"Unable to open config file|Include file": "Put that file there, or correct its name in the [include] line.",
-    r"not a valid config section": "Check how that section is spelled. If it is a plug-in's, install that again.",
-    r"Unknown pin chip name": "The name before the colon of a pin must be that of an [mcu] section or of a probe.",
+    r"not a valid config section": "Check how that section is spelled. If a plug-in adds it, install that plug-in.",
+    r"Unknown pin chip name": "A pin has that name before its `:`. Correct it, or add the missing [mcu] or probe.",
     r"used multiple times": "Search the config for that pin. Only one section may use it.",
     r"is not valid in section": "Check how that option is spelled, and that it is in the right section. Or delete it.",
     r"Option 'serial' in section 'mcu": "Give that board a `serial:` for USB, or a `canbus_uuid:` for the CAN bus.",
@@ -73,7 +73,7 @@ def _with_particulars(context: RunContext, refusal: Observation, traceback: Trac
     if fact is facts.START_CRASH and traceback:
         refusal = replace(refusal, detail=origin_of(context.run, traceback))
         if missing := _MISSING_MODULE.search(reason):
-            fix = f"Klipper's Python lacks {missing[1]}. Run the installer of the plug-in that needs it again."
+            fix = f"The Python package {missing[1]} is missing. Find the plug-in that needs it. Run its installer."
             return replace(refusal, fix=(fix,))
     if fact is facts.FIRMWARE_MISMATCH:
         return _with_versions(context, refusal)

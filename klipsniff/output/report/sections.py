@@ -49,10 +49,9 @@ class Sections:
         stories = []
         for alike in reversed(wording.like_failures(self._summary)[-_MOST_STORIES:]):
             failure = alike[-1]
-            times = [wording.failure_time(each, self._summary) for each in alike]
-            about = f"{failure.cause} · {times[-1]} · line {failure.line}"
+            about = f"{failure.cause} · {wording.failure_time(failure, self._summary)} · line {failure.line}"
             if len(alike) > 1:
-                about += f" · {len(alike):,} times since {times[0]}"
+                about += f" · {len(alike):,} times since {wording.since(alike, self._summary)}"
             title = Line(failure.title, self._first_link(failure))
             if not any(self._summary.verdict.summary.startswith(each.summary) for each in alike):
                 text = [f"{failure.summary} {wording.blame(failure.bus_at_fault)}"]

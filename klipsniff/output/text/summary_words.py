@@ -10,7 +10,7 @@ from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.node_record import NodeRecord
 from klipsniff.diagnosis.results import Failure, Finding, Verdict
 from klipsniff.diagnosis.summary import Record, Summary
-from klipsniff.diagnosis.words import NO_CAN, bit_rate, duration, listed, plural
+from klipsniff.diagnosis.words import NO_CAN, bit_rate, duration, listed, plural, sentences
 from klipsniff.vocabulary import INFERRED
 
 if TYPE_CHECKING:
@@ -101,9 +101,22 @@ def like_failures(summary: Summary) -> list[list[Failure]]:
         return []
     alike: dict[tuple[object, ...], list[Failure]] = {}
     for each in summary.failures:
-        key = each.cause, each.node, each.name, each.bus_at_fault, _NUMBER.sub("", each.error or each.title)
+        key = each.cause, each.name or each.node, each.bus_at_fault, _NUMBER.sub("", each.title), *each.steps[:1]
         alike[key] = [*alike.pop(key, []), each]
     return list(alike.values())
+
+
+def since(alike: list[Failure], summary: Summary) -> str:
+    """When the first of these was. A host with no network can set its clock back, and then only the line tells."""
+    first = alike[0]
+    is_in_order = not _is_logged(first) or str(first.date) <= str(alike[-1].date)
+    return failure_time(first, summary) if is_in_order else f"line {first.line}"
+
+
+def _first_steps(steps: list[str]) -> list[str]:
+    """Up to the first that is for everybody."""
+    count = next((count for count, step in enumerate(steps, 1) if not step.startswith("If ")), 1)
+    return steps[:count]
 
 
 def failure_rows(summary: Summary) -> list[list[str]]:
@@ -111,16 +124,14 @@ def failure_rows(summary: Summary) -> list[list[str]]:
     bus = {True: "the bus", False: "not the bus", None: "not clear"}
     rows = []
     for own in like_failures(summary):
-        first = own[0]
         last = own[-1]
-        count = len(own)
-        what = f"{last.title} (line {last.line})."
         if summary.verdict.summary.startswith(last.summary):
-            what += " See above."
-        elif last.steps:
-            what += f" {last.steps[0]}"
-        if count > 1:
-            what = f"{count:,} times since {failure_time(first, summary)}: {what}"
+            more = ["See above."]
+        else:
+            more = [*seen_texts(last)[:1], *_first_steps(last.steps)]
+        what = sentences(f"{last.title} (line {last.line}).", *more)
+        if len(own) > 1:
+            what = f"{len(own):,} times since {since(own, summary)}: {what}"
         rows.append([failure_time(last, summary), last.cause, bus[last.bus_at_fault], what])
     return rows
 
@@ -229,6 +240,8 @@ def _log_line(log: Record) -> str:
     lines = [tie["line"] for tie in log["ties"]]
     means = list({tie["by"]: None for tie in log["ties"]})
     days = " to ".join(dict.fromkeys(date[:10] for date in (log["first_date"], log["last_date"]) if date))
+    if days and log["last_date"] < log["first_date"]:
+        days += ", as the host's clock was set back"
     parts = [plural(log["runs"], "run"), days, log["version"]]
     if lines:
         parts = [f"the capture is of the run from line {listed(lines)} (matched by {listed(means)})"]

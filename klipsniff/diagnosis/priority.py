@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from klipsniff.diagnosis import findings
+from klipsniff.diagnosis import facts, findings
 from klipsniff.diagnosis.failures import Case
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.grouping import FindingGroup
@@ -35,7 +35,9 @@ def most_urgent(failures: Sequence[Case], groups: Sequence[FindingGroup]) -> Cas
     failure = min(captured, key=_gives_way) if captured else pressing[-1]
     if _gives_way(failure):
         own_faults = [each for each in faults if each.case.evidence is failure.evidence]
-        return _worst(own_faults) or (failure if captured else failures[-1])
+        # A board that is still stopped only repeats that stop.
+        news = [each for each in failures if each.symptom.fact is not facts.STILL_STOPPED]
+        return _worst(own_faults) or (failure if captured else news[-1])
     return failure
 
 

@@ -84,9 +84,10 @@ def test_a_refusal_that_was_repaired_gives_way_to_an_older_failure(tmp_path):
     assert verdict["cause"] == "node_silent" and "Since the last failure" in verdict["summary"]
 
 
-def test_a_refusal_that_was_repaired_comes_before_an_older_emergency_stop(tmp_path):
-    text = printing(1) + STOP.format("Shutdown due to M112 command") + refusal(*REFUSALS["config"][:2], day=2)
-    assert read(tmp_path, text + printing(3))["verdict"]["cause"] == "start_refused"
+@pytest.mark.parametrize(("case", "cause"), [("config", "start_refused"), ("still stopped", "mcu_shutdown")])
+def test_an_emergency_stop_gives_way_to_a_later_refusal_that_it_did_not_cause(tmp_path, case, cause):
+    text = printing(1) + STOP.format("Shutdown due to M112 command") + refusal(*REFUSALS[case][:2], day=2)
+    assert read(tmp_path, text + printing(3))["verdict"]["cause"] == cause
 
 
 @pytest.mark.parametrize(

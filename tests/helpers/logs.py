@@ -14,6 +14,8 @@ gcode =
 =======================
 """  # noqa: W291
 LOST = "Timeout with MCU '{0}' (eventtime=131.0)\nTransition to shutdown state: Lost communication with MCU '{0}'\n"
+STOP = "Transition to shutdown state: {}\n"
+PRINT = "Starting SD card print (position 0)\n"
 
 
 def stats(time, buffer=1.0, sysload=0.3, rx_error=0, tx_retries=0, **head):

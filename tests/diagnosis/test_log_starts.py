@@ -1,0 +1,191 @@
+"""Starts that a klippy.log shows to have failed: refusals, ports and boards that do not answer, and drivers."""
+
+import pytest
+from logs import LOST, PRINT, STOP, printing, read, start, stats, traceback
+from support import klipsniff, told
+
+
+def refusal(heading, exception, module="klippy.py", day=1):
+    return start(day, connected=False) + f"{heading}\n{traceback(exception, module)}"
+
+
+REFUSALS = {
+    "config": (
+        "Config error",
+        "configparser.Error: Option 'pin' in section 'fan' must be specified",
+        "Add that option",
+    ),
+    "include": ("Config error", "configparser.Error: Include file 'a.cfg' does not exist", "[include]"),
+    "python-can": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'can'", "pip install"),
+    "plug-in": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'scipy'", "package scipy"),
+    "crash": ("Unhandled exception during connect", "KeyError: 'x'", "plug-in"),
+    "uuid": ("MCU error during connect", "serialhdl.error: mcu 'head': Invalid CAN uuid", "uuid"),
+    "still stopped": (
+        "MCU error during connect",
+        "mcu.error: Can not update MCU 'head' config as it is shutdown",
+        "FIRMWARE_RESTART",
+    ),
+    "no reset": ("MCU error during connect", "mcu.error: Failed automated reset of MCU 'head'", "off"),
+    "firmware": ("Protocol error", "msgproto.error: mcu 'head': Unknown command: x", 'for the board "head"'),
+}
+
+
+@pytest.mark.parametrize("case", REFUSALS)
+def test_a_refused_start_is_a_failure_with_its_real_reason(tmp_path, case):
+    heading, exception, words = REFUSALS[case]
+    result = read(tmp_path, refusal(heading, exception))
+    assert result["verdict"]["cause"] == "start_refused" and result["verdict"]["bus_at_fault"] is not True
+    assert [exception.partition(": ")[2] in each["error"] for each in result["failures"]] == [True]
+    assert words in told(result)
+
+
+def test_a_refusal_that_repeats_is_shown_once_with_its_count(tmp_path):
+    result = read(tmp_path, "".join(refusal(*REFUSALS["config"][:2], day=day) for day in range(1, 8)))
+    text = " ".join(klipsniff("analyze", tmp_path / "some.txt").out.split())
+    assert len(result["failures"]) == 7 and "7 times" in text
+    assert text.count("must be specified") <= 3
+
+
+def listed_failures(tmp_path, text):
+    read(tmp_path, text)
+    return " ".join(klipsniff("analyze", tmp_path / "some.txt").out.split()).partition(" Failures ")[2]
+
+
+def test_an_earlier_failure_is_listed_with_its_evidence_and_a_step_for_everybody(tmp_path):
+    text = printing(1) + STOP.format("MCU 'head' shutdown: ADC out of range")
+    text += "Sensor 'chamber' temperature 283.500 not in range 0.000:280.000\n" + printing(2) + LOST.format("mcu")
+    listed = listed_failures(tmp_path, text + printing(3) + LOST.format("head"))
+    assert "chamber" in listed and "USB or serial cable" in listed
+
+
+def test_failed_connects_are_listed_together_whether_or_not_klippy_gave_up(tmp_path):
+    def unanswered(day):
+        return start(day, connected=False) + "mcu 'head': Timeout on connect\n" * 2
+
+    assert "2 times" in listed_failures(tmp_path, unanswered(1) + unanswered(2) + "mcu 'head': Unable to connect\n")
+
+
+def test_a_clock_that_was_set_back_gives_no_impossible_date(tmp_path):
+    listed = listed_failures(tmp_path, "".join(printing(day) + LOST.format("head") for day in (9, 2)))
+    assert "2 times since line" in listed and "set back" in listed
+
+
+def test_a_refusal_that_was_repaired_gives_way_to_an_older_failure(tmp_path):
+    text = printing(1) + LOST.format("head") + refusal(*REFUSALS["config"][:2], day=2)
+    assert read(tmp_path, text)["verdict"]["cause"] == "start_refused"
+    verdict = read(tmp_path, text + printing(3))["verdict"]
+    assert verdict["cause"] == "node_silent" and "Since the last failure" in verdict["summary"]
+
+
+@pytest.mark.parametrize(("case", "cause"), [("config", "start_refused"), ("still stopped", "mcu_shutdown")])
+def test_an_emergency_stop_gives_way_to_a_later_refusal_that_it_did_not_cause(tmp_path, case, cause):
+    text = printing(1) + STOP.format("Shutdown due to M112 command") + refusal(*REFUSALS[case][:2], day=2)
+    assert read(tmp_path, text + printing(3))["verdict"]["cause"] == cause
+
+
+@pytest.mark.parametrize(
+    ("exception", "code"),
+    [
+        ("configparser.Error: Unknown config object 'neopixel leds'", "start_refused"),
+        ("gcode.CommandError: Unable to write tmc spi 'stepper_x' register PWMCONF", "driver_unreadable"),
+    ],
+    ids=["config", "driver"],
+)
+def test_an_error_in_a_ready_callback_is_told_once(tmp_path, exception, code):
+    text = start() + f"Unhandled exception during ready callback\n{traceback(exception)}"
+    result = read(tmp_path, text + STOP.format(f"Internal error during ready callback: {exception.split(': ')[1]}"))
+    assert [each["code"] for each in result["findings"]] == [each["cause"] for each in result["failures"]] == [code]
+
+
+def absent(*steppers):
+    return "".join(f"TMC {name} failed to init: Unable to read tmc uart '{name}' register IFCNT\n" for name in steppers)
+
+
+def test_drivers_that_do_not_answer_at_the_start_are_a_fault_until_the_printer_works(tmp_path):
+    text = start() + absent("stepper_x", "stepper_y")
+    result = read(tmp_path, text)
+    assert (result["verdict"]["cause"], result["verdict"]["bus_at_fault"]) == ("driver_unreadable", False)
+    assert (result["failures"], result["findings"][0]["severity"]) == ([], "warning")
+    assert "stepper_x and stepper_y" in result["verdict"]["title"]
+    for later in (printing(2), PRINT + "Finished SD card print\n"):
+        assert read(tmp_path, text + later)["findings"] == []
+
+
+@pytest.mark.parametrize(("steppers", "is_shared"), [(["stepper_x"], False), (["stepper_x", "stepper_y"], True)])
+def test_several_silent_drivers_point_to_what_they_share(tmp_path, steppers, is_shared):
+    stop = STOP.format("Unable to read tmc uart 'stepper_x' register IFCNT")
+    result = read(tmp_path, start() + absent(*steppers) + stats(101) + stop)
+    [failure] = result["failures"]
+    assert len(result["findings"]) == 1
+    assert (failure["cause"], "fuse" in failure["steps"][0]) == ("driver_unreadable", is_shared)
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        ("[Errno 13] could not open port /dev/ttyACM0: Permission denied", "dialout"),
+        ("[Errno 11] Could not exclusively lock port /dev/ttyACM0", "something else uses"),
+        ("[Errno 2] could not open port /dev/serial/by-id/<your-mcu-id>: No such file or directory", "example"),
+        ("[Errno 2] could not open port /dev/serial/by-id/usb-Klipper-if00: No such file or directory", "by-id"),
+    ],
+    ids=["permission", "lock", "placeholder", "missing"],
+)
+def test_the_errno_of_a_port_says_why(tmp_path, error, words):
+    text = start().partition("Loaded")[0] + f"mcu 'mcu': Unable to open serial port: {error}\n" * 3
+    result = read(tmp_path, text + "mcu 'mcu': Unable to connect\n")
+    assert result["verdict"]["bus_at_fault"] is False and words in told(result).lower()
+
+
+def no_port(day, path="usb-Klipper-if00"):
+    error = f"[Errno 2] could not open port /dev/serial/by-id/{path}: No such file or directory"
+    text = start(day).partition("Loaded")[0].replace("usb-Klipper-if00", path)
+    return text + f"mcu 'mcu': Unable to open serial port: {error}\n" * 2
+
+
+@pytest.mark.parametrize(
+    ("text", "doubts_the_port"),
+    [
+        (no_port(1), True),
+        (no_port(1) + printing(2), False),
+        (printing(1) + no_port(2), True),
+        (no_port(1, "usb-Klipper_lpc1768_12345-if00") + printing(2), True),
+    ],
+    ids=["never connected", "later", "earlier", "another port"],
+)
+def test_a_port_that_works_at_a_later_start_is_not_doubted(tmp_path, text, doubts_the_port):
+    verdict = read(tmp_path, text)["verdict"]
+    assert (verdict["cause"], "`serial:`" in told(verdict)) == ("other_mcu_lost", doubts_the_port)
+    assert "example" not in told(verdict)
+
+
+def test_a_uuid_that_connects_later_is_not_doubted(tmp_path):
+    text = start(connected=False) + "mcu 'head': Timeout on connect\n" * 2
+    assert "canbus_query" in read(tmp_path, text)["verdict"]["advice"]
+    assert "canbus_query" not in read(tmp_path, text + printing(2))["verdict"]["advice"]
+
+
+def test_tries_to_connect_add_up_over_starts(tmp_path):
+    def tried_once(day):
+        return start(day, connected=False) + "mcu 'head': Timeout on connect\n"
+
+    assert read(tmp_path, tried_once(1) + printing(2) + tried_once(3))["failures"] == []
+    [failure] = read(tmp_path, tried_once(1) + start(2, connected=False) + tried_once(3))["failures"]
+    assert (failure["cause"], failure["date"][:10]) == ("node_never_answered", "2024-07-03")
+
+
+def test_a_board_with_no_port_and_no_uuid_is_not_taken_off_the_bus(tmp_path):
+    config = start(2).partition("mcu 'mcu'")[0].replace("canbus_uuid = 0102030405aa\n", "")
+    error = traceback("configparser.Error: Option 'serial' in section 'mcu head' must be specified")
+    result = read(tmp_path, f"{printing(1)}{config}Config error\n{error}")
+    assert [(each["name"], each["link"]) for each in result["nodes"]] == [("mcu", "serial"), ("head", "can")]
+    assert "canbus_uuid" in result["verdict"]["steps"][0]
+    assert "no CAN bus" not in klipsniff("analyze", tmp_path / "some.txt").out
+
+
+@pytest.mark.parametrize(
+    ("board", "method", "is_advised"), [("mcu", "arduino", True), ("mcu", "command", False), ("head", "arduino", False)]
+)
+def test_a_restart_method_is_advised_only_where_it_would_change(tmp_path, board, method, is_advised):
+    text = refusal("MCU error during connect", f"mcu.error: Failed automated reset of MCU '{board}'")
+    result = read(tmp_path, text.replace("[mcu]\n", f"[mcu]\nrestart_method = {method}\n"))
+    assert ("restart_method" in result["verdict"]["advice"]) == is_advised

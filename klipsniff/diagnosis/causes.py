@@ -4,8 +4,12 @@ Rows that several symptoms share come first, then groups of rows, then the table
 earlier is named, so put a cause before what it brings about.
 
 A new row is "possible" wherever no detector saw its sign or wrote a `Watched` for it. That makes other verdicts less
-sure: a cause is suspected by elimination only when no other row is left. So let its detector write a
-`Watched` wherever it would have seen the sign. tests/diagnosis/test_causes.py prints the lines that causes.tsv lacks.
+sure: a cause is suspected by elimination only when no other row is left. So let its detector write a `Watched` wherever
+it would have seen the sign. If it is one kind of a wider cause, such as one reason for a pause, wrap it in `_needing`:
+it is then ruled out with that cause. tests/diagnosis/test_causes.py prints the lines that causes.tsv lacks.
+
+A sign counts if it came in time. From its observation's start, less `earlier`, to its end, plus `later` and the
+fact's `lasts`, it must overlap the moments at which the symptom may have begun.
 """
 
 from dataclasses import dataclass, replace
@@ -234,7 +238,7 @@ _FRAME_FAULTS = (
     _FRAMES_LOST,
 )
 _BUS_FAULTS = (_usual(_BUS_FULL), _DROPPED_OUT, _CUT_OFF, *_FRAME_FAULTS)
-# What can make a command arrive late.
+# What can make a command arrive late. Each stop of a board that a delay can bring about has these rows.
 _DELAYS = (
     replace(_ADAPTER_LEFT, needs=(facts.LINK_HELD,)),
     *_needing(facts.LINK_HELD, *_BUS_FAULTS, replace(_BROKEN_WIRE, sign=facts.WIRE_BLOCKED, usual=False)),
@@ -244,6 +248,7 @@ _DELAYS = (
     *_needing(facts.OFF_BUS, replace(_USB_CABLE, sign=facts.SERIAL_HELD, usual=False)),
     *_needing(facts.HOST_PAUSED, _UNDER_VOLTAGE),
 )
+# For "Timer too close" and its kin, which only lateness brings about.
 _LATE = (*_DELAYS, *_unless(facts.HOST_PAUSED, *_unless(facts.LINK_HELD, _SOFTWARE)))
 # A CAN controller repeats a damaged frame at once, and klippy a lost one after 25 ms.
 _FROM_THE_WIRE = _within(0.1, _WIRE_ERRORS, _COUNTED_ERRORS)

@@ -36,8 +36,8 @@ LITTLE_MEMORY = 60  # MB; with less, LOW_MEMORY is seen
 
 _BACKLOG = 1.0  # after an outage, queues and doubled time-outs take this long to clear
 
-# A board stops.
-MISSED_TIMER = Fact('{who} stopped with "{what}"', findings.MCU_SHUTDOWN)
+# A board stops. stop_reasons.py has the reasons of each.
+MISSED_TIMER = Fact('{who} stopped with "{what}"', findings.MCU_SHUTDOWN)  # such as "Timer too close"
 TOO_MANY_STEPS = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
 BAD_COMMAND = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
 SENSOR_RANGE = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)

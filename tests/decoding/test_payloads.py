@@ -33,17 +33,19 @@ def uart(*datagram):
 class Board:
     """A board that is configured with these objects, and this config."""
 
-    def __init__(self, folder, config, *objects):
-        self.script, self._folder = Script().connect(LAB), folder
+    def __init__(self, folder, config, *objects, firmware=LAB):
+        self.script = Script().connect(firmware)
+        self._folder = folder
+        self._firmware = firmware
         (folder / "printer.cfg").write_text(f"[mcu]\ncanbus_uuid: 0102030405aa\n{config}")
         for command in (("allocate_oids", 8), *objects, ("finalize_config", 1)):
             self.ask(command)
 
     def ask(self, command, *responses):
-        self.script.exchange(LAB.message(*command), *(LAB.message(*each) for each in responses))
+        self.script.exchange(*(self._firmware.message(*each) for each in (command, *responses)))
 
     def report(self, *response):
-        self.script.report(LAB.message(*response))
+        self.script.report(self._firmware.message(*response))
 
     def read_uart(self, address, register, value):
         reply = b"" if value is None else uart(5, 0xFF, register, *value.to_bytes(4))

@@ -115,7 +115,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_faults_alone_and_in_pairs(name):
     first, items, wanted = CASES[name]
-    assert outcome(decided(first, *items)) == wanted
+    decision = decided(first, *items)
+    assert outcome(decision) == wanted, f"the live rows are {[row.cause.title for row in decision.live]}"
 
 
 def test_a_need_that_is_only_suspected_is_unknown():

@@ -18,7 +18,8 @@ from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import HOST
 from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
 
-NEXT_STATS = 1.5  # a line with no time came at most this long after the Stats line before it
+# A line with no time came at most this long after the Stats line before it, unless klippy paused or was idle.
+NEXT_STATS = 1.5
 LOST = "Lost communication with MCU"
 
 _TIME_DOUBT = 1.0  # most lines have only the time of the Stats line before them

@@ -1,8 +1,9 @@
 """The lines that klipsniff reads: of klippy.log, of a console, and of the tools that forums ask for.
 
-To read a new line, add its pattern here under a `LineKind`, and an example to tests/printer/test_grammar.py. Ask for it
-in diagnosis/log_detectors/ with `run.all`. A pattern matches from the start of a line, after any margin is taken off.
-The first that matches is taken. Its groups `mcu`, `text` and `time` become those of an `Event`.
+One more error of a known kind needs only its words in that kind's list, such as COMMAND_ERROR's. A new kind of line
+needs a `LineKind`, its pattern, an example in tests/printer/test_grammar.py, and a function in diagnosis/log_detectors/
+that asks for it with `run.all`. A pattern matches from the start of a line, after any margin is taken off. The first
+that matches is taken. Its groups `mcu`, `text` and `time` become those of an `Event`.
 
 A report, a flight and doctor's file hold a copy of the log, and their verdict comes from that copy. Only the part that
 a pattern matches is copied, so any free text must be inside `text`. There, unknown words and long numbers become

@@ -12,6 +12,8 @@ from klipsniff.columns import Array
 from klipsniff.printer.config import Config, Section
 from klipsniff.printer.parts import number_in
 
+IN_THE_CHIP = "temperature_mcu"  # as a sensor_type
+
 _KELVIN = 273.15
 _SHORTED, _OPEN = 0.005, 0.995  # with the usual pull-up, under 24 ohms and over 900,000
 _COLDEST, _HOTTEST = -20, 600  # no printer is; an open input reads about -25 on some ADCs
@@ -94,10 +96,11 @@ class OutOfRange:
     degrees: float = math.nan
     limits: tuple[float, float] = (math.nan, math.nan)
     is_known: bool = True  # False where only its reading is, and not what kind of sensor it is
+    is_in_the_chip: bool = False
 
     @classmethod
     def of(cls, name: str, section: Section, fault: Fault, degrees: float) -> "OutOfRange":
-        return cls(name, fault, degrees, limits_of(section))
+        return cls(name, fault, degrees, limits_of(section), is_in_the_chip=section.get("sensor_type") == IN_THE_CHIP)
 
 
 def limits_of(section: Section) -> tuple[float, float]:

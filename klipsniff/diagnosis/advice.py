@@ -36,7 +36,7 @@ LOOK_FOR_USB = Step("Run `dmesg` on the host. Look for a USB error at that time.
 UPDATE_LINUX = Step("Update Linux on the host to version 6.6 or later.", facts.OLD_KERNEL)
 OTHER_KERNEL = "If the maker of your host supplies its own Linux kernel, try a standard kernel."
 UPDATE_ADAPTER = Step(
-    "Update the adapter's firmware. candleLight needs 2.0 or later. A Klipper bridge needs v0.12.0 or later.",
+    "Update the adapter's firmware. For candleLight, use 2.0 or later. For a Klipper bridge, use v0.12.0 or later.",
     facts.OLD_BRIDGE,
 )
 SET_QUEUE = Step(
@@ -64,6 +64,7 @@ DRIVER_WIRE = (
     "Switch the printer off. Push the driver fully into its socket. Check the UART or SPI jumpers under it.",
     "Check its uart_pin, uart_address or cs_pin in printer.cfg. Then switch the printer on again.",
 )
+CHECK_SDCARD_PATH = "Check `path` in the section [virtual_sdcard]. It must be the folder that your uploads go to."
 POWER_CYCLE = "Switch the printer off for 10 seconds. Then switch it on, and send FIRMWARE_RESTART."
 FLASH_SAME_VERSION = "Flash {board} with the same version of Klipper that the host runs."
 TRY_WITHOUT_PLUG_INS = "Update your Klipper plug-ins. If that does not help, try without them."

@@ -60,7 +60,7 @@ def _within(seconds: float, *causes: Cause) -> list[Cause]:
 _ALL_LOST = _row(
     facts.ALL_BOARDS_LOST,
     NOT_BUS,
-    "a problem with the power or the USB that all boards share",
+    "a problem with the power or the USB that these boards share",
     "If you switched the printer off, ignore this.",
     "Check the power supply, and any USB hub.",
     advice.LOOK_FOR_USB,
@@ -151,7 +151,7 @@ _REORDERED = _row(
 _INVALID_BYTES = _row(
     facts.INVALID_BYTES,
     BUS,
-    "Linux or the adapter delivers CAN frames out of order",
+    "Linux or the adapter delivers CAN frames in the wrong order",
     advice.UPDATE_LINUX,
     advice.UPDATE_ADAPTER,
     advice.OTHER_KERNEL,
@@ -310,7 +310,17 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             ),
         ),
     ),
-    facts.BAD_COMMAND: (*_DELAYS, _SOFTWARE),
+    facts.BAD_COMMAND: (
+        _row(
+            facts.LEFT_RUNNING,
+            NOT_BUS,
+            "Klipper was restarted while the board was still working",
+            "Send FIRMWARE_RESTART.",
+            "Switch the heaters off before you restart the Klipper service.",
+        ),
+        *_DELAYS,
+        _SOFTWARE,
+    ),
     facts.STOP_UNEXPLAINED: (
         *_DELAYS,
         _row(None, NOT_BUS, "an error on the board, such as a bad sensor", "Read the error in klippy.log."),
@@ -328,6 +338,13 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _row(None, BUS, "a reply that was lost on the CAN bus"),
     ),
     facts.SENSOR_RANGE: (
+        _row(
+            facts.SENSOR_IN_CHIP,
+            NOT_BUS,
+            "the sensor inside the board's own chip reads outside its limits",
+            "If {board} is really that hot, cool it better.",
+            "If it is not, check its power. That sensor has no wires, so the board itself may be faulty.",
+        ),
         _row(
             facts.SENSOR_OPEN,
             NOT_BUS,
@@ -510,7 +527,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _row(
             facts.HOMING_FAILED,
             NOT_BUS,
-            "an endstop or a probe did not switch where Klipper expected it",
+            "a problem with an endstop, a probe or the axis that moves to it",
             Step("", facts.HOMING_FAILED),
         ),
     ),
@@ -519,7 +536,10 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.CONFIG_ERROR,
             NOT_BUS,
             "a mistake in the config",
-            Step("Search printer.cfg and its included files for the name in the error.", facts.CONFIG_ERROR),
+            Step(
+                "Find the section or the option that the error names. It is in printer.cfg or an included file.",
+                facts.CONFIG_ERROR,
+            ),
             "Correct the config, save it, and send RESTART.",
             "If you have just updated Klipper, look for that option in Klipper's Config_Changes.md.",
         ),
@@ -646,7 +666,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _row(
             facts.PORT_IS_PLACEHOLDER,
             NOT_BUS,
-            "printer.cfg still has the example for `serial:`",
+            "the `serial:` in printer.cfg is only an example, and not your board",
             "Run `ls /dev/serial/by-id/*`. Put that path after `serial:` in printer.cfg.",
         ),
         _row(
@@ -673,7 +693,8 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.PORT_UNUSABLE,
             NOT_BUS,
             "that serial port exists, but does not work",
-            "Check the `serial:` in printer.cfg. If that port is built into the host, turn it on.",
+            "Check the `serial:` in printer.cfg.",
+            "If the board is on the host's own pins, turn on the serial port in the host's settings.",
         ),
         _row(
             facts.BOARD_OFF_USB,
@@ -682,6 +703,14 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "If the printer was switched off, ignore this.",
             "Check the power and the USB cable of {board}.",
             "If you have just flashed it, press its reset button.",
+        ),
+        _row(
+            facts.PORT_WORKED_EARLIER,
+            NOT_BUS,
+            "the board has no power or is not connected, or its port has a new name",
+            "If the printer was switched off, ignore this.",
+            "Check the power and the USB cable of {board}.",
+            "Run `ls /dev/serial/by-id/*`. If the board has a new name there, put that after `serial:` in printer.cfg.",
         ),
         _WRONG_PORT,
         _row(

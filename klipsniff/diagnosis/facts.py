@@ -50,6 +50,8 @@ STOP_ORDERED = Fact('Klipper told {who} to stop ("{what}")', findings.MCU_SHUTDO
 SENSOR_OPEN = Fact()
 SENSOR_SHORTED = Fact()
 SENSOR_BEYOND_LIMITS = Fact()
+SENSOR_IN_CHIP = Fact()
+LEFT_RUNNING = Fact()  # Klipper was ended and started again, and the board was not reset
 
 # Klipper stops.
 KLIPPER_ERROR = Fact('Klipper stopped with "{what}"', findings.MCU_SHUTDOWN)
@@ -121,6 +123,7 @@ USB_BOARD_ABSENT = Fact("Klipper could not connect to {who}", findings.OTHER_MCU
 LOST_TOGETHER = Fact()
 HOST_MCU = Fact()  # the board is the host itself
 PORT_MISSING = Fact()
+PORT_WORKED_EARLIER = Fact()
 BOARD_OFF_USB = Fact()  # its port is missing, and is known to be the right one
 PORT_IS_PLACEHOLDER = Fact()
 PORT_FORBIDDEN = Fact()

@@ -59,7 +59,7 @@ def all_clear(log: KlippyLog, unreadable_bytes: bool) -> tuple[str, str, str]:
         title = "No failure found, but some bytes were unreadable"
         summary += " If bytes_invalid rises again, that is a fault. Give klipsniff the log again after the next print."
     elif log.runs[-1].on_can():
-        summary += f" It shows no errors on the CAN bus in {duration(active)} of work."
+        summary += f" It shows no errors on the CAN bus in {duration(active)} of use."
     if errors := log.runs[-1].all(LineKind.COMMAND_ERROR):
         summary += f' The last command that failed said "{errors[-1].text}" (line {errors[-1].line}).'
     if log.runs[-1].ends_mid_print:
@@ -96,8 +96,10 @@ def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) 
     since = "Since then" if failure is last_failure else "Since the last failure"
     # klippy writes no Stats while the printer only waits.
     worked = f" and was in use for about {duration(seconds)}" if (seconds := _active_seconds(later)) else ""
-    repaired = " So perhaps this is already fixed." if failure.overcome else ""
-    return f"{since} the printer has connected {plural(len(later), 'time')}{worked}, with no failure.{repaired}"
+    outlook = " So perhaps this is already fixed." if failure.overcome else ""
+    if later[-1] is not log.runs[-1]:
+        outlook = " At the end of the log, Klipper has not connected yet."
+    return f"{since} the printer has connected {plural(len(later), 'time')}{worked}, with no failure.{outlook}"
 
 
 def _joined(parts: Sequence[Array]) -> Array:

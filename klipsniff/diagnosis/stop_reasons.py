@@ -65,6 +65,8 @@ def board_stop(
         return replace(stop, detail="It had stopped earlier, and was found so at this time.", leftover=True)
     if reason.startswith("?"):
         return replace(stop, detail=f"Its reason has the number {reason[1:]}. Only the dictionary has words for that.")
+    if sensor and sensor.is_in_the_chip:
+        return replace(stop, detail=_sensor_words(sensor), also=(facts.SENSOR_IN_CHIP,))
     if sensor:
         clues = (_SENSOR_FAULTS[sensor.fault],) if sensor.is_known else ()
         return replace(stop, detail=_sensor_words(sensor), also=clues)

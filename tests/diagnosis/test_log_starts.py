@@ -15,6 +15,7 @@ REFUSALS = {
         "configparser.Error: Option 'pin' in section 'fan' must be specified",
         "Add that option",
     ),
+    "stepper": ("Config error", "configparser.Error: Section 'stepper_x' is not a valid config section", "kinematics"),
     "include": ("Config error", "configparser.Error: Include file 'a.cfg' does not exist", "[include]"),
     "python-can": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'can'", "pip install"),
     "plug-in": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'scipy'", "package scipy"),
@@ -156,6 +157,30 @@ def test_a_port_that_works_at_a_later_start_is_not_doubted(tmp_path, text, doubt
     verdict = read(tmp_path, text)["verdict"]
     assert (verdict["cause"], "`serial:`" in told(verdict)) == ("other_mcu_lost", doubts_the_port)
     assert "example" not in told(verdict)
+
+
+def test_a_port_that_worked_earlier_is_doubted_last(tmp_path):
+    assert "`serial:`" in read(tmp_path, no_port(2))["verdict"]["steps"][0]
+    steps = read(tmp_path, printing(1) + no_port(2))["verdict"]["steps"]
+    assert ["`serial:`" in step for step in steps] == [False, False, True]
+
+
+def test_a_port_without_its_folder_is_pointed_out(tmp_path):
+    text = no_port(1).replace("/dev/serial/by-id/", "")
+    assert "/dev/serial/by-id/" in read(tmp_path, text)["verdict"]["seen"][0]["text"]
+
+
+@pytest.mark.parametrize(("errno", "failures"), [(13, 2), (2, 1)], ids=["permission", "missing"])
+def test_one_try_at_the_end_of_the_log_never_reads_as_fixed(tmp_path, errno, failures):
+    error = f"mcu 'mcu': Unable to open serial port: [Errno {errno}] could not open port /dev/ttyACM0: no\n"
+    result = read(tmp_path, no_port(1) + printing(2) + start(3).partition("Loaded")[0] + error)
+    assert (len(result["failures"]), "fixed" in result["verdict"]["summary"]) == (failures, False)
+
+
+def test_a_crash_after_a_failed_connect_is_no_failure_of_its_own(tmp_path):
+    crash = 'Internal error on command:"SCAN"'
+    text = f"{no_port(1)}mcu 'mcu': Unable to connect\n{crash}\n{traceback('AttributeError: x')}{STOP.format(crash)}"
+    assert [each["cause"] for each in read(tmp_path, text)["failures"]] == ["other_mcu_lost"]
 
 
 def test_a_uuid_that_connects_later_is_not_doubted(tmp_path):

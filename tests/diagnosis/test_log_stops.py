@@ -1,7 +1,7 @@
 """Every way in which a klippy.log can show a stop: crashes, ended prints, heaters and drivers."""
 
 import pytest
-from logs import PRINT, STOP, printing, read, start, stats, traceback
+from logs import LOST, PRINT, STOP, printing, read, start, stats, traceback
 from support import klipsniff, node, told
 
 NEW_PROCESS = "Starting Klippy...\n"
@@ -38,6 +38,52 @@ def test_a_clock_that_is_whole_wraps_behind_shows_a_long_pause(tmp_path, ticks_o
     assert read(tmp_path, text + STOP.format("MCU 'mcu' shutdown: Timer too close"))["verdict"]["cause"] == cause
 
 
+def test_a_clock_that_wraps_after_its_board_was_lost_shows_no_pause(tmp_path):
+    reset = f"Resetting prediction variance 300.0: freq=168000833 diff={-(2**32)} stddev=3629.950\n"
+    findings = read(tmp_path, printing() + LOST.format("mcu") + reset)["findings"]
+    assert [each["code"] for each in findings] == ["other_mcu_lost"]
+
+
+@pytest.mark.parametrize(
+    ("exception", "first_step"),
+    [("gcode.CommandError: Unable to get file list", "[virtual_sdcard]"), ("KeyError: 'x'", "your Klipper plug-ins")],
+    ids=["no folder", "unknown"],
+)
+def test_a_crash_in_klippers_own_module_names_no_plug_in(tmp_path, exception, first_step):
+    crash = "Unhandled exception during run"
+    text = f"{printing()}{crash}\n{traceback(exception, 'extras/menu.py')}{STOP.format(crash)}"
+    assert first_step in read(tmp_path, text)["verdict"]["steps"][0]
+
+
+@pytest.mark.parametrize(("restarted", "certainty"), [("132.0", "shown"), ("900.0", "unknown")])
+def test_a_board_that_was_left_running_stops_at_the_next_connect(tmp_path, restarted, certainty):
+    text = printing() + NEW_PROCESS + start(2).replace(" 100.0)", f" {restarted})")
+    reason = "MCU 'mcu' shutdown: Scheduled digital out event will exceed max_duration"
+    assert read(tmp_path, text + STOP.format(reason))["verdict"]["certainty"] == certainty
+
+
+def test_a_sensor_inside_the_chip_has_no_wires_to_check(tmp_path):
+    text = with_config(printing(), "[temperature_sensor chip]\nsensor_type = temperature_mcu\nsensor_mcu = head")
+    text += STOP.format("MCU 'head' shutdown: ADC out of range")
+    verdict = read(tmp_path, text + "Sensor 'chip' temperature -67.600 not in range 0.000:160.000\n")["verdict"]
+    assert (verdict["certainty"], "plug" in verdict["advice"], "power" in verdict["advice"]) == ("shown", False, True)
+
+
+def test_a_full_queue_is_quoted_as_linux_said_it(tmp_path):
+    error = "b'Got error -1 in can write: (11)Resource temporarily unavailable'\n"
+    assert '"Resource temporarily unavailable"' in told(read(tmp_path, printing() + error * 4))
+
+
+def test_a_toolhead_that_never_moved_was_not_moving(tmp_path):
+    text = printing(each=lambda _: {"buffer": 0.001}) + STOP.format("Shutdown due to M112 command")
+    assert read(tmp_path, text)["failures"][0]["situation"] is None
+
+
+def test_bytes_read_while_idle_are_no_heavy_stream(tmp_path):
+    text = start() + "".join(stats(101 + 900 * n, buffer=0, bytes_invalid=7 * n) for n in range(3))
+    assert read(tmp_path, text)["verdict"]["cause"] == "frames_reordered"
+
+
 def in_a_print(day=1):
     return printing(day).replace("print_stall=0", "print_stall=0 sd_pos=812")
 
@@ -52,6 +98,7 @@ HARMLESS = {
     "a homing fails, and a print is finished": printing() + NO_TRIGGER + PRINT + "Finished SD card print\n",
     "a homing fails, and OctoPrint prints": printing() + NO_TRIGGER + "".join(map(stats, range(140, 500))),
     "a file is missing, and another starts": printing() + NO_FILE + PRINT,
+    "a macro says something as a print is cancelled": printing() + PRINT + "Printer not homed\n" + LEFT,
     "a move is typed wrongly": printing() + "Move out of range: 1 2 3\n",
     "a RESTART during a print": in_a_print() + printing(2),
 }

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 from klipsniff.diagnosis import facts
+from klipsniff.diagnosis.advice import CHECK_SDCARD_PATH
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.log_detectors import delays
 from klipsniff.diagnosis.log_detectors.context import NEXT_STATS, Observed, RunContext
@@ -26,18 +27,18 @@ _HOMING_FIXES = {
         "Move the toolhead away from that endstop or probe. Send QUERY_ENDSTOPS.",
         "If it says TRIGGERED, check its wires, and its pin in printer.cfg.",
     ),
-    r"Probe samples exceed": ("Check that the probe, the toolhead and the bed are not loose. Try a slower probing.",),
+    r"Probe samples exceed": ("Check that the probe and the toolhead are not loose.", "Lower the probe's `speed`."),
     r"BLTouch failed": ("Check the wires of the BLTouch. Check that its pin moves freely.",),
     r"Too many retries|Retries aborting": ("Check the probe, the Z motors and their order in printer.cfg.",),
 }
 _FIXES = {
     r"Error evaluating|called recursively": ("Repair the macro that the error names.",),
     r"Move out of range": ("Check that the model fits the printer, and that the start G-code stays in the limits.",),
-    r"Must home|Printer not homed": ("Put G28 at the start of the print, before any move.",),
+    r"Must home": ("Put G28 at the start of the print, before any move.",),
     r"Extrude below minimum": ("Heat the hotend with M109 before the print extrudes.",),
     r"Move exceeds maximum extr|Extrude only move": ("Check the extrusion in the slicer and in the start G-code.",),
     r"Invalid speed": ("The speed after F must be more than 0. Check the speeds in the slicer and in your macros.",),
-    _NO_FILE: ("Check `path` in the section [virtual_sdcard]. It must be the folder that your uploads go to.",),
+    _NO_FILE: (CHECK_SDCARD_PATH,),
     **_HOMING_FIXES,
 }
 _KEEPS_FROM_A_PRINT = re.compile(rf"(?!Error evaluating).*(?:{'|'.join(_HOMING_FIXES)})|{_NO_FILE}$")

@@ -29,6 +29,7 @@ _OF_A_PORT = {
     facts.PORT_MISSING: r"Errno (?:2|19|6)\]",
     facts.PORT_UNUSABLE: r"Could not configure port|Errno (?:5|21|25)\]",
 }
+_NO_WAIT_HELPS = (facts.PORT_IS_PLACEHOLDER, facts.PORT_FORBIDDEN)
 _PORT = re.compile(r"(?:open|lock) port (\S+?): |: '(.*)'$")
 
 
@@ -43,7 +44,8 @@ def failed_connects(context: RunContext) -> Observed:
         return
     tries = [each for each in tries if (each.mcu or "mcu") == name]
     gave_up = next((each for each in tries if each.kind is LineKind.GAVE_UP), None)
-    if gave_up or len(tries) >= _TRIES or name in context.unanswered or run.is_excerpt:
+    is_lasting = any(re.search(_OF_A_PORT[fact], tries[-1].text) for fact in _NO_WAIT_HELPS)
+    if gave_up or is_lasting or len(tries) >= _TRIES or name in context.unanswered or run.is_excerpt:
         tries = [each for each in tries if each.kind is not LineKind.GAVE_UP] or tries
         yield from _failure(context, run.mcu(name), gave_up or tries[-1], tries)
 
@@ -63,12 +65,7 @@ def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> 
     error = f"mcu '{mcu.name}': {kind.text}"
     failure = Observation(facts.NEVER_ANSWERED, context.who(mcu.name), start, ends=Ends.CONNECT, error=error)
     if mcu.off_bus or re.match("Unable to open (?:serial )?port", last_try.text):
-        absent = _absent_from_its_port(failure, last_try)
-        # An earlier start proves less: new firmware or an update of Linux can change the name.
-        if facts.PORT_MISSING in absent.also and context.last_answers.get(mcu.address, 0) > run.line:
-            detail = f"{absent.detail} That port worked at a later start, so its name is right."
-            absent = replace(absent, detail=detail, also=(facts.BOARD_OFF_USB,))
-        yield absent
+        yield _with_other_starts(context, mcu, _absent_from_its_port(failure, last_try))
     elif fact := socket_fact(last_try.text):
         detail = f'Linux said "{last_try.text.removeprefix("Unable to open CAN port: ")}".'
         if fact is facts.INTERFACE_MISSING and not socket_fact(tries[0].text):
@@ -86,6 +83,17 @@ def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> 
             yield context.watched(facts.WRONG_UUID, mcu.name, "That uuid connected at another start, so it is right.")
 
 
+def _with_other_starts(context: RunContext, mcu: Mcu, absent: Observation) -> Observation:
+    """An earlier start proves less than a later one: new firmware or an update of Linux can change a port's name."""
+    if facts.PORT_MISSING not in absent.also or mcu.address not in context.last_answers:
+        return absent
+    if context.last_answers[mcu.address] > context.run.line:
+        detail = f"{absent.detail} That port worked at a later start, so its name is right."
+        return replace(absent, detail=detail, also=(facts.BOARD_OFF_USB,))
+    detail = f"{absent.detail} That port worked at an earlier start."
+    return replace(absent, detail=detail, also=(facts.PORT_WORKED_EARLIER,))
+
+
 def _absent_from_its_port(failure: Observation, last_try: Event) -> Observation:
     failure = replace(failure, fact=facts.USB_BOARD_ABSENT)
     if last_try.kind is not LineKind.NO_PORT:
@@ -99,4 +107,7 @@ def _absent_from_its_port(failure: Observation, last_try: Event) -> Observation:
     reason = re.sub(
         r"Unable to open[^:]*: |\[Errno \d+\] |: '.*", "", last_try.text[max(last_try.text.rfind("[Errno"), 0) :]
     )
-    return replace(failure, detail=f'Klipper could not open {port}. Linux said "{reason}".', also=clues)
+    detail = f'Klipper could not open {port}. Linux said "{reason}".'
+    if port.startswith("its port usb-"):
+        detail += " The name must begin with /dev/serial/by-id/."
+    return replace(failure, detail=detail, also=clues)

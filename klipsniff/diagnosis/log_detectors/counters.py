@@ -17,6 +17,7 @@ from klipsniff.diagnosis.words import duration, plural
 from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Mcu
+from klipsniff.printer.log.stats import HOST
 
 _MANY_RESENDS, _LARGE_SHARE = 20, 0.02  # a busy but sound host resends about half a percent of its bytes
 _HEAVY_STREAM = 10_000  # bytes a second, as from an accelerometer; a node that is so busy can damage an ack itself
@@ -41,7 +42,8 @@ def _invalid_bytes(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
     if not len(rows := np.flatnonzero(rises)):
         return
     # Klipper's manual minds a counter that keeps rising, and not one that rises once.
-    calm = np.count_nonzero(stats.rises(mcu.name, "bytes_read")[rows] < _HEAVY_STREAM)
+    seconds = np.fmax(stats.rises(HOST, "time")[rows], 1)  # an idle printer writes no Stats
+    calm = np.count_nonzero(stats.rises(mcu.name, "bytes_read")[rows] / seconds < _HEAVY_STREAM)
     severity = Severity.WARNING if calm > 1 or len(rows) > _MANY_RESENDS else Severity.INFO
     rise = _rise(context, facts.SERIAL_DAMAGE if mcu.off_bus else facts.INVALID_BYTES, mcu, "bytes_invalid", rows)
     rise = replace(rise, what=plural(int(rises.sum()), "unreadable byte"), rated=severity)
@@ -52,7 +54,7 @@ def _rise(context: RunContext, fact: Fact, mcu: Mcu, counter: str, rows: Array) 
     start, end = context.at_stats(rows[0]), context.at_stats(rows[-1])
     detail = f"Its {counter} shows that."
     if len(rows) > 1:
-        detail = f"Its {counter} rose in {len(rows):,} steps. The last step was {end.words}."
+        detail = f"Its {counter} rose in {len(rows):,} Stats lines. The last was {end.words}."
     return Observation(fact, context.who(mcu.name), start, "", detail, until=end, earlier=1.0, later=_STILL_AT_WORK)
 
 
@@ -104,7 +106,7 @@ def _wire_events(context: RunContext) -> Iterator[Observation]:
     if full := [each for each in timed if each.kind is LineKind.CAN_ERROR and is_queue_full(each.text)]:
         start, end = (context.at(each.line, each.time) for each in (full[0], full[-1]))
         count = len(full) if len(full) < len(run.all(LineKind.CAN_ERROR)) else run.counts[LineKind.CAN_ERROR]
-        detail = f'Linux said "No buffer space" {plural(count, "time")}.'
+        detail = f'Linux said "{full[0].text.partition(")")[2]}" {plural(count, "time")}.'
         overflow = Observation(facts.QUEUE_FULL, context.host, start, "", detail, until=end, later=_STILL_AT_WORK)
         # A queue that is too short overflows while the boards go on answering. A dead bus fills any queue.
         answering = any(context.rise(name, "bytes_read", full[0].time, math.inf) for name in run.stats.mcus)

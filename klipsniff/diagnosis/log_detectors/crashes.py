@@ -2,6 +2,7 @@
 
 from pathlib import PurePosixPath
 
+from klipsniff.diagnosis.advice import CHECK_SDCARD_PATH
 from klipsniff.diagnosis.words import listed
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
@@ -17,12 +18,27 @@ def traceback_of(run: Run, stop: Event) -> Traceback | None:
 
 
 def origin_of(run: Run, traceback: Traceback) -> str:
-    modules = [PurePosixPath(each) for each in traceback.modules if PurePosixPath(each).stem not in _PASSED_THROUGH]
-    plug_ins = [
+    if plug_ins := _plug_ins(run, traceback):
+        return f"It came from the plug-in {listed(plug_ins[-2:])}."
+    names = [each.name for each in _modules(traceback)]
+    return f"It happened while Klipper ran the code in {listed(names[-2:])}." if names else ""
+
+
+def fix_for(run: Run, traceback: Traceback) -> tuple[str, ...]:
+    if "Unable to get file list" in traceback.words:
+        return (CHECK_SDCARD_PATH,)
+    if plug_ins := _plug_ins(run, traceback):
+        return (f"Update the plug-in {plug_ins[-1]}, and check its section in printer.cfg.",)
+    return ("Repair the macro that the error names.",) if "gcode_macro" in traceback.words else ()
+
+
+def _modules(traceback: Traceback) -> list[PurePosixPath]:
+    return [PurePosixPath(each) for each in traceback.modules if PurePosixPath(each).stem not in _PASSED_THROUGH]
+
+
+def _plug_ins(run: Run, traceback: Traceback) -> list[str]:
+    return [
         each.name
-        for each in modules
+        for each in _modules(traceback)
         if each.parts[0] == "plugins" or "/".join(each.with_suffix("").parts[:2]) in run.software.plug_ins
     ]
-    if plug_ins:
-        return f"It came from the plug-in {listed(plug_ins[-2:])}."
-    return f"It happened while Klipper ran {listed([each.name for each in modules[-2:]])}." if modules else ""

@@ -40,7 +40,7 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
         facts.SILENT, context.who(lost[0].name), start, earlier=_SILENT_FOR, ends=Ends.SESSION, error=error
     )
     if off_bus and any(mcu.interface for mcu in lost):
-        detail = "Some of them are on USB, and some on the CAN bus. A CAN fault cannot stop a board on USB."
+        detail = f"{context.who(off_bus[0].name)} is not on the CAN bus, so a CAN fault cannot stop it."
         yield replace(symptom, fact=facts.ALL_BOARDS_LOST, who=context.host, what=_names(context, lost), detail=detail)
     elif off_bus[1:]:
         detail = f"{_names(context, off_bus[1:])} stopped at the same time."
@@ -48,7 +48,9 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
     elif off_bus and off_bus[0].is_the_hosts:
         yield replace(symptom, fact=facts.USB_BOARD_LOST, detail="It is a program on the host.", also=(facts.HOST_MCU,))
     elif off_bus:
-        detail = "Its USB or serial device disappeared." if device_gone else "It is not on the CAN bus."
+        detail = "It is not on the CAN bus." if run.may_use_can else ""
+        if device_gone:
+            detail = "Its USB or serial device disappeared."
         yield replace(symptom, fact=facts.USB_BOARD_LOST, who=context.who(off_bus[0].name), detail=detail)
     else:
         details = ["It did not answer for 5 seconds."]

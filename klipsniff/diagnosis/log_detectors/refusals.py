@@ -31,12 +31,13 @@ _HEADINGS = {"Protocol error": facts.FIRMWARE_MISMATCH, "Unhandled exception": f
 # Likewise.
 _CONFIG_FIXES = {
     r"Unable to open config file|Include file": "Put that file there, or correct its name in the [include] line.",
+    r"'stepper_\w+' is not a valid": "Check that name, and `kinematics` in [printer]. It decides which steppers exist.",
     r"not a valid config section": "Check how that section is spelled. If a plug-in adds it, install that plug-in.",
-    r"Unknown pin chip name": "A pin has that name before its `:`. Correct it, or add the missing [mcu] or probe.",
+    r"Unknown pin chip name": "A pin begins with that name, but no [mcu] or probe has it. Correct the pin.",
     r"used multiple times": "Search the config for that pin. Only one section may use it.",
     r"is not valid in section": "Check how that option is spelled, and that it is in the right section. Or delete it.",
     r"Option 'serial' in section 'mcu": "Give that board a `serial:` for USB, or a `canbus_uuid:` for the CAN bus.",
-    r"Error loading template '[^']*'$": "The next line of klippy.log says what is wrong in that macro. Repair that.",
+    r"template '[^']*'$|contains parsing errors": "The next line of klippy.log shows the wrong line. Repair that.",
     r"must be specified": "Add that option to that section.",
 }
 _BOARD = re.compile(r"(?:MCU|mcu) '([^']+)'")

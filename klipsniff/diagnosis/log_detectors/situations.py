@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from klipsniff.decoding.sensors import Fault, OutOfRange, Sensor, limits_of
+from klipsniff.decoding.sensors import IN_THE_CHIP, Fault, OutOfRange, Sensor, limits_of
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.findings import MCU_SHUTDOWN
 from klipsniff.diagnosis.log_detectors.context import RunContext
@@ -18,6 +19,7 @@ from klipsniff.printer.log.runs import Event, Run
 from klipsniff.printer.log.stats import HOST, TEMPERATURE, number
 
 _SAME_LIMIT = 0.5  # degrees
+_LEAST_MOVE = 0.01  # seconds; a toolhead that never moved can show 0.001
 _FRESH_STATS = 2.5  # they come each second while the printer is active
 
 
@@ -55,7 +57,7 @@ def _activity(run: Run, row: int) -> str | None:
     queued, printing = (run.stats.get(HOST, name)[row] for name in ("buffer_time", "sd_pos"))
     if printing >= 0:
         return PRINTING
-    if queued > 0:
+    if queued > _LEAST_MOVE:
         return MOVING
     return IDLE if queued == 0 else None
 
@@ -63,19 +65,23 @@ def _activity(run: Run, row: int) -> str | None:
 def sensor_out_of_range(run: Run, stop: Event, mcu: str) -> OutOfRange | None:
     """Newer versions of klippy name it. Of older ones, the Stats or the dump may show it."""
     if kind := run.first(LineKind.SENSOR):
-        section = next((name for name in _sensors_on(run, mcu) if short_name(name) == kind.mcu), kind.mcu)
+        sensors = (name for name, section in run.config.sections.items() if "sensor_type" in section)
+        section = next((name for name in sensors if short_name(name) == kind.mcu), kind.mcu)
         return _judged(run, section, number(kind.text))
     suspects = list(_beyond_limits(run, stop, mcu)) or list(_dumped_beyond_limits(run, mcu))
     return suspects[0] if len(suspects) == 1 else None
 
 
 def _sensors_on(run: Run, mcu: str) -> dict[str, Section]:
-    pins = {name: section["sensor_pin"] for name, section in run.config.sections.items() if "sensor_pin" in section}
-    return {
-        name: run.config.sections[name]
-        for name, pin in pins.items()
-        if (pin.rpartition(":")[0].strip() or "mcu") == mcu
-    }
+    return {name: section for name, section in run.config.sections.items() if _board_of_sensor(section) == mcu}
+
+
+def _board_of_sensor(section: Section) -> str | None:
+    if section.get("sensor_type") == IN_THE_CHIP:
+        return section.get("sensor_mcu", "mcu")
+    if "sensor_pin" in section:
+        return section["sensor_pin"].rpartition(":")[0].strip() or "mcu"
+    return None
 
 
 def _beyond_limits(run: Run, stop: Event, mcu: str) -> Iterator[OutOfRange]:
@@ -114,4 +120,4 @@ def _judged(run: Run, name: str, degrees: float) -> OutOfRange:
     section = run.config.sections.get(name, {})
     sensor = None if math.isnan(degrees) else Sensor.of(section, run.config)
     fault = sensor.fault_of_degrees(degrees) if sensor else Fault.BEYOND_LIMITS
-    return OutOfRange(short_name(name), fault, degrees, limits_of(section), is_known=bool(sensor))
+    return replace(OutOfRange.of(short_name(name), section, fault, degrees), is_known=bool(sensor))

@@ -7,7 +7,7 @@ from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.driver_flags import flags_in
 from klipsniff.diagnosis.log_detectors import delays
 from klipsniff.diagnosis.log_detectors.context import LOST, NEXT_STATS, Observed, RunContext
-from klipsniff.diagnosis.log_detectors.crashes import origin_of, traceback_of
+from klipsniff.diagnosis.log_detectors.crashes import fix_for, origin_of, traceback_of
 from klipsniff.diagnosis.log_detectors.heaters import course_of
 from klipsniff.diagnosis.log_detectors.losses import loss
 from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, situation_of
@@ -22,7 +22,7 @@ _LOST = re.compile(rf"{LOST} '(.*)'")
 _RESTARTED = re.compile(r"MCU '(.*)' spontaneous restart")
 _SHUTDOWN = re.compile(r"(Previous )?MCU '(.*?)' shutdown: ?(.*)")
 _SERVICE_STOPPED = "Force shutdown command"  # klipper-mcu.service says so whenever it is stopped, as at a reboot
-_REFUSED_LATE = "Internal error during ready callback"
+_RESTART_SECONDS = 10.0
 # By what klippy's own reason holds; the first that fits. Any other is a KLIPPER_ERROR.
 _REASONS = {
     facts.EMERGENCY_STOP: r"^Shutdown due to",
@@ -62,16 +62,15 @@ def _klippy_stop(context: RunContext, stop: Event, words: str) -> Observed:
     traceback = traceback_of(context.run, stop)
     if traceback and "GreenletExit" in traceback.kind:
         return  # a restart ends whatever was still waiting
-    if words.startswith(_REFUSED_LATE) and run.first(LineKind.START_REFUSED):
-        return  # that is the refused start, told a second time
+    if any(each.line < stop.line for each in run.all(LineKind.START_REFUSED, LineKind.GAVE_UP)):
+        return  # the start had failed already, and this only follows from that
     reason = f"{words} {traceback.exception}" if traceback else words
     fact = next((fact for fact, pattern in _REASONS.items() if re.search(pattern, reason)), facts.KLIPPER_ERROR)
     start = context.at(stop.line, stop.time)
     symptom = Observation(fact, context.host, start, words, later=NEXT_STATS, ends=Ends.SESSION, error=words)
     if traceback:
         detail = sentences(f'The error was "{traceback.exception}" (line {traceback.line}).', origin_of(run, traceback))
-        fix = ("Update or repair the macro or the plug-in that the error names.",) if traceback.modules else ()
-        symptom = replace(symptom, detail=detail, also=(facts.TRACEBACK,), fix=fix)
+        symptom = replace(symptom, detail=detail, also=(facts.TRACEBACK,), fix=fix_for(run, traceback))
     elif fact in (facts.HEATER_ERROR, facts.DRIVER_ERROR):
         clues, detail = course_of(run, words.split()[1]) if fact is facts.HEATER_ERROR else flags_in(words)
         symptom = replace(symptom, detail=detail, also=clues)
@@ -98,6 +97,8 @@ def _board_stop(context: RunContext, stop: Event, words: str, mcu: str, reason: 
     )
     if not context.run.dump(mcu):
         symptom = replace(symptom, later=NEXT_STATS)
+    if symptom.fact is facts.BAD_COMMAND and _was_left_running(context, stop):
+        symptom = replace(symptom, also=(facts.LEFT_RUNNING,))
     if timing:
         symptom = replace(symptom, detail=delays.fatal_command(context, stop, mcu, stopped))
         if pause := delays.pause_before(context, stop, mcu, stopped):
@@ -106,3 +107,12 @@ def _board_stop(context: RunContext, stop: Event, words: str, mcu: str, reason: 
             yield from delays.host_on_time(context, stop, mcu, stopped)
         yield from delays.links_before(context, stop, stopped, after_pause=bool(pause))
     yield replace(symptom, situation=situation_of(context, symptom, sensor))
+
+
+def _was_left_running(context: RunContext, stop: Event) -> bool:
+    """The run before was ended from outside just now, and this one stopped as it connected."""
+    run = context.run
+    before = context.before
+    if not before or not len(before.stats) or before.first(LineKind.STOP, LineKind.RESTART):
+        return False
+    return 0 <= run.start - before.end < _RESTART_SECONDS and stop.time - run.start < _RESTART_SECONDS

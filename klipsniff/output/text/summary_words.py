@@ -49,7 +49,7 @@ def node_heading(node: NodeRecord, among_buses: bool) -> str:
 
 def blame(bus_at_fault: bool | None) -> str:
     return {
-        True: "The CAN bus is to blame. That includes its adapter and its driver.",
+        True: "The CAN bus is to blame. That includes its adapter and the adapter's Linux driver.",
         False: "The CAN bus is not to blame.",
         None: "It is not clear if the CAN bus is to blame.",
     }[bus_at_fault]
@@ -146,7 +146,9 @@ class Remark(NamedTuple):
     @property
     def text(self) -> str:
         text = (
-            f"{self.finding.summary} The same for {listed(self.likewise)}." if self.likewise else self.finding.summary
+            f"{self.finding.summary} This also happened on {listed(self.likewise)}."
+            if self.likewise
+            else self.finding.summary
         )
         advised = self.finding.code in OF_DICTIONARIES or (self.finding.severity != "info" and not self.is_symptom)
         return f"{text} {self.finding.advice}" if advised else text

@@ -214,7 +214,6 @@ LINES: list[tuple[LineKind, str]] = [
             r"Unknown g-code state",
             r"Requested temperature \(",
             r"bed_mesh: (?:Unknown profile|ERROR)",
-            r"Printer not homed",
             r"SD(?:CARD_RESET_FILE cannot| busy)",
             r"G[23](?:/G3)? (?:does not support|requires)",
             r"Machine does not support G20",

@@ -342,8 +342,8 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.SENSOR_IN_CHIP,
             NOT_BUS,
             "the sensor inside the board's own chip reads outside its limits",
-            "If {board} is really that hot, cool it better.",
-            "If it is not, check its power. That sensor has no wires, so the board itself may be faulty.",
+            "If it reads too hot, cool {board} better.",
+            "If the reading cannot be true, check the power of {board}. That sensor has no wires.",
         ),
         _row(
             facts.SENSOR_OPEN,

@@ -131,10 +131,29 @@ class UnevenSeries(Series):
 
     def _bins_for(self, times: Array) -> Array:
         self.bins = self._most
-        return np.clip(self._edges.searchsorted(times, "right") - 1, 0, self.bins - 1)
+        return _bins_between(self._edges, times)
 
     def edges(self) -> Array:
         return self._edges
+
+
+class Intervals:
+    """For many columns with the same times. Which interval each time falls in is worked out only once."""
+
+    def __init__(self, edges: Array, times: Array) -> None:
+        self._count = len(edges) - 1
+        self._inside = (times >= edges[0]) & (times <= edges[-1])
+        self._bins = _bins_between(edges, times[self._inside])
+
+    def folded(self, fold: Fold, values: Array) -> Array:
+        operation, empty = fold.value
+        column = np.full(self._count, empty, np.float64)
+        operation.at(column, self._bins, values[self._inside].astype(np.float64))
+        return column
+
+
+def _bins_between(edges: Array, times: Array) -> Array:
+    return np.clip(edges.searchsorted(times, "right") - 1, 0, len(edges) - 2)
 
 
 def plot_series(start: float | None = None, end: float | None = None) -> Series:

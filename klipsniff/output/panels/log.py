@@ -8,7 +8,7 @@ import numpy as np
 
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.log_series import note_run
-from klipsniff.measurements.series import Measure, Series, UnevenSeries
+from klipsniff.measurements.series import Fold, Intervals, Measure, Series
 from klipsniff.output.panels.base import Panels, required
 from klipsniff.output.panels.colours import COLOURS, INK
 from klipsniff.output.panels.model import Curve, Merge, NoData, Panel, Style
@@ -86,18 +86,19 @@ class LogPanels(Panels):
         owners: dict[str, list[str]] = {}
         for owner, name in dict.fromkeys(field for run in self._offsets for field in run.stats.fields):
             owners.setdefault(name, []).append(owner)
+        if not owners:
+            return []
+        times = np.concatenate([run.stats.time + offset for run, offset in self._offsets.items()])
+        intervals = Intervals(self._edges, times)
         panels = []
         for name in sorted(owners)[:_MOST_FIELDS]:
             coloured = zip(owners[name][:_MOST_OWNERS], itertools.cycle(COLOURS))
-            panels.append(
-                Panel(name, "", self._edges, [self._field(owner, name, colour) for owner, colour in coloured])
-            )
+            curves = [self._field(intervals, owner, name, colour) for owner, colour in coloured]
+            panels.append(Panel(name, "", self._edges, curves))
         return panels
 
-    def _field(self, owner: str, name: str, colour: str) -> Curve:
-        series = UnevenSeries(self._edges)
-        extremes = (Measure.SIGNAL_MAX, Measure.SIGNAL_MIN)
-        for (run, offset), measure in itertools.product(self._offsets.items(), extremes):
-            series.add(_THE_HOST, measure, run.stats.time + offset, run.stats.get(owner, name))
-        highs, lows = (series.get(_THE_HOST, measure) for measure in extremes)
+    def _field(self, intervals: Intervals, owner: str, name: str, colour: str) -> Curve:
+        values = np.concatenate([run.stats.get(owner, name) for run in self._offsets])
+        highs = intervals.folded(Fold.MAX, values)
+        lows = intervals.folded(Fold.MIN, values)
         return Curve("host" if owner == HOST else owner, colour, Style.LINE, Merge.MAX, highs, lows)

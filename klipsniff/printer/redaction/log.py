@@ -20,6 +20,8 @@ _STATS_FIELD = re.compile(rf"[a-z][a-z0-9_]{{0,30}}={_NUMBER}|bus_state=[a-z]{{1
 _VERSION = re.compile(r"v?(?:\d|20\d\d)\.\d\d?(?:\.\d{1,3})?(?:-\d+-g[0-9a-f]+)?(?:-dirty)?|[0-9a-f]{7,12}\b")
 _MODULE = re.compile(rf"{MODULE_FOLDERS}/[A-Z]{{0,3}}[a-z0-9_/-]+(?:\.py)?(?![\w.])")
 _IDENTIFIER = re.compile(r"[a-z][a-z0-9_]{0,40}")
+_PLAIN_MESSAGE = rf"{_IDENTIFIER.pattern}(?: {_IDENTIFIER.pattern}=-?\d{{1,10}})*"
+_PLAIN_BLOCK = re.compile(rf"{_PLAIN_MESSAGE}(?:, {_PLAIN_MESSAGE})*")  # only names and numbers, as most are
 _MOST_SHAPES = 1000
 _NUMBERS_ONLY = {
     LineKind.CONSTANTS: r"\b(?:(?:CANBUS_[A-Z]+|CLOCK_FREQ|ADC_MAX)=\d+|MCU=[a-z][a-z0-9]+)(?!\S)",
@@ -92,6 +94,8 @@ class _Copier(Reader):
             self._copy(step[0])
 
     def _messages_text(self, block: DumpedBlock) -> str:
+        if _PLAIN_BLOCK.fullmatch(block.text):
+            return block.text
         messages = (each for each in block.messages() if _IDENTIFIER.fullmatch(each.name))
         return ", ".join(" ".join([each.name, *self._params(each)]) for each in messages)
 

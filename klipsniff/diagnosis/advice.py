@@ -61,7 +61,7 @@ MOTOR_POWER = "Check the motor power supply, and its wires to that driver's boar
 CHECK_DRIVER = "Check the motor power of that driver, the wires of its motor and its cooling."
 DRIVER_WIRE = (
     "Check that the driver has motor power. USB power is not enough.",
-    "Switch the printer off. Push the driver fully into its socket. Check the UART or SPI jumpers under it.",
+    "Switch the printer off. If the driver is in a socket, push it fully in. Check its UART or SPI jumpers.",
     "Check its uart_pin, uart_address or cs_pin in printer.cfg. Then switch the printer on again.",
 )
 CHECK_SDCARD_PATH = "Check `path` in the section [virtual_sdcard]. It must be the folder that your uploads go to."

@@ -291,7 +291,7 @@ _DRIVERS_SHARE = _row(
     NOT_BUS,
     "no motor power, or a wrong setting that these drivers share",
     "Check the motor power supply and its fuse. USB power is not enough.",
-    "Switch the printer off. Check the UART or SPI jumpers under these drivers.",
+    "Switch the printer off. If these drivers are in sockets, check their UART or SPI jumpers.",
     "Check their type and their pins in printer.cfg.",
 )
 

@@ -95,7 +95,7 @@ PRINT_ABORTED = _declare(
 HOMING_FAILED = _declare(
     "homing_failed",
     Severity.ERROR,
-    "Homing or probing failed outside a print, because of an endstop or a probe. The printer has not printed since.",
+    "Homing or probing failed outside a print, because of an endstop or a probe. No long print has followed it.",
 )
 DRIVER_UNREADABLE = _declare(
     "driver_unreadable",

@@ -32,13 +32,18 @@ def most_urgent(failures: Sequence[Case], groups: Sequence[FindingGroup]) -> Cas
     if not pressing:
         return _worst(faults) or next(reversed(failures), None)
     captured = [each for each in pressing if Source.CAPTURE in each.evidence.sources]
-    failure = min(captured, key=_gives_way) if captured else pressing[-1]
+    failure = min(captured, key=_rank_in_a_capture) if captured else pressing[-1]
     if _gives_way(failure):
         own_faults = [each for each in faults if each.case.evidence is failure.evidence]
         # A board that is still stopped only repeats that stop.
         news = [each for each in failures if each.symptom.fact is not facts.STILL_STOPPED]
         return _worst(own_faults) or (failure if captured else news[-1])
     return failure
+
+
+def _rank_in_a_capture(failure: Case) -> tuple[bool, bool]:
+    """A homing that an endstop failed brings about nothing that comes after it."""
+    return _gives_way(failure), failure.symptom.fact is facts.HOMING_FAILED
 
 
 def _gives_way(failure: Case) -> bool:

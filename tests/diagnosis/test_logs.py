@@ -213,6 +213,16 @@ def test_a_capture_begun_mid_print_is_lined_up_with_its_run(tmp_path):
     assert "Timer too close" in late["verdict"]["title"]
 
 
+def test_a_failed_homing_does_not_hide_a_later_stop_in_the_capture(tmp_path):
+    lines = text_of(STALLED).splitlines(keepends=True)
+    second_stats = [at for at, line in enumerate(lines) if line.startswith("Stats ")][1]
+    lines.insert(second_stats + 1, "No trigger on stepper_x after full movement\n")
+    (log := tmp_path / "log").write_text("".join(line for line in lines if "SD card print" not in line))
+    result = joined(tmp_path, frames_of("host-stalled"), log=log)
+    assert [each["cause"] for each in result["failures"]] == ["homing_failed", "host_stalled"]
+    assert result["verdict"]["cause"] == "host_stalled"
+
+
 def test_a_failure_just_after_the_capture_ended(tmp_path):
     (log := tmp_path / "log").write_text(re.sub(r"(?m)^Receive:.* clock clock.*\n", "", text_of(STALLED)))
     result = joined(tmp_path, since(frames_of("host-stalled"), 0, 13.9), log=log)

@@ -250,6 +250,11 @@ _DELAYS = (
 )
 # For "Timer too close" and its kin, which only lateness brings about.
 _LATE = (*_DELAYS, *_unless(facts.HOST_PAUSED, *_unless(facts.LINK_HELD, _SOFTWARE)))
+_ANY_STOP = (
+    *_DELAYS,
+    _row(None, NOT_BUS, "an error on the board, such as a bad sensor", "Read the error in klippy.log."),
+    _row(None, BUS, "a reply that was lost on the CAN bus"),
+)
 # A CAN controller repeats a damaged frame at once, and klippy a lost one after 25 ms.
 _FROM_THE_WIRE = _within(0.1, _WIRE_ERRORS, _COUNTED_ERRORS)
 # With nobody left to receive its frames, a sender reports errors.
@@ -321,11 +326,8 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         *_DELAYS,
         _SOFTWARE,
     ),
-    facts.STOP_UNEXPLAINED: (
-        *_DELAYS,
-        _row(None, NOT_BUS, "an error on the board, such as a bad sensor", "Read the error in klippy.log."),
-        _row(None, BUS, "a reply that was lost on the CAN bus"),
-    ),
+    facts.STOP_UNEXPLAINED: _ANY_STOP,
+    facts.STOP_UNNAMED: _ANY_STOP,
     facts.STOP_ORDERED: (
         _row(facts.DRIVER_FAULT, NOT_BUS, "a fault of a stepper driver", advice.CHECK_DRIVER),
         _DRIVER_SILENT,
@@ -333,7 +335,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             None,
             NOT_BUS,
             "an emergency stop, or an error of a heater, a driver or a USB board",
-            "Read the error in klippy.log. The CAN bus does not carry it.",
+            "Read the error in klippy.log. If it is not there, look in the log of the day before.",
         ),
         _row(None, BUS, "a reply that was lost on the CAN bus"),
     ),
@@ -429,6 +431,13 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             NOT_BUS,
             "a bad temperature sensor, or a loose wire of it",
             "Check the wires and the plug of that heater's sensor. If they are good, replace the sensor.",
+        ),
+        _row(
+            facts.READING_FALLS,
+            NOT_BUS,
+            "the wrong sensor_type, or a bad sensor",
+            "Switch the printer off. The heater may be hot, although the sensor reads cold.",
+            "Check that sensor_type in printer.cfg is the sensor that you have. Then check its wires.",
         ),
         _row(
             facts.HEATER_STAYED_COLD,

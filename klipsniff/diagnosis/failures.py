@@ -44,7 +44,7 @@ def failures_in(evidence: Evidence) -> list[Case]:
 
 def is_vague(symptom: Observation) -> bool:
     """Whether it only says that the printer stopped, and not why."""
-    return symptom.fact in (facts.STOP_ORDERED, facts.STOP_UNEXPLAINED) or symptom.leftover
+    return symptom.fact in (facts.STOP_ORDERED, facts.STOP_UNEXPLAINED, facts.STOP_UNNAMED) or symptom.leftover
 
 
 def _belongs_to(earlier: list[Observation], symptom: Observation, evidence: Evidence) -> bool:

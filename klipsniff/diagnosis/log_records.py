@@ -99,7 +99,7 @@ def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) 
     outlook = " So perhaps this is already fixed." if failure.overcome else ""
     if later[-1] is not log.runs[-1]:
         outlook = " At the end of the log, Klipper has not connected yet."
-    return f"{since} the printer has connected {plural(len(later), 'time')}{worked}, with no failure.{outlook}"
+    return f"{since} the printer has connected {plural(len(later), 'time')}{worked}. It did not stop again.{outlook}"
 
 
 def _joined(parts: Sequence[Array]) -> Array:

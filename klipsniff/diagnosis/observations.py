@@ -49,7 +49,7 @@ class Observation:
     suspected: bool = False  # the evidence has another reading too
     rated: Severity | None = None  # where it is not the fact's
     ends: Ends | None = None
-    leftover: bool = False  # a board that was found stopped, which happened at some other time
+    leftover: bool = False  # it only shows that a board had stopped, which happened at some other time
     overcome: bool = False  # a start that failed, where a later one did not
     error: str | None = None  # klippy's own words
     fix: tuple[str, ...] = ()  # steps that only this source can word, such as those that name the host's files

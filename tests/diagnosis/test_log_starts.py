@@ -183,6 +183,31 @@ def test_a_crash_after_a_failed_connect_is_no_failure_of_its_own(tmp_path):
     assert [each["cause"] for each in read(tmp_path, text)["failures"]] == ["other_mcu_lost"]
 
 
+def test_a_log_of_errors_alone_has_a_failure_for_each(tmp_path):
+    prefix = "[ERROR] 2024-02-28 12:41:06,350 [root] [klippy:_connect:197] "
+    coded = 'configparser.Error: {"code":"key281", "msg":"z_offset is too low", "values":["0.0"]}'
+    text = f"{prefix}Config error\n{traceback(coded)}" * 2
+    text += f"{prefix}MCU error during connect\n" + traceback("mcu.error: Failed automated reset of MCU 'mcu'")
+    errors = [each["error"] for each in read(tmp_path, text)["failures"]]
+    assert errors == ["z_offset is too low", "z_offset is too low", "Failed automated reset of MCU 'mcu'"]
+
+
+@pytest.mark.parametrize(("call", "cause"), [("uart", "other_mcu_lost"), ("canbus", "node_never_answered")])
+def test_the_traceback_of_a_failed_connect_shows_the_link(tmp_path, call, cause):
+    text = "MCU error during connect\n" + traceback("mcu.error: mcu 'mcu': Unable to connect")
+    result = read(tmp_path, text.replace("work()", f"self._serial.connect_{call}(self._serialport)"))
+    assert (result["verdict"]["cause"], result["nodes"][0]["link"] == "can") == (cause, call == "canbus")
+
+
+def test_a_start_that_fails_after_a_stop_follows_from_it(tmp_path):
+    text = start() + STOP.format("MCU 'mcu' shutdown: Unable to open out GPIO chip line") + "MCU error during connect\n"
+    result = read(tmp_path, text + traceback("mcu.error: MCU 'mcu' error during config: Unable to open"))
+    assert [(each["code"], each["caused_by"]) for each in result["findings"]] == [
+        ("mcu_shutdown", None),
+        ("start_refused", "mcu_shutdown"),
+    ]
+
+
 def test_a_uuid_that_connects_later_is_not_doubted(tmp_path):
     text = start(connected=False) + "mcu 'head': Timeout on connect\n" * 2
     assert "canbus_query" in read(tmp_path, text)["verdict"]["advice"]

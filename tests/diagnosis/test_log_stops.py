@@ -69,6 +69,24 @@ def test_a_sensor_inside_the_chip_has_no_wires_to_check(tmp_path):
     assert (verdict["certainty"], "plug" in verdict["advice"], "power" in verdict["advice"]) == ("shown", False, True)
 
 
+@pytest.mark.parametrize(
+    ("eof", "cause"),
+    [("b'Got EOF when reading from device'\n", "all_boards_lost"), ("", "node_silent")],
+    ids=["eof", "none"],
+)
+def test_a_usb_board_that_had_gone_is_lost_with_the_can_board(tmp_path, eof, cause):
+    text = printing() + eof + LOST.format("head") + "Timeout with MCU 'mcu' (eventtime=134.1)\n"
+    assert read(tmp_path, text)["verdict"]["cause"] == cause
+
+
+@pytest.mark.parametrize(("degrees", "name", "certainty"), [(-80.6, "mcu", "suspected"), (25.0, None, "unknown")])
+def test_a_log_that_ends_before_it_names_the_board(tmp_path, degrees, name, certainty):
+    bed = "[heater_bed]\nsensor_type = Generic 3950\nsensor_pin = PA1\nmin_temp = 0\nmax_temp = 120"
+    text = with_config(start(), bed) + f"{stats(101).rstrip()} heater_bed: target=0 temp={degrees} pwm=0.000\n"
+    verdict = read(tmp_path, text + STOP.format("MCU shutdown"))["verdict"]
+    assert (verdict["name"], verdict["certainty"], "can0" in verdict["title"]) == (name, certainty, False)
+
+
 def test_a_full_queue_is_quoted_as_linux_said_it(tmp_path):
     error = "b'Got error -1 in can write: (11)Resource temporarily unavailable'\n"
     assert '"Resource temporarily unavailable"' in told(read(tmp_path, printing() + error * 4))
@@ -161,10 +179,11 @@ def test_an_emergency_stop_shows_the_error_just_before_it(tmp_path, seconds, is_
     [
         (lambda second: 22.0, "gets no power"),
         (lambda second: 240.0 - second, "from 240 to 211"),
+        (lambda second: 25.0 - second / 2, "sensor_type"),
         (lambda second: 200.0 + 30 * (second % 2), "jumped"),
         (lambda second: 150.0 + second / 5, "from 150 to 156"),
     ],
-    ids=["cold", "cools", "jumps", "slow"],
+    ids=["cold", "cools", "falls from cold", "jumps", "slow"],
 )
 def test_a_heater_fault_says_what_the_temperature_did(tmp_path, course, words):
     heating = (stats(101 + n).rstrip() + f" extruder: target=250 temp={course(n):.1f} pwm=1.000\n" for n in range(30))

@@ -27,6 +27,7 @@ EXAMPLES = {
     "NO_ANSWER": "mcu 'EBB36': Timeout on connect",
     "NO_PORT": "mcu 'EBB36': Unable to open CAN port: [Errno 19] No such device",
     "GAVE_UP": "mcu.error: mcu 'EBB36': Unable to connect",
+    "CONNECT_CALL": "    self._serial.connect_uart(self._serialport, self._baud, rts)",
     "START_REFUSED": "MCU error during connect",
     "START_ERROR": "Option 'rotaton_distanse' is not valid in section 'manual_stepper zzqx'",
     "OUTDATED": "MCU(s) which should be updated:",

@@ -26,6 +26,7 @@ _HOMING_FIXES = {
     r"still triggered|Probe triggered prior": (
         "Move the toolhead away from that endstop or probe. Send QUERY_ENDSTOPS.",
         "If it says TRIGGERED, check its wires, and its pin in printer.cfg.",
+        "If you use sensorless homing, set homing_retract_dist to 0 for that axis.",
     ),
     r"Probe samples exceed": ("Check that the probe and the toolhead are not loose.", "Lower the probe's `speed`."),
     r"BLTouch failed": ("Check the wires of the BLTouch. Check that its pin moves freely.",),
@@ -33,7 +34,7 @@ _HOMING_FIXES = {
 }
 _FIXES = {
     r"Error evaluating|called recursively": ("Repair the macro that the error names.",),
-    r"Move out of range": ("Check that the model fits the printer, and that the start G-code stays in the limits.",),
+    r"Move out of range": ("That move goes beyond an axis. In a print, check the model's size and the start G-code.",),
     r"Must home": ("Put G28 at the start of the print, before any move.",),
     r"Extrude below minimum": ("Heat the hotend with M109 before the print extrudes.",),
     r"Move exceeds maximum extr|Extrude only move": ("Check the extrusion in the slicer and in the start G-code.",),

@@ -17,6 +17,7 @@ _FULL_POWER = 0.9  # of max_power
 _SECONDS_TO_TELL = 4
 _NO_CHANGE = 2.0
 _FALL = 5.0
+_ROOM = 30.0
 _WARM = 45.0
 
 
@@ -49,7 +50,8 @@ def course_of(run: Run, heater: str) -> tuple[tuple[Fact, ...], str]:
         f"Its target was {last.target:.0f} °C."
     )
     if last.degrees < first.degrees - _FALL:
-        return (facts.HEATER_COOLED,), words
+        # Nothing cools a heater that was cold to begin with.
+        return (facts.READING_FALLS if first.degrees < _ROOM else facts.HEATER_COOLED,), words
     if last.degrees < min(first.degrees + _NO_CHANGE, _WARM):
         return (facts.HEATER_STAYED_COLD,), words
     return (facts.HEATER_TOO_SLOW,), words

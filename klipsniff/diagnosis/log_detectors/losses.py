@@ -25,10 +25,14 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
     run = context.run
     restart = next((each.line for each in run.all(LineKind.RESTART) if each.line > stop.line), None)
     events = [each for each in run.events if restart is None or each.line < restart]
-    timeouts = [each for each in events if each.kind is LineKind.TIMEOUT and each.time < stop.time + _TOGETHER_SECONDS]
+    # A board whose USB device had gone by then was lost with it, however late klippy says so.
+    alive_until = _last_sign_of_life(context)
+    gone_by_then = any(each.kind is LineKind.SERIAL_GONE and alive_until < each.line < stop.line for each in events)
+    latest = stop.time + (HAS_GIVEN_UP_AFTER if gone_by_then else _TOGETHER_SECONDS)
+    timeouts = [each for each in events if each.kind is LineKind.TIMEOUT and each.time < latest]
     lost = [run.mcu(each) for each in dict.fromkeys([name, *(each.mcu for each in timeouts)])]
     last_line = max([stop.line, *(each.line for each in timeouts)])
-    recent = [each for each in events if _last_sign_of_life(context) < each.line <= last_line]
+    recent = [each for each in events if alive_until < each.line <= last_line]
     device_gone = any(each.kind is LineKind.SERIAL_GONE for each in recent)
     if not device_gone and not any(each.kind is LineKind.CAN_ERROR for each in recent):
         yield from _host_silence(context, stop, lost)

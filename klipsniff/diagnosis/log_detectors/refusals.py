@@ -27,6 +27,7 @@ _REASONS: dict[Fact, str] = {
     facts.FIRMWARE_MISMATCH: r"Command format mismatch|': Unknown (?:command|response)|Firmware constant",
     facts.START_CRASH: r"^Internal error during connect",
 }
+_FOLLOW_A_STOP = (facts.LOST_AT_START, facts.BOARD_REFUSED_CONFIG)  # a stopped board fails the rest of the start
 _HEADINGS = {"Protocol error": facts.FIRMWARE_MISMATCH, "Unhandled exception": facts.START_CRASH}
 # Likewise.
 _CONFIG_FIXES = {
@@ -64,6 +65,9 @@ def refused_starts(context: RunContext) -> Observed:
     board = named[1] if named else next(iter(run.outdated), None)
     who = context.who(board) if board else context.host
     refusal = Observation(fact, who, context.at(event.line, event.time), reason, ends=Ends.START, error=reason)
+    stop = run.first(LineKind.STOP)
+    if stop and stop.line < event.line and fact in _FOLLOW_A_STOP:
+        refusal = replace(refusal, leftover=True)
     yield _with_particulars(context, refusal, traceback)
 
 

@@ -52,9 +52,18 @@ def stops(context: RunContext) -> Observed:
         if not repeated and match[3] != _SERVICE_STOPPED:
             yield from _board_stop(context, stop, words, match[2], match[3], just_now=not match[1])
     elif words == "MCU shutdown":
-        yield Observation(facts.STOP_UNEXPLAINED, context.host, start, ends=Ends.SESSION, error=words)
+        yield _unnamed_stop(context, stop, words)
     else:
         yield from _klippy_stop(context, stop, words)
+
+
+def _unnamed_stop(context: RunContext, stop: Event, words: str) -> Observation:
+    """The log ends before klippy says which board stopped. A sensor beyond its limits still gives that away."""
+    start = context.at(stop.line, stop.time)
+    for mcu in context.run.mcus:
+        if sensor := sensor_out_of_range(context.run, stop, mcu):
+            return replace(board_stop(context.who(mcu), start, OUT_OF_RANGE, True, sensor), suspected=True, error=words)
+    return Observation(facts.STOP_UNNAMED, context.host, start, ends=Ends.SESSION, error=words)
 
 
 def _klippy_stop(context: RunContext, stop: Event, words: str) -> Observed:

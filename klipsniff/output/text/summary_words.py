@@ -115,7 +115,7 @@ def since(alike: list[Failure], summary: Summary) -> str:
 
 def _first_steps(steps: list[str]) -> list[str]:
     """Up to the first that is for everybody."""
-    count = next((count for count, step in enumerate(steps, 1) if not step.startswith("If ")), 1)
+    count = next((count for count, step in enumerate(steps, 1) if not step.startswith("If ")), len(steps))
     return steps[:count]
 
 

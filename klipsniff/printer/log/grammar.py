@@ -36,6 +36,7 @@ class LineKind(Enum):
     NO_ANSWER = auto()
     NO_PORT = auto()
     GAVE_UP = auto()
+    CONNECT_CALL = auto()  # in the traceback of a failed connect; it shows the kind of link
     START_REFUSED = auto()  # the heading of a traceback
     START_ERROR = auto()  # the reason, as the screen shows it
     OUTDATED = auto()
@@ -112,6 +113,7 @@ LINES: list[tuple[LineKind, str]] = [
     (LineKind.NO_PORT, rf"{_FROM}(?P<text>Unable to open (?:CAN |serial )?port: .*)"),
     (LineKind.GAVE_UP, rf"{_RAISED}{_FROM}(?P<text>Unable to connect)$"),
     (LineKind.GAVE_UP, rf"""{_RAISED}\{{"code": ?"key\d+", ?"msg": ?"(?P<text>Unable to connect) mcu '{_NAME}'"""),
+    (LineKind.CONNECT_CALL, r"\s*self\._serial\.connect_(?P<text>uart|pipe|canbus)\("),
     (
         LineKind.START_REFUSED,
         r"(?P<text>Config error|(?:MCU )?Protocol error|MCU error during connect"
@@ -246,6 +248,7 @@ LINES: list[tuple[LineKind, str]] = [
 
 # Their `text` is copied as it is.
 OF_ONE_SHAPE = (
+    LineKind.CONNECT_CALL,
     LineKind.CLOCK_RESET,
     LineKind.POSITION,
     LineKind.SENSOR,

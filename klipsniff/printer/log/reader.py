@@ -23,6 +23,8 @@ _LINES_TO_FIND_A_MARGIN = 5000
 _LAST_STATS = 90
 _OUTDATED = re.compile(rb"([\w.-]{1,80}): Current version ")
 _BEFORE_A_TRACEBACK = (LineKind.START_REFUSED, LineKind.CRASH)
+_ONCE_IN_A_RUN = (LineKind.START_REFUSED, LineKind.STOP)
+_ON_THE_SCREEN_TOO = "MCU Protocol error"
 _STATS_AT_ONCE = 2000
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _DATE = re.compile(rf"({'|'.join(_MONTHS)}) +(\d\d?) (\d\d):(\d\d):(\d\d) (\d{{4}})")
@@ -171,6 +173,8 @@ class Reader:
         if kind in self._readers:
             self._readers[kind](match)
             return
+        if kind in _ONCE_IN_A_RUN and self._run.counts[kind] and match[0] != _ON_THE_SCREEN_TOO:
+            self._end_run()  # some makers log only the errors, and no start between them
         found = match.groupdict()
         self._advance(number(found.get("time") or "nan"))
         unnamed = self._connecting if kind in (LineKind.NO_ANSWER, LineKind.NO_PORT, LineKind.GAVE_UP) else ""
@@ -231,6 +235,8 @@ class Reader:
             self._mcu(name)
         for name in run.stats.owners("bus_state"):
             self._mcu(name).interface = self._mcu(name).interface or "can0"
+        if (call := run.first(LineKind.CONNECT_CALL)) and (gave_up := run.first(LineKind.GAVE_UP)):
+            self._note_link(gave_up.mcu or "mcu", is_can=call.text == "canbus")
         for mcu in run.mcus.values():
             _settle_link(mcu, run.config)
         if math.isnan(run.start):
@@ -311,9 +317,12 @@ class Reader:
         return mcus.setdefault(name, Mcu(name)) if name in mcus or len(mcus) < _MOST_MCUS else Mcu(name)
 
     def _connect(self, match: re.Match[str]) -> None:
-        mcu = self._mcu(match["mcu"] or "mcu")
-        self._connecting = mcu.name
-        if match["link"] == "CAN ":
+        self._connecting = match["mcu"] or "mcu"
+        self._note_link(self._connecting, is_can=match["link"] == "CAN ")
+
+    def _note_link(self, name: str, is_can: bool) -> None:
+        mcu = self._mcu(name)
+        if is_can:
             mcu.interface = mcu.interface or "can0"
         mcu.off_bus = not mcu.interface
 

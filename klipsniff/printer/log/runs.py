@@ -1,6 +1,7 @@
 """What a klippy.log holds. Times are klippy's own, from the host's monotonic clock."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -12,6 +13,8 @@ from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.stats import HOST, Stats
 from klipsniff.printer.log.tracebacks import Traceback
 from klipsniff.sources.frames import Origin
+
+_PORT_OF_ONE_BOARD = re.compile(r"/dev/(?!tty|pts/)")
 
 
 class Event(NamedTuple):
@@ -49,7 +52,7 @@ class Mcu:
     @property
     def address(self) -> int | str | None:
         """What picks this board and no other. A port such as /dev/ttyACM0 goes to whichever board comes first."""
-        return self.port if self.port and self.port.startswith("/dev/serial/by-id/") else self.uuid
+        return self.port if self.port and _PORT_OF_ONE_BOARD.match(self.port) else self.uuid
 
     @property
     def link(self) -> str | None:

@@ -9,6 +9,7 @@ _FRAME = re.compile(rf'File "[^"]*/(?P<module>{MODULE_FOLDERS}/[\w/-]{{1,80}}\.p
 _EXCEPTION = re.compile(
     r"(?P<kind>(?:\w+\.)*\w*(?:[eE]rror|Exception|Exit|Interrupt|Iteration|Timeout))(?:: ?(?P<words>.*))?$"
 )
+_CODED = re.compile(r'\{"code": ?"key\d+", ?"msg": ?"([^"]+)"')  # Creality wraps the words in JSON
 _CHAINED = (b"During handling of the above", b"The above exception was")
 _MOST_LINES = 2000
 _MOST_MODULES = 20
@@ -43,5 +44,7 @@ class Traceback:
             self.line = number
             self.chained = False
             self.kind = exception["kind"]
-            self.words = (exception["words"] or "")[:_LONGEST_TEXT]
+            words = exception["words"] or ""
+            coded = _CODED.match(words)
+            self.words = (coded[1] if coded else words)[:_LONGEST_TEXT]
         return number < self.heading_line + _MOST_LINES

@@ -173,7 +173,8 @@ class Reader:
         if kind in self._readers:
             self._readers[kind](match)
             return
-        if kind in _ONCE_IN_A_RUN and self._run.counts[kind] and match[0] != _ON_THE_SCREEN_TOO:
+        is_repeated = kind in _ONCE_IN_A_RUN and self._run.counts[kind] and match[0] != _ON_THE_SCREEN_TOO
+        if is_repeated and self._run.is_excerpt:
             self._end_run()  # some makers log only the errors, and no start between them
         found = match.groupdict()
         self._advance(number(found.get("time") or "nan"))

@@ -53,6 +53,7 @@ HOST_LOAD = (
     Step("Run `klipsniff doctor` on the host. It checks the power and the memory.", facts.LOW_MEMORY),
     "If it happens again, try a new SD card.",
 )
+CHECK_USB_BOARD = ("If the printer was switched off, ignore this.", "Check the power and the USB cable of {board}.")
 BUILD_AGAIN = (
     "Build Klipper again for this board. Check the bootloader offset, the crystal, the CAN pins and the bit rate.",
     "Press the board's reset button twice to start Katapult. Then flash again.",
@@ -65,6 +66,7 @@ DRIVER_WIRE = (
     "Check its uart_pin, uart_address or cs_pin in printer.cfg. Then switch the printer on again.",
 )
 CHECK_SDCARD_PATH = "Check `path` in the section [virtual_sdcard]. It must be the folder that your uploads go to."
+REPAIR_MACRO = "Repair the macro that the error names."
 POWER_CYCLE = "Switch the printer off for 10 seconds. Then switch it on, and send FIRMWARE_RESTART."
 FLASH_SAME_VERSION = "Flash {board} with the same version of Klipper that the host runs."
 TRY_WITHOUT_PLUG_INS = "Update your Klipper plug-ins. If that does not help, try without them."

@@ -13,7 +13,7 @@ from klipsniff.diagnosis.detectors.context import Context, Detector
 from klipsniff.diagnosis.findings import Severity
 from klipsniff.diagnosis.observations import Observation, Watched
 from klipsniff.diagnosis.stop_reasons import fact_of, seems_stopped
-from klipsniff.diagnosis.words import command_words, duration, plural
+from klipsniff.diagnosis.words import NO_WAIT, command_words, duration, plural
 from klipsniff.measurements.history import Wire
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import Spans
@@ -293,7 +293,7 @@ class Lateness(Detector):
         holes = context.holes[key.bus].touch_lines(int(packets.line.min(initial=until.line)), until.line)
         if since >= 0 and not holes and not (pause and pause.is_quiet) and (pause or len(acks)):
             watched = since, until.time + _SHUTDOWN_REPORTED
-            context.ledger.watches.append(Watched(facts.LINK_HELD, key, "No message had to wait.", *watched))
+            context.ledger.watches.append(Watched(facts.LINK_HELD, key, NO_WAIT, *watched))
             context.ledger.watches.append(
                 Watched(facts.BUS_FULL, key, f"It was only {max(load, 0.01):.0%} busy.", *watched)
             )

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.advice import CHECK_SDCARD_PATH
+from klipsniff.diagnosis.advice import CHECK_SDCARD_PATH, REPAIR_MACRO
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.diagnosis.log_detectors import delays
 from klipsniff.diagnosis.log_detectors.context import NEXT_STATS, Observed, RunContext
@@ -33,7 +33,7 @@ _HOMING_FIXES = {
     r"Too many retries|Retries aborting": ("Check the probe, the Z motors and their order in printer.cfg.",),
 }
 _FIXES = {
-    r"Error evaluating|called recursively": ("Repair the macro that the error names.",),
+    r"Error evaluating|called recursively": (REPAIR_MACRO,),
     r"Move out of range": ("That move goes beyond an axis. In a print, check the model's size and the start G-code.",),
     r"Must home": ("Put G28 at the start of the print, before any move.",),
     r"Extrude below minimum": ("Heat the hotend with M109 before the print extrudes.",),
@@ -98,8 +98,7 @@ def _keeping_from_a_print(context: RunContext, errors: list[Event]) -> Observed:
 
 def _before_the_end(context: RunContext, events: list[Event]) -> list[Event]:
     """After a shutdown or during a restart, every command fails."""
-    ends = [*context.run.all(LineKind.RESTART, LineKind.START_REFUSED), *filter(None, [context.stop])]
-    return [event for event in events if all(event.line < end.line for end in ends)]
+    return context.while_running(events, LineKind.RESTART, LineKind.START_REFUSED)
 
 
 def _distinct(events: list[Event]) -> list[Event]:

@@ -102,12 +102,13 @@ def _absent_from_its_port(failure: Observation, last_try: Event) -> Observation:
             detail="Its serial port opened, but it did not answer." if last_try.kind is LineKind.NO_ANSWER else "",
         )
     clues = tuple(fact for fact, pattern in _OF_A_PORT.items() if re.search(pattern, last_try.text))[:1]
-    path = _PORT.search(last_try.text)
-    port = f"its port {path[1] or path[2]}" if path else "its port"
+    named = _PORT.search(last_try.text)
+    path = (named[1] or named[2]) if named else ""
+    port = f"its port {path}" if named else "its port"
     reason = re.sub(
         r"Unable to open[^:]*: |\[Errno \d+\] |: '.*", "", last_try.text[max(last_try.text.rfind("[Errno"), 0) :]
     )
     detail = f'Klipper could not open {port}. Linux said "{reason}".'
-    if port.startswith("its port usb-"):
+    if path.startswith("usb-"):
         detail += " The name must begin with /dev/serial/by-id/."
     return replace(failure, detail=detail, also=clues)

@@ -118,6 +118,11 @@ class RunContext:
             return stop._replace(time=max(times) if stop.time < max(times) + 1 else stop.time)
         return stop
 
+    def while_running(self, events: list[Event], *other_ends: LineKind) -> list[Event]:
+        """Those before the shutdown, and before any line of these kinds."""
+        ends = [*self.run.all(*other_ends), *filter(None, [self.stop])]
+        return [event for event in events if all(event.line < end.line for end in ends)]
+
     def _stop_of_an_excerpt(self) -> Event | None:
         """It may hold only the words on the screen, or only the dumps."""
         run = self.run

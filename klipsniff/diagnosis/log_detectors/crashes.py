@@ -2,7 +2,7 @@
 
 from pathlib import PurePosixPath
 
-from klipsniff.diagnosis.advice import CHECK_SDCARD_PATH
+from klipsniff.diagnosis.advice import CHECK_SDCARD_PATH, REPAIR_MACRO
 from klipsniff.diagnosis.words import listed
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
@@ -29,7 +29,7 @@ def fix_for(run: Run, traceback: Traceback) -> tuple[str, ...]:
         return (CHECK_SDCARD_PATH,)
     if plug_ins := _plug_ins(run, traceback):
         return (f"Update the plug-in {plug_ins[-1]}, and check its section in printer.cfg.",)
-    return ("Repair the macro that the error names.",) if "gcode_macro" in traceback.words else ()
+    return (REPAIR_MACRO,) if "gcode_macro" in traceback.words else ()
 
 
 def _modules(traceback: Traceback) -> list[PurePosixPath]:

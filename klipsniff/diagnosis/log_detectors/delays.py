@@ -12,7 +12,7 @@ from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.diagnosis.log_detectors.host_pauses import paused
 from klipsniff.diagnosis.observations import Observation
-from klipsniff.diagnosis.words import bit_rate, command_words, duration, plural
+from klipsniff.diagnosis.words import NO_WAIT, bit_rate, command_words, duration, plural
 from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.log_series import pauses, per_second
 from klipsniff.printer.log.dumps import Dump, DumpedBlock
@@ -110,11 +110,11 @@ def links_before(context: RunContext, stop: Event, stopped: float, after_pause: 
             detail = "" if mcu.off_bus else f"{resent} had to be sent again within {_BEFORE:.0f} s."
             yield Observation(fact, context.who(mcu.name), start, resent, detail, earlier=_BEFORE)
         elif mcu.off_bus and _was_clean(context, mcu, stop.time, after_pause):
-            yield context.watched(facts.SERIAL_HELD, mcu.name, "No message had to wait.", stopped)
+            yield context.watched(facts.SERIAL_HELD, mcu.name, NO_WAIT, stopped)
     yield context.watched(facts.HOST_GONE, None, "Klipper wrote the stop into its log.", stopped)
     nodes = [mcu for mcu in run.mcus.values() if not mcu.off_bus]
     if nodes and all(_was_clean(context, node, stop.time, after_pause) for node in nodes):
-        yield context.watched(facts.LINK_HELD, None, "No message had to wait.", stopped)
+        yield context.watched(facts.LINK_HELD, None, NO_WAIT, stopped)
     for interface in dict.fromkeys(mcu.interface for mcu in run.on_can()):
         yield from _load_before(context, stop, interface, stopped)
 

@@ -8,7 +8,7 @@ from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.facts import Fact
 from klipsniff.printer.config import short_name
 from klipsniff.printer.log.runs import Run
-from klipsniff.printer.log.stats import number
+from klipsniff.printer.parts import number_in
 
 # Degrees, from one second to the next. No heater turns round so fast.
 _JUMP = 5.0
@@ -59,5 +59,5 @@ def course_of(run: Run, heater: str) -> tuple[tuple[Fact, ...], str]:
 
 def _max_power(run: Run, heater: str) -> float:
     sections = (section for name, section in run.config.sections.items() if short_name(name) == heater)
-    stated = (number(section["max_power"]) for section in sections if "max_power" in section)
+    stated = (number_in(section, "max_power") for section in sections)
     return next((power for power in stated if 0 < power <= 1), 1.0)

@@ -42,8 +42,7 @@ def host_pauses(context: RunContext) -> Iterator[Observation]:
 def _missed_wraps(context: RunContext) -> Iterator[Observation]:
     """An idle printer writes no Stats. But if klippy sleeps while a board's clock wraps, it loses those 32 bits."""
     # Once a board is lost, its clock wraps unseen with no pause.
-    ends = [*context.run.all(LineKind.DISCONNECTED), *filter(None, [context.stop])]
-    resets = [each for each in context.run.all(LineKind.CLOCK_RESET) if all(each.line < end.line for end in ends)]
+    resets = context.while_running(context.run.all(LineKind.CLOCK_RESET), LineKind.DISCONNECTED)
     first = next((each for each in resets if each.text and _is_whole_wraps(int(each.text))), None)
     if not first:
         return

@@ -87,22 +87,13 @@ def _host_silence(context: RunContext, stop: Event, lost: list[Mcu]) -> Observed
 def optional_boards(context: RunContext) -> Observed:
     """Kalico goes on without a board that is marked is_non_critical."""
     run = context.run
-    restart = context.run.first(LineKind.RESTART)
-    for event in run.all(LineKind.DISCONNECTED):
-        if all(event.line < end.line for end in (restart, context.stop) if end):
-            fact = facts.USB_BOARD_LOST if run.mcu(event.mcu).off_bus else facts.SILENT
-            start = context.at(event.line, event.time)
-            detail = "It is marked is_non_critical, so Kalico went on without it."
-            yield Observation(
-                fact,
-                context.who(event.mcu),
-                start,
-                "",
-                detail,
-                earlier=_SILENT_FOR,
-                later=NEXT_STATS,
-                ends=Ends.COMMAND,
-            )
+    for event in context.while_running(run.all(LineKind.DISCONNECTED), LineKind.RESTART):
+        fact = facts.USB_BOARD_LOST if run.mcu(event.mcu).off_bus else facts.SILENT
+        start = context.at(event.line, event.time)
+        detail = "It is marked is_non_critical, so Kalico went on without it."
+        yield Observation(
+            fact, context.who(event.mcu), start, "", detail, earlier=_SILENT_FOR, later=NEXT_STATS, ends=Ends.COMMAND
+        )
 
 
 def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[Event]) -> Observed:

@@ -29,7 +29,7 @@ _REASONS: dict[Fact, str] = {
 }
 _FOLLOW_A_STOP = (facts.LOST_AT_START, facts.BOARD_REFUSED_CONFIG)  # a stopped board fails the rest of the start
 _HEADINGS = {"Protocol error": facts.FIRMWARE_MISMATCH, "Unhandled exception": facts.START_CRASH}
-# Likewise.
+# By what klippy's reason holds; the first that fits.
 _CONFIG_FIXES = {
     r"Unable to open config file|Include file": "Put that file there, or correct its name in the [include] line.",
     r"'stepper_\w+' is not a valid": "Check that name, and `kinematics` in [printer]. It decides which steppers exist.",

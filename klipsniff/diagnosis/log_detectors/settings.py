@@ -5,7 +5,7 @@ import re
 from klipsniff.diagnosis import facts
 from klipsniff.diagnosis.log_detectors.context import Observed, RunContext
 from klipsniff.printer.config import short_name
-from klipsniff.printer.log.stats import number
+from klipsniff.printer.parts import number_in
 
 _DRIVER = re.compile(r"TMC '([^']*)'")
 
@@ -18,5 +18,5 @@ def settings_made(context: RunContext) -> Observed:
     if context.stop and (stepper := _DRIVER.match(context.stop.text)):
         for name, section in config.sections.items():
             is_its_driver = name.startswith("tmc") and short_name(name) == stepper[1]
-            if is_its_driver and number(section.get("stealthchop_threshold", "0")) == 0:
+            if is_its_driver and number_in(section, "stealthchop_threshold", 0) == 0:
                 yield context.watched(facts.STEALTHCHOP, None, "That driver uses spreadCycle.")

@@ -13,7 +13,7 @@ from klipsniff.diagnosis.log_detectors.losses import loss
 from klipsniff.diagnosis.log_detectors.situations import sensor_out_of_range, situation_of
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.diagnosis.stop_reasons import board_stop, fact_of
-from klipsniff.diagnosis.words import sentences
+from klipsniff.diagnosis.words import LogMoment, sentences
 from klipsniff.printer.log.grammar import NO_DRIVER_REPLY, LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.protocol.shutdown_reasons import ORDERED, OUT_OF_RANGE
@@ -52,14 +52,13 @@ def stops(context: RunContext) -> Observed:
         if not repeated and match[3] != _SERVICE_STOPPED:
             yield from _board_stop(context, stop, words, match[2], match[3], just_now=not match[1])
     elif words == "MCU shutdown":
-        yield _unnamed_stop(context, stop, words)
+        yield _unnamed_stop(context, stop, start, words)
     else:
         yield from _klippy_stop(context, stop, words)
 
 
-def _unnamed_stop(context: RunContext, stop: Event, words: str) -> Observation:
+def _unnamed_stop(context: RunContext, stop: Event, start: LogMoment, words: str) -> Observation:
     """The log ends before klippy says which board stopped. A sensor beyond its limits still gives that away."""
-    start = context.at(stop.line, stop.time)
     for mcu in context.run.mcus:
         if sensor := sensor_out_of_range(context.run, stop, mcu):
             return replace(board_stop(context.who(mcu), start, OUT_OF_RANGE, True, sensor), suspected=True, error=words)

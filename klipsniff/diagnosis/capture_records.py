@@ -194,8 +194,8 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, NodeRecord], buses: list[Rec
         notes.append(
             "The capture has no timestamps, so no load and no delay could be checked. Capture with `candump -tz`."
         )
-    if join := meters.continuity.first_join:
-        notes.append(f"Time jumps back at line {join.line}. Two captures were joined, or the clock was set.")
+    if (join := meters.continuity.first_join) and not meters.origin.joins:
+        notes.append(f"Time jumps back at line {join.line}, because the host's clock was set.")
     printer = meters.identities.printer
     seen = meters.identities.uuids
     if printer.names and seen and not printer.names.keys() & set(seen.values()):

@@ -60,8 +60,7 @@ def _lines(frames: Frames, origin: Origin, names: list[str]) -> bytes:
     """Such as `(1700000000.000123) can0 108#0811`."""
     count = len(frames)
     is_timed = ~np.isnan(frames.time)
-    microseconds = round((origin.start or 0) * 1e6) + np.rint(np.nan_to_num(frames.time) * 1e6).astype(np.int64)
-    digits = (np.maximum(microseconds, 0)[:, None] // _PLACES % 10 + ord("0")).astype(np.uint8)
+    digits = (origin.microseconds(frames)[:, None] // _PLACES % 10 + ord("0")).astype(np.uint8)
     whole = digits[:, :-6].copy().view("S10")[:, 0]
     fraction = digits[:, -6:].copy().view("S6")[:, 0]
     stamps = cells.unless(~is_timed, cells.side_by_side(["(", whole, ".", fraction, ") "], count))

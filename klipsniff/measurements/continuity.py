@@ -9,9 +9,8 @@ import numpy as np
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.timeline import Spans
 from klipsniff.protocol.packets import LinkEventKind, Moment, NodeKey
-from klipsniff.sources.frames import Frames, Origin
+from klipsniff.sources.frames import JUMP_SECONDS, Frames, Origin
 
-_JUMP_SECONDS = 1.0  # reordering steps back by far less
 _ONE_HOLE_LINES = 20
 _KEPT_CONNECTS = 5000
 
@@ -43,8 +42,11 @@ class Continuity:
 
     def _note_breaks(self, frames: Frames) -> list[Moment]:
         """A line that could not be read, and a jump back in time, are holes too."""
-        jumps = np.flatnonzero(frames.time < np.concatenate(([self._last_time], frames.time[:-1])) - _JUMP_SECONDS)
-        joins = [frames.moment(row) for row in jumps.tolist()]
+        # A file's parts were moved apart as it was read. On a live bus, time still steps back.
+        jumps = np.diff(frames.time, prepend=self._last_time) < -JUMP_SECONDS
+        if self._origin.joins:
+            jumps |= np.isin(frames.line, [each.line for each in self._origin.joins])
+        joins = [frames.moment(row) for row in np.flatnonzero(jumps).tolist()]
         unread = self._origin.unread
         self._last_time, self.first_join = float(frames.time[-1]), self.first_join or next(iter(joins), None)
         holes = [[join.line - 1, join.line] for join in joins]

@@ -14,6 +14,7 @@ import numpy as np
 from klipsniff.errors import KlipsniffError, cause_of
 from klipsniff.sources.chunks import Chunks, on_disk, read_file, read_pipe
 from klipsniff.sources.frames import Frames, Origin
+from klipsniff.sources.joins import Joiner
 
 _FRAMES_TO_JUDGE_TIMES = 200
 _BYTES_TO_LOOK = 1 << 15
@@ -131,11 +132,13 @@ def _until_interrupt(chunks: Chunks) -> Chunks:
 
 def _some(batches: Iterator[Frames], origin: Origin) -> Iterator[Frames]:
     count = 0
+    joiner = Joiner(origin)
     for frames in batches:
         if not count and len(frames) >= _FRAMES_TO_JUDGE_TIMES:
             origin.coarse = bool((frames.time * 10 % 1 == 0).all() and np.mean(np.diff(frames.time) == 0) > 0.8)
         if origin.coarse:
             frames.time = np.full(len(frames), np.nan, np.float64)
+        joiner.move(frames)
         count += len(frames)
         yield frames
     if not count:

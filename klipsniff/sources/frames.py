@@ -17,6 +17,7 @@ FD = 8
 CLASSIC_BYTES = 8
 FD_BYTES = 64
 _MOST_OUTAGES = 10_000
+JUMP_SECONDS = 1.0  # reordering steps back by far less
 UNTIMED_FRAMES_PER_SECOND = 600  # about a print's rate; stands in where a capture has no timestamps
 
 # The bits of a SocketCAN id word (linux/can.h).
@@ -125,6 +126,21 @@ class Outage(NamedTuple):
     timestamp: float | None = None  # on the frames' own clock; candump gives none
 
 
+class Join(NamedTuple):
+    """From this line on, `shift` seconds were added to the file's own times."""
+
+    line: int
+    shift: float
+
+    @staticmethod
+    def shifts(joins: Sequence["Join"], lines: Array) -> Array:
+        starts = np.array([each.line for each in joins], np.int64)
+        shifts: Array = np.array([0.0, *(each.shift for each in joins)], np.float64)[
+            starts.searchsorted(lines, "right")
+        ]
+        return shifts
+
+
 @dataclass
 class Origin:
     """What is known about a capture as a whole. A reader fills it in as it goes."""
@@ -138,6 +154,7 @@ class Origin:
     skipped_lines: list[int] = field(default_factory=list)  # the first few
     unread: deque[int] = field(default_factory=lambda: deque(maxlen=100_000))  # such lines, for the analysis to take
     outages: list[Outage] = field(default_factory=list)
+    joins: list[Join] = field(default_factory=list)
     coarse: bool = False  # its timestamps are too coarse to use
     damage: str | None = None  # why the file ends early
     remarks: list[str] = field(default_factory=list)
@@ -153,6 +170,12 @@ class Origin:
         if self.start is None:
             self.start = timestamp
         return round(timestamp - self.start, 6)
+
+    def microseconds(self, frames: Frames) -> Array:
+        """The frames' timestamps as the capture has them. One that is missing counts as its start."""
+        times = np.nan_to_num(frames.time - Join.shifts(self.joins, frames.line))
+        stamps: Array = np.maximum(round((self.start or 0) * 1e6) + np.rint(times * 1e6).astype(np.int64), 0)
+        return stamps
 
     def note_outage(self, line: int, bus: str | None, timestamp: float | None = None) -> None:
         if len(self.outages) < _MOST_OUTAGES:
@@ -171,6 +194,12 @@ def complaints(origin: Origin) -> list[str]:
         lines = ", ".join(map(str, origin.skipped_lines)) + (", ..." if origin.skipped > 10 else "")
         plural = "s" if origin.skipped > 1 else ""
         notes.append(f"{origin.name}: skipped {origin.skipped} unreadable line{plural} (line{plural} {lines})")
+    if joins := origin.joins:
+        more = f", and at {len(joins) - 1:,} more" if len(joins) > 1 else ""
+        notes.append(
+            f"{origin.name}: time jumps back at line {joins[0].line}{more}. Two captures were joined, or the clock was "
+            f"set. The later part now follows the earlier one: {joins[0].shift:,.3f} s were added to its times."
+        )
     if origin.coarse:
         notes.append(f"{origin.name}: its timestamps are rounded too far to be of use, and were ignored")
     if origin.damage:

@@ -4,7 +4,7 @@ import random
 
 import pytest
 from simulation import Printer
-from support import CAPTURES, alarms, analyze, klipsniff, sample, seeds, text_of, told
+from support import CAPTURES, alarms, analyze, decode, klipsniff, sample, seeds, text_of, told
 from wire import Frame, frames_of, save, since
 
 DICTIONARIES = ("--dict", CAPTURES / "lab-a.dict", "--dict", CAPTURES / "lab-b.dict")
@@ -65,6 +65,24 @@ def test_two_captures_in_one_file(tmp_path):
     result = of_text(tmp_path, frames_of("short") + frames_of("reordered-by-kernel"))
     assert alarms(result) == {"frames_reordered": 4}
     assert "line 9875" in result["notes"][0]
+
+
+def test_joined_captures_are_kept_apart_in_time(tmp_path):
+    frames = frames_of("short")
+    once, thrice = (of_text(tmp_path, frames * copies) for copies in (1, 3))
+    assert thrice["capture"]["duration"] == pytest.approx(3 * once["capture"]["duration"])
+    assert thrice["buses"][0]["load_mean"] == once["buses"][0]["load_mean"] < thrice["buses"][0]["load_peak"]
+    assert (alarms(thrice), "and at 1 more" in thrice["notes"][0]) == ({}, True)
+    times = [row["time"] for row in decode(tmp_path / "capture", "--frames")]
+    assert times == sorted(times)
+
+
+def test_one_damaged_timestamp_moves_no_other_frame(tmp_path):
+    frames = frames_of("short")
+    whole = of_text(tmp_path, frames)
+    frames[8000] = Frame(0.0, frames[8000].id, frames[8000].data)
+    result = of_text(tmp_path, frames)
+    assert (result["capture"]["duration"], alarms(result)) == (whole["capture"]["duration"], {})
 
 
 def test_a_capture_of_one_direction_does_not_clear_the_bus(tmp_path):

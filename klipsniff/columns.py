@@ -124,6 +124,12 @@ class Hex:
         width = int(lengths.max(initial=1))
         return cls(np.array(items, f"S{width}").view(np.uint8).reshape(-1, width), lengths)
 
+    @classmethod
+    def within(cls, data: Array, starts: Array, lengths: Array) -> Self:
+        """Spans of one array of bytes."""
+        places = starts[:, None] + np.arange(lengths.max(initial=1), dtype=np.intp)
+        return cls(data.take(places, mode="clip"), lengths)
+
     def __len__(self) -> int:
         return len(self.lengths)
 

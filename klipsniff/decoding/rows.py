@@ -14,7 +14,7 @@ from klipsniff.protocol.admin import Params, admin_at
 from klipsniff.protocol.blocks import HEADER_BYTES, TRAILER_BYTES, Damage
 from klipsniff.protocol.error_frames import decode_error
 from klipsniff.protocol.katapult import decode_katapult
-from klipsniff.protocol.messages import Value
+from klipsniff.protocol.messages import Messages, Value, shown_params
 from klipsniff.protocol.packets import NO_NODE, RECOVERED, RETRANSMIT, Kind
 from klipsniff.sources.frames import EXTENDED, FD, ID_EXTENDED, REMOTE, id_text
 from klipsniff.vocabulary import DIRECTIONS, KINDS
@@ -135,7 +135,7 @@ class Rows:
         for format, rows in group_rows(self._by_message(messages.format, -1)):
             if format >= 0:
                 groups.append(
-                    RowGroup(rows, messages.formats[format].name, messages.columns(format, self.message[rows]))
+                    RowGroup(rows, messages.formats[format].name, _params(messages, format, self.message[rows]))
                 )
         empty = (self.kind == _ACK) | (self.kind == _NAK)
         groups.append(RowGroup(np.flatnonzero(empty), None, {}))
@@ -220,6 +220,11 @@ class Rows:
             "signal_unit": Coded([each and each.unit for each in made.values], made.codes * ~np.isnan(signals)),
             "detail": Coded([each and each.fields for each in self.details.values], self.details.codes),
         }
+
+
+def _params(messages: Messages, format: int, rows: Array) -> dict[str, Values]:
+    values = [messages.integers(format, place, rows) for place in range(len(messages.formats[format].params))]
+    return shown_params(messages.formats[format], values, np.frombuffer(messages._payload, np.uint8), len(rows))
 
 
 def party_columns(parties: list[Party], which: Array) -> dict[str, Coded]:

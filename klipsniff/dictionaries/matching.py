@@ -1,6 +1,7 @@
 """Choose a node's dictionary by how candidates fit its traffic.
 
 A dictionary from another build can parse most blocks and name them wrongly, so one misfit rules a candidate out.
+Only one that the user named for this very node may lack a few messages, as that of a fork or a plug-in does.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,11 +17,13 @@ from klipsniff.protocol.blocks import HEADER_BYTES
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary, consensus
 from klipsniff.protocol.messages import MessageDecoder, Messages
 from klipsniff.protocol.packets import NO_UUID, Packets
+from klipsniff.protocol.spans import misfit_in
 
 _FIRST_BLOCKS = 1500
 _MOST_BLOCKS = 5000
 _MOST_FORCED = 500  # more, that did not fit the dictionary in use
 _BLOCKS_FOR_A_STRANGER = 20
+_MOST_MISFITS = 2  # ids
 _CLOCK_TOLERANCE = 0.05
 _PROMPT_REPLY_SECONDS = 0.01
 _CLOCK_SHOWN_SECONDS = 2.5  # two readings
@@ -46,6 +49,13 @@ class Candidate:
     uuid: int = NO_UUID  # of the node that it was read from
 
 
+class Misfit(NamedTuple):
+    """A message id that a dictionary lacks, or whose parameters are not as it says; and where that first shows."""
+
+    id: int
+    line: int
+
+
 @dataclass(frozen=True)
 class DictionaryChoice:
     """The dictionary that a node's blocks are decoded with, and how sure that is."""
@@ -57,12 +67,14 @@ class DictionaryChoice:
     rivals: int = 0  # candidates that fit equally; the dictionary is what they agree on
     refused: tuple[str, ...] = ()  # sources that the user named, and that do not fit
     inferred: bool = False  # from the traffic alone
+    misfits: tuple[Misfit, ...] = ()  # of the dictionary that the user named for the node, whether or not it is used
 
 
 class _SampledBlock(NamedTuple):
     raw: bytes
     from_node: bool
     time: float
+    line: int
 
 
 class BlockSample:
@@ -77,7 +89,7 @@ class BlockSample:
         return self.blocks[-1].time - self.blocks[0].time if self.blocks else 0.0
 
     def add(self, packets: Packets, rows: Array, force_last: bool = False) -> None:
-        columns = (packets.raw[rows].tolist(), packets.from_node[rows].tolist(), packets.time[rows].tolist())
+        columns = (column[rows].tolist() for column in (packets.raw, packets.from_node, packets.time, packets.line))
         block = None
         for block in zip(*columns, strict=True):
             look = block[1], block[0][HEADER_BYTES], len(block[0])
@@ -99,6 +111,7 @@ class Matcher:
         self._decoder = decoder
         self._refused: list[Candidate] = []
         self._misfits = self._patience = 0
+        self._misfits_of_pinned: tuple[Misfit, ...] = ()
         self._clock_checked = sample.seconds > _CLOCK_SHOWN_SECONDS
         self.choice = self._choose() if sample.blocks else DictionaryChoice()
 
@@ -123,10 +136,7 @@ class Matcher:
                     self._sample.add(packets, rows[sampled : at + 1], force_last=True)
                     sampled = max(sampled, at + 1)
                     self.choice = self._choose()
-                    if (self.choice.dictionary.digest, self.choice.refused) != (
-                        before.dictionary.digest,
-                        before.refused,
-                    ):
+                    if _gist(self.choice) != _gist(before):
                         start = at
                         self._misfits = 0
                         self._patience = 0
@@ -145,11 +155,14 @@ class Matcher:
         for tie in Affinity:
             fitting = []
             in_time = []
-            for candidate in [each for each in self._candidates if each.tie == tie]:
-                messages, fits = self._decode(candidate.dictionary, raw, from_node)
+            rivals = [each for each in self._candidates if each.tie == tie]
+            trials = [self._decode(each.dictionary, raw, from_node) for each in rivals]
+            is_lenient = tie == Affinity.PINNED and not any(fits.all() for _, fits in trials)
+            for candidate, (messages, fits) in zip(rivals, trials, strict=True):
+                fits_enough = self._lacks_little(candidate, fits) if is_lenient else fits.all()
                 keeps_time = _keeps_time(candidate.dictionary, messages, times)
                 wrong_clock = keeps_time is False and tie != Affinity.SAME_NODE
-                if not fits.all() or wrong_clock or _lacks_heartbeat(messages, from_node, times):
+                if not fits_enough or wrong_clock or _lacks_heartbeat(messages, from_node, times):
                     self._candidates.remove(candidate)
                     self._refused.append(candidate)
                     continue
@@ -165,11 +178,29 @@ class Matcher:
                     tied=tie != Affinity.NOTHING,
                     rivals=len(chosen) if len(chosen) > 1 else 0,
                     refused=self._refused_sources(Affinity.PINNED),
+                    misfits=self._misfits_of_pinned,
                 )
-        return DictionaryChoice(refused=self._refused_sources(Affinity.PINNED, Affinity.GIVEN))
+        return DictionaryChoice(
+            refused=self._refused_sources(Affinity.PINNED, Affinity.GIVEN), misfits=self._misfits_of_pinned
+        )
+
+    def _lacks_little(self, candidate: Candidate, fits: Array) -> bool:
+        """Whether it only lacks a few ids. One that misreads a message, or its direction, is of another build."""
+        formats = candidate.dictionary.formats
+        first_lines: dict[int, int] = {}
+        for block in (self._sample.blocks[at] for at in np.flatnonzero(~fits).tolist()):
+            if (number := misfit_in(block.raw, candidate.dictionary, block.from_node)) is not None:
+                first_lines.setdefault(number, block.line)
+        self._misfits_of_pinned = tuple(map(Misfit._make, first_lines.items()))[: _MOST_MISFITS + 1]
+        is_known = any((way, number) in formats for number in first_lines for way in (False, True))
+        return len(first_lines) <= _MOST_MISFITS and not is_known
 
     def _refused_sources(self, *ties: Affinity) -> tuple[str, ...]:
         return tuple(each.source for each in self._refused if each.tie in ties)
+
+
+def _gist(choice: DictionaryChoice) -> tuple[object, ...]:
+    return choice.dictionary.digest, choice.refused, choice.misfits
 
 
 def _lacks_heartbeat(messages: Messages, from_node: Array, times: Array) -> bool:

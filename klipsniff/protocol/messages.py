@@ -13,7 +13,7 @@ from klipsniff.protocol.dictionary import CONVERSION, Dictionary, MessageFormat,
 
 Value = int | float | str
 
-_LONGEST_INTEGER = 5
+LONGEST_INTEGER = 5
 _NO_RUN = -1
 _LONG_ID = -2
 
@@ -81,44 +81,73 @@ class Messages:
         payload = self._payload
         return [payload[at + 1 : at + 1 + payload[at]] for at in self._values[self._first[rows] + place].tolist()]
 
-    def columns(self, format: int, rows: Array) -> dict[str, Values]:
-        """The parameters of `rows`, all of one format, as users see them: numbers, labels and hex."""
-        description = self.formats[format]
-        first = self._first.take(rows)
-        columns: dict[str, Values] = {}
-        for place, param in enumerate(description.params):
-            if param.type is Type.BUFFER and description.kind == "output":
-                columns[param.name] = Coded.of(
-                    [each.decode(errors="backslashreplace") for each in self.buffers(place, rows)]
-                )
-            elif param.type is Type.BUFFER:
-                columns[param.name] = Hex.of(self.buffers(place, rows))
-            elif param.labels is None:
-                columns[param.name] = self._integers(format, place, first)
-            else:
-                numbers, codes = distinct_values(self._integers(format, place, first))
-                columns[param.name] = Coded([param.labels.get(each, f"?{each}") for each in numbers.tolist()], codes)
-        if description.kind == "output":
-            template = CONVERSION.sub(
-                lambda match: "%" if match[0] == "%%" else "{}", description.text.replace("{", "{{").replace("}", "}}")
-            )
-            values = [column.tolist() for column in columns.values()]
-            return {"text": Coded.of([template.format(*(each[at] for each in values)) for at in range(len(rows))])}
-        return columns
-
     def params(self, row: int) -> dict[str, Value]:
-        columns = self.columns(int(self.format[row]), np.array([row], np.intp))
+        index = int(self.format[row])
+        format = self.formats[index]
+        rows = np.array([row], np.intp)
+        values = [self.integers(index, place, rows) for place in range(len(format.params))]
+        columns = shown_params(format, values, np.frombuffer(self._payload, np.uint8), 1)
         return {name: python_values(column)[0] for name, column in columns.items()}
 
     def name(self, row: int) -> str:
         return self.formats[int(self.format[row])].name
 
 
+def shown_params(format: MessageFormat, values: list[Array], payload: Array, count: int) -> dict[str, Values]:
+    """The parameters of `count` messages as users see them: numbers, labels and hex. A debug print has only `text`."""
+    columns = {each.name: shown_param(each, own, payload) for each, own in zip(format.params, values, strict=True)}
+    if format.kind != "output":
+        return columns
+    template = CONVERSION.sub(
+        lambda match: "%" if match[0] == "%%" else "{}", format.text.replace("{", "{{").replace("}", "}}")
+    )
+    arguments = [
+        [bytes.fromhex(each).decode(errors="backslashreplace") for each in column.tolist()]
+        if isinstance(column, Hex)
+        else column.tolist()
+        for column in columns.values()
+    ]
+    return {"text": Coded.of([template.format(*(each[at] for each in arguments)) for at in range(count)])}
+
+
+def shown_param(param: Param, values: Array, payload: Array) -> Values:
+    if param.type is Type.BUFFER:
+        places = values.astype(np.intp)
+        return Hex.within(payload, places + 1, payload.take(places).astype(np.intp))
+    if param.labels is None:
+        return values
+    numbers, codes = distinct_values(values)
+    return Coded([param.labels.get(each, f"?{each}") for each in numbers.tolist()], codes)
+
+
+def integers_at(data: Array, starts: Array, with_stops: bool = True) -> tuple[Array, Array]:
+    """The values of the variable-length integers at these places, and where they end."""
+    leads = data.take(starts)
+    # Bits 6 and 5 of the first byte, both set, make it negative.
+    values: Array = (((leads + np.uint8(0x20)) & 0x7F).view(np.int8) - np.int8(0x20)).astype(np.int64)
+    stops = starts + 1 if with_stops else starts
+    longer = np.flatnonzero(leads >= 0x80)
+    places = starts.take(longer)
+    sums = values.take(longer)
+    for step in range(1, LONGEST_INTEGER):
+        if not len(longer):
+            break
+        following = data[step:].take(places)
+        values[longer] = sums = sums << 7 | following & 0x7F
+        if with_stops:
+            stops[longer] = places + (step + 1)
+        more = np.flatnonzero(following >= 0x80)
+        longer = longer.take(more)
+        places = places.take(more)
+        sums = sums.take(more)
+    return values, stops
+
+
 def encoded(value: int) -> bytes:
     """A 32-bit integer as a node writes it."""
     signed = (value + (1 << 31)) % (1 << 32) - (1 << 31)
-    size = next((size for size in range(1, _LONGEST_INTEGER) if -(1 << 7 * size - 2) <= signed < 3 << 7 * size - 2), 5)
-    bits = signed if size < _LONGEST_INTEGER else value & 0xFFFFFFFF
+    size = next((size for size in range(1, LONGEST_INTEGER) if -(1 << 7 * size - 2) <= signed < 3 << 7 * size - 2), 5)
+    bits = signed if size < LONGEST_INTEGER else value & 0xFFFFFFFF
     return bytes(bits >> 7 * place & 0x7F | 0x80 * bool(place) for place in reversed(range(size)))
 
 
@@ -202,7 +231,7 @@ class MessageDecoder:
         starts = np.roll(ends, 1) + 1
         starts[first[counts > 0]] = start[counts > 0]  # a buffer before it may end in any byte
         values = stream.values(starts)
-        if len(overlong := np.flatnonzero(ends - starts >= _LONGEST_INTEGER)):
+        if len(overlong := np.flatnonzero(ends - starts >= LONGEST_INTEGER)):
             sound[block[first.searchsorted(overlong, "right") - 1]] = False
         length_bytes = (first + counts - 1)[runs.buffer_follows[run] & (counts > 0)]
         sound[block[first.searchsorted(length_bytes[starts[length_bytes] != ends[length_bytes]], "right") - 1]] = False
@@ -241,7 +270,7 @@ class MessageDecoder:
                 key = (table[long].astype(np.int64) << 28) + stream.values(position[long])
                 at = runs.keys.searchsorted(key)
                 run[long] = runs.first_run[at] * (
-                    (runs.keys[at] == key) & (start[long] - position[long] <= _LONGEST_INTEGER)
+                    (runs.keys[at] == key) & (start[long] - position[long] <= LONGEST_INTEGER)
                 )
             if pending is not None:  # a message goes on after its buffer, with no id
                 resumed = pending != _NO_RUN
@@ -283,20 +312,7 @@ class _Integers:
 
     def values(self, starts: Array) -> Array:
         """Of the integers at these places."""
-        leads = self.bytes.take(starts)
-        # Bits 6 and 5 of the first byte, both set, make it negative.
-        values: Array = (((leads + np.uint8(0x20)) & 0x7F).view(np.int8) - np.int8(0x20)).astype(np.int64)
-        longer = np.flatnonzero(leads >= 0x80)
-        places = starts.take(longer)
-        sums = values.take(longer)
-        for step in range(1, _LONGEST_INTEGER) if len(longer) else ():
-            following = self.bytes[step:].take(places)
-            values[longer] = sums = sums << 7 | following & 0x7F
-            more = np.flatnonzero(following >= 0x80)
-            longer = longer.take(more)
-            places = places.take(more)
-            sums = sums.take(more)
-        return values
+        return integers_at(self.bytes, starts, with_stops=False)[0]
 
 
 def _in_order_of_blocks(rounds: list[tuple[Array, ...]], blocks: int) -> list[Array]:

@@ -54,16 +54,37 @@ def test_each_node_gets_its_own_from_a_folder(tmp_path, mid_print):
     assert f"node 5: using the dictionary from {folder / B.name}" in klipsniff("decode", capture, "--dict", folder).err
 
 
-def test_a_near_miss_names_nothing(tmp_path, mid_print):
-    def move_a_rare_command(document):
-        document["commands"]["queue_digital_out oid=%c clock=%u on_ticks=%u"] = 999
+def move_a_rare_command(document):
+    document["commands"]["queue_digital_out oid=%c clock=%u on_ticks=%u"] = 999
 
+
+def test_a_near_miss_names_nothing(tmp_path, mid_print):
     capture, _ = mid_print
     near = variant(tmp_path / "near.dict", move_a_rare_command)
-    assert only(messages(decode(capture, "--dict", f"5={near}", "--no-infer")), 5) == {}
-    result = analyze(capture, "--dict", f"5={near}", "--dict", A)
+    assert only(messages(decode(capture, "--dict", near, "--no-infer")), 5) == {}
+    result = analyze(capture, "--dict", near, "--no-cache")
     assert f"does not fit {near}" in finding(result, "dictionary_mismatch")["summary"]
     assert (result["verdict"]["cause"], node(result, 5)["version"]) == (None, None)
+
+
+def test_a_dictionary_that_was_named_for_the_node_is_used_though_it_lacks_an_id(tmp_path, mid_print):
+    capture, _ = mid_print
+    near = variant(tmp_path / "near.dict", move_a_rare_command)
+    right, rows = (decode(capture, "--dict", f"5={each}", "--node", 5) for each in (B, near))
+    lacking = {row["line"] for row in right if row["name"] == "queue_digital_out"}
+    assert {row["line"] for row in rows if row["kind"] == "undecoded"} == lacking
+    assert messages(rows) == messages(row for row in right if row["line"] not in lacking)
+    number = json.loads(B.read_text())["commands"]["queue_digital_out oid=%c clock=%u on_ticks=%u"]
+    words = f"{near} lacks the message id {number} at line {min(lacking)}."
+    assert words in klipsniff("decode", capture, "--dict", f"5={near}").err
+    assert words in finding(analyze(capture, "--dict", f"5={near}", "--dict", A), "dictionary_mismatch")["summary"]
+
+
+def test_another_builds_dictionary_is_refused_even_if_it_was_named_for_the_node(mid_print):
+    capture, _ = mid_print
+    result = klipsniff("decode", capture, "--dict", f"5={OLD}", "--node", 5, "--no-infer")
+    assert f"does not fit {OLD}: see the message id" in result.err
+    assert " command " not in result.out
 
 
 def test_where_two_fit_only_what_they_agree_on_is_named(tmp_path, mid_print):

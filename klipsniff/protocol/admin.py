@@ -7,6 +7,7 @@ import numpy as np
 
 from klipsniff.errors import MAX_BUSES
 from klipsniff.protocol.packets import ADMIN_FROM_NODE, ADMIN_TO_NODES, NO_UUID, Kind, Packets
+from klipsniff.protocol.spans import Field, with_the_rest
 
 Params = dict[str, int | float | str]
 
@@ -73,6 +74,17 @@ def decode_admin(can_id: int, data: bytes) -> AdminMessage:
         else:
             params[field.name] = value[0] if field.size == 1 else value.hex()
     return AdminMessage(format.name, params)
+
+
+def admin_fields(can_id: int, data: bytes) -> list[Field]:
+    name, params = decode_admin(can_id, data)
+    fields = [Field("opcode", name, 0, 1, (), "name")] if data else []
+    for field in () if "data" in params else _BY_OPCODE[can_id, data[:1]].fields:
+        if field.name in params:
+            fields.append(
+                Field(field.name, params[field.name], field.offset, field.offset + field.size, (), field.name)
+            )
+    return with_the_rest(fields, len(data))
 
 
 def admin_at(packets: Packets, row: int) -> AdminMessage:

@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from klipsniff.protocol.admin import Params
+from klipsniff.protocol.spans import Field, with_the_rest
 
 _CLASSES = (
     "tx-timeout",
@@ -32,6 +33,8 @@ _LOCATIONS = {
     0x1A: "end of frame",
     0x12: "intermission",
 }
+_BYTES = ("bit", "controller", "violation", "location", "transceiver", "reserved", "tx_errors", "rx_errors")
+ERROR_PARAMS = ("class", *(name for name in _BYTES if name != "reserved"))
 
 
 class BusError(NamedTuple):
@@ -47,6 +50,16 @@ class BusError(NamedTuple):
 def is_candlelight_recovery(error_class: int, data: bytes) -> bool:
     """candleLight 2.0 reports an error counter that is back at 0 as a controller problem with nothing in it."""
     return error_class == 1 << _CLASSES.index("controller-problem") and not any(data)
+
+
+def error_fields(data: bytes, params: Params) -> list[Field]:
+    fields = [
+        Field(name, params[name], at, at + 1, (), name)
+        if name in params
+        else Field(name, None, at, at + 1, remark="unused")
+        for at, name in enumerate(_BYTES[: len(data)])
+    ]
+    return with_the_rest(fields, len(data))
 
 
 def _names(bits: int, names: tuple[str, ...]) -> list[str]:

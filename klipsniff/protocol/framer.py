@@ -3,6 +3,7 @@
 import itertools
 from array import array
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ from klipsniff.protocol.packets import (
     NO_SEQ,
     RECOVERED,
     SAME_WRITE,
+    BytePlace,
     Kind,
     LinkEvent,
     LinkEventKind,
@@ -55,6 +57,7 @@ class Progress:
     now: Moment
     overdue_line: int
     ended: bool
+    may_begin_in_a_block: bool = True
 
     def has_passed(self, line: int) -> bool:
         return self.ended or line <= self.overdue_line or self.now.line >= line + HORIZON_LINES
@@ -87,6 +90,7 @@ class Framer:
         self._ends = array("q")  # grows as fast as NumPy, and is indexed as fast as a list
         self._lines = np.zeros(0, np.int64)
         self._times = np.zeros(0, np.float64)
+        self._moved: dict[int, BytePlace] = {}  # by position, for the bytes that a repair has moved
         self._position = 0
         self._least_frame = 0
         self._opening_bytes: int | None = 0  # None once a whole block has come
@@ -157,7 +161,7 @@ class Framer:
         window = [bytes(data[position : ends[front]]), *arrived[len(before) :]]
         # What comes before a stream's first whole block is the end of one that the capture began in.
         opening = self._opening_bytes is not None and self._lines[0] < progress.first_line + _FIRST_LINES
-        opening = opening and len(self._damaged) == len(self._cuts) - 1
+        opening = opening and progress.may_begin_in_a_block and len(self._damaged) == len(self._cuts) - 1
         if not opening and (
             repair := find_repair(window, before, shown - front + 1, why == Damage.CRC, not self._from_node)
         ):
@@ -197,6 +201,7 @@ class Framer:
         extra = window[repair.last] if len(mended) < len(window) else b""
         if extra:
             mended.insert(repair.last, b"")
+        self._note_move(repair, window, position)
         self._data[position : self._ends[front + len(window) - 1]] = extra + b"".join(mended)
         start = position + len(extra)
         self._ends[front : front + len(window)] = array("q", itertools.accumulate(map(len, mended), initial=start))[1:]
@@ -213,6 +218,24 @@ class Framer:
             self._from_node,
             time_steps_back=any(later < earlier for earlier, later in itertools.pairwise(times)),
         )
+
+    def _note_move(self, repair: Repair, window: list[bytes], position: int) -> None:
+        bounds = list(itertools.accumulate(map(len, window[: repair.last + 1]), initial=position))
+        order = [index for index in repair.order if index <= repair.last]
+        if len(order) == repair.last:  # a duplicate goes before the rest
+            order.insert(0, repair.last)
+        places = [place for index in order for place in self._places(bounds[index], bounds[index + 1])]
+        self._moved.update(enumerate(places, position))
+
+    def _places(self, start: int, stop: int) -> Iterator[BytePlace]:
+        ends = self._ends
+        frame = bisect_right(ends, start)
+        for position in range(start, stop):
+            while ends[frame] <= position:
+                frame += 1
+            yield self._moved.get(position) or BytePlace(
+                int(self._lines[frame]), position - (ends[frame - 1] if frame else 0)
+            )
 
     def _packets(self, progress: Progress) -> Packets:
         """One for each piece, which is what lies between two cuts."""
@@ -251,7 +274,7 @@ class Framer:
         raw = _ACKS.take(seq)
         spans = zip(starts[filled].tolist(), stops[filled].tolist(), strict=True)
         raw[filled] = objects([data[start:stop] for start, stop in spans])
-        return Packets.of(
+        packets = Packets.of(
             line,
             time,
             raw,
@@ -266,7 +289,12 @@ class Framer:
             seq=np.where(kind <= Kind.ACK, seq.view(np.int8), NO_SEQ),
             marks=marks,
             damage=damage,
+            first_byte=starts - ends[first - 1] * (first > 0),
         )
+        touched = stops.searchsorted(np.fromiter(self._moved, np.int64, len(self._moved)), "right")
+        for piece in set(touched[touched < len(stops)].tolist()):
+            packets.moved[piece] = tuple(self._places(int(starts[piece]), int(stops[piece])))
+        return packets
 
     def _frames_that_complete(self, last: Array) -> Array:
         """For each piece: its last frame, or a later one that it had to wait for. So lines never fall."""
@@ -286,6 +314,7 @@ class Framer:
         del self._data[:offset]
         self._ends = array("q", [end - offset for end in self._ends[keep:]])
         self._lines, self._times = self._lines[keep:], self._times[keep:]
+        self._moved = {at - offset: place for at, place in self._moved.items() if at >= self._cuts[-1]}
         self._position = self._cuts[-1] - offset
         self._least_frame -= keep
         self._start_batch()

@@ -4,6 +4,7 @@ import struct
 from typing import NamedTuple
 
 from klipsniff.protocol.admin import Params
+from klipsniff.protocol.spans import Field, with_the_rest
 
 _COMMANDS = {
     0x11: "connect",
@@ -15,6 +16,9 @@ _COMMANDS = {
 }
 _REFUSALS = {0xF1: "nack", 0xF2: "error", 0xF3: "busy"}
 _ACK = 0xA0
+# In bytes. The others have no fixed size.
+_SIZES = {"command": 4, "address": 4, "protocol": 4, "start_address": 4, "block_size": 4, "page_count": 4, "uuid": 6}
+KATAPULT_PARAMS = (*_SIZES, "mcu", "software", "code", "data")
 
 
 class KatapultMessage(NamedTuple):
@@ -35,6 +39,26 @@ def decode_katapult(block: bytes) -> KatapultMessage:
         return KatapultMessage(name, _addressed(payload) if name.endswith("_block") else _rest(payload))
     except (KeyError, struct.error):
         return KatapultMessage("unknown", {"code": code, "data": payload.hex()})
+
+
+def katapult_fields(block: bytes, params: Params) -> list[Field]:
+    end = len(block) - 4
+    payload: list[Field] = []
+    for name, value in params.items():
+        start = payload[-1].stop if payload else 4
+        stop = start + _SIZES[name] if name in _SIZES else end
+        if name == "mcu" and "software" in params:
+            stop = end - len(block[start:end].partition(b"\0")[2].lstrip(b"\0"))
+        if name != "code":
+            payload.append(Field(name, value, start, stop, (), name))
+    return [
+        Field("header", None, 0, 2),
+        Field("code", decode_katapult(block).name, 2, 3, (), "name"),
+        Field("words", block[3], 3, 4),
+        *with_the_rest(payload, end, 4),
+        Field("CRC", f"0x{block[end + 1]:02x}{block[end]:02x}", end, end + 2, remark="right"),
+        Field("trailer", None, end + 2, end + 4),
+    ]
 
 
 def _word(payload: bytes) -> int:

@@ -294,7 +294,8 @@ class MessageDecoder:
 
 
 def _sizes(block: Array, end: Array, content: Array, opens_message: Array) -> Array:
-    begin = np.maximum(np.concatenate(([0], end[:-1])), content[block]) if len(block) else end
+    # The run before it may be of a block that did not decode, and may end anywhere.
+    begin = np.where(np.diff(block, prepend=-1) != 0, content.take(block), np.roll(end, 1))
     if opens_message.all():
         return np.asarray(end - begin, np.intp)
     return np.add.reduceat(end - begin, opens_message.nonzero()[0]) if opens_message.any() else end[:0]

@@ -54,6 +54,7 @@ _DEFAULTS: dict[str, tuple[float, type[np.generic]]] = {
     "round_trip": (np.nan, np.float64),
     "answers": (0, np.int64),
     "in_flight": (0, np.int32),
+    "first_byte": (0, np.uint8),
 }
 
 
@@ -70,6 +71,13 @@ class NodeKey(NamedTuple):
     @property
     def number(self) -> int:
         return self.bus << 8 | self.node
+
+
+class BytePlace(NamedTuple):
+    """Where a byte arrived."""
+
+    line: int
+    offset: int  # in that frame
 
 
 def whole_bus(bus: int) -> NodeKey:
@@ -99,6 +107,8 @@ class Packets(Columns):
     round_trip: Array  # on the node block that first acknowledges a host block; else NaN
     answers: Array  # the line of that host block
     in_flight: Array  # on a host block: bytes not yet acknowledged, its own included
+    first_byte: Array  # where it begins in its first frame
+    moved: Array  # None; or, where a repair moved its bytes, a BytePlace for each
 
     @classmethod
     def of(cls, line: Array, time: Array, raw: Array, **known: Array | int) -> Self:
@@ -108,7 +118,7 @@ class Packets(Columns):
             columns[name] = np.empty(count, dtype)
             columns[name][...] = known.pop(name, default)
         columns |= {name: np.asarray(column, columns[name].dtype) for name, column in known.items()}
-        return cls(line=line, time=time, raw=raw, **columns)
+        return cls(line=line, time=time, raw=raw, moved=np.empty(count, object), **columns)
 
     @classmethod
     def none(cls) -> Self:

@@ -15,6 +15,28 @@ class Span(NamedTuple):
     stop: int
 
 
+class Field(NamedTuple):
+    """A named span of bytes, and the fields inside it."""
+
+    name: str
+    value: int | float | str | None
+    start: int
+    stop: int
+    children: tuple["Field", ...] = ()
+    filter_name: str | None = None  # under which a filter finds its value
+    remark: str = ""
+
+    def moved(self, by: int) -> "Field":
+        children = tuple(each.moved(by) for each in self.children)
+        return self._replace(start=self.start + by, stop=self.stop + by, children=children)
+
+
+def with_the_rest(fields: list[Field], stop: int, start: int = 0) -> list[Field]:
+    """And a name for any bytes after them."""
+    start = fields[-1].stop if fields else start
+    return [*fields, Field("other bytes", None, start, stop)] if start < stop else fields
+
+
 def integer_at(data: bytes, start: int) -> tuple[int, int]:
     """Its value, and where it ends. That is past the end of the data if it is cut short."""
     value = 0

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from klipsniff.columns import Array
 from klipsniff.decoding.objects import Object
 from klipsniff.printer.parts import Parts
+from klipsniff.protocol.spans import Field
 
 
 @dataclass
@@ -56,6 +57,12 @@ class SampleLoss(NamedTuple):
     bytes_per_second: float | None  # that the sensor sends
 
 
+class Layout(Protocol):
+    """What the bytes of a message's buffer are. It is stored with the row, so it must be hashable and picklable."""
+
+    def fields(self, param: str, buffer: bytes) -> list[Field]: ...
+
+
 class Detail(NamedTuple):
     text: str  # for people
     fields: dict[str, Any] | None = None  # the row's `detail`
@@ -64,6 +71,7 @@ class Detail(NamedTuple):
     samples: SampleBlock | None = None
     news: DriverReply | SampleLoss | None = None
     note: str | None = None  # why there is no value
+    layout: Layout | None = None
 
     @property
     def comment(self) -> str:
@@ -75,6 +83,7 @@ class PayloadDecoder(ABC):
     """It reads one board's messages in order, from a connect on. It is given no command that the board did not take."""
 
     MESSAGES: ClassVar[tuple[str, ...]]
+    DETAIL: ClassVar[tuple[str, ...]] = ()  # the names that it may put into a row's `detail`, for filters
     # Frequent messages that say nothing while this parameter is not 0.
     ONLY_IF_ZERO: ClassVar[dict[str, str]] = {}
 

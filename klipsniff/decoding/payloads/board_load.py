@@ -7,6 +7,7 @@ STATS_SECONDS = 5.0  # between two reports
 
 class BoardLoad(PayloadDecoder):
     MESSAGES = ("stats",)
+    DETAIL = ("awake",)
 
     def read(self, message: Message) -> Detail | None:
         match message.params:

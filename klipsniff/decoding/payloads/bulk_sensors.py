@@ -9,12 +9,14 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from klipsniff.clock_wrap import CLOCK_WRAP
 from klipsniff.columns import Array
 from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder, SampleBlock, SampleLoss
 from klipsniff.decoding.payloads.bulk_chips import CHIPS, LDC1612, SensorChip
 from klipsniff.printer.parts import Part, number_in
+from klipsniff.protocol.spans import Field
 
 _STARTS = {f"query_{chip.name}": chip for chip in CHIPS}
 _POLLS = {name: chip for chip in CHIPS for name in (f"query_{chip.name}_status", f"query_status_{chip.name}")}
@@ -48,6 +50,20 @@ class _Stream:
     last_sample_time: float = -math.inf
 
 
+class _SampleLayout(NamedTuple):
+    sample_bytes: int
+    convert: Callable[[bytes], Mapping[str, Array]] | None
+
+    def fields(self, param: str, buffer: bytes) -> list[Field]:
+        values = {name: own.tolist() for name, own in self.convert(buffer).items()} if self.convert else {}
+        fields = []
+        for number, start in enumerate(range(0, len(buffer), self.sample_bytes)):
+            words = " ".join(f"{name.removeprefix('acceleration_')}={own[number]:.0f}" for name, own in values.items())
+            words = "not valid" if "nan" in words else words and f"{words} {'Hz' if 'frequency' in values else 'mm/s²'}"
+            fields.append(Field(f"sample {number + 1}", None, start, start + self.sample_bytes, remark=words))
+        return fields
+
+
 class BulkSensors(PayloadDecoder):
     # Before Klipper v0.13 the ADXL345 had messages of its own.
     MESSAGES = (
@@ -55,6 +71,7 @@ class BulkSensors(PayloadDecoder):
         *_STARTS,
         *_POLLS,
     )
+    DETAIL = ("sensor", "chip", "samples")
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
@@ -155,9 +172,9 @@ class BulkSensors(PayloadDecoder):
         count, spare = divmod(len(data), chip.sample_bytes)
         if spare or not 0 < count <= chip.samples_in_a_message:
             return Detail(f"damaged samples{after}", name=name, news=loss)
-        detail = Detail(
-            f"{count} samples{after}", {"sensor": name, "chip": chip.name, "samples": count}, name, news=loss
-        )
+        fields = {"sensor": name, "chip": chip.name, "samples": count}
+        layout = _SampleLayout(chip.sample_bytes, stream.convert)
+        detail = Detail(f"{count} samples{after}", fields, name, news=loss, layout=layout)
         if not stream.convert:
             return detail._replace(note=f"The samples of {name} need its config and the start of their measurement.")
         if not is_new:

@@ -18,6 +18,7 @@ _FIRST_NEW = (12, 203)
 
 class HomingReasons(PayloadDecoder):
     MESSAGES = ("trsync_start", "trsync_state", "trsync_trigger")
+    DETAIL = ("reason",)
     ONLY_IF_ZERO: ClassVar = {"trsync_state": "can_trigger"}
 
     def __init__(self, board: Board) -> None:

@@ -1,12 +1,23 @@
 """Buttons and LEDs."""
 
+from typing import NamedTuple
+
 from klipsniff.decoding.payloads.base import Detail, Message, PayloadDecoder
+from klipsniff.protocol.spans import Field
 
 _COLOURS = {"R": "red", "G": "green", "B": "blue", "W": "white"}
 
 
+class _ByteLayout(NamedTuple):
+    names: tuple[str, ...]  # one for each byte
+
+    def fields(self, param: str, buffer: bytes) -> list[Field]:
+        return [Field(name, buffer[at], at, at + 1) for at, name in enumerate(self.names)]
+
+
 class Buttons(PayloadDecoder):
     MESSAGES = ("buttons_state",)
+    DETAIL = ("pressed",)
 
     def read(self, message: Message) -> Detail | None:
         made = message.object
@@ -15,7 +26,8 @@ class Buttons(PayloadDecoder):
             case {"state": bytes(states)}, {"invert": int(inverted)} if states and made:
                 pins = (made.settings.get(f"pin_{bit}") for bit in range(8) if (states[-1] ^ inverted) >> bit & 1)
                 pressed = [self._name(str(pin)) for pin in pins if pin]
-                return Detail(f"pressed: {', '.join(pressed) or 'none'}", {"pressed": pressed})
+                layout = _ByteLayout(("earlier state",) * (len(states) - 1) + ("present state",))
+                return Detail(f"pressed: {', '.join(pressed) or 'none'}", {"pressed": pressed}, layout=layout)
         return None
 
     def _name(self, pin: str) -> str:
@@ -25,6 +37,7 @@ class Buttons(PayloadDecoder):
 
 class Neopixels(PayloadDecoder):
     MESSAGES = ("neopixel_update",)
+    DETAIL = ("leds", *(f"leds.{name}" for name in ("led", *_COLOURS.values())))
 
     def read(self, message: Message) -> Detail | None:
         """klippy sends only the bytes that change."""
@@ -38,7 +51,9 @@ class Neopixels(PayloadDecoder):
                 for (led, colour), level in zip(places[start:], levels, strict=False):
                     leds.setdefault(led, {})[colour] = level
                 words = (f"LED {led} " + " ".join(f"{k}={v}" for k, v in own.items()) for led, own in leds.items())
-                return Detail(", ".join(words), {"leds": [{"led": led, **own} for led, own in leds.items()]})
+                fields = {"leds": [{"led": led, **own} for led, own in leds.items()]}
+                names = tuple(f"LED {led} {colour}" for led, colour in places[start : start + len(levels)])
+                return Detail(", ".join(words), fields, layout=_ByteLayout(names))
         return None
 
 

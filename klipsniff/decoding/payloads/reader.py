@@ -14,6 +14,7 @@ from klipsniff.decoding.payloads.homing import HomingReasons
 from klipsniff.decoding.payloads.panel import Buttons, Neopixels
 from klipsniff.decoding.payloads.tachometers import Tachometers
 from klipsniff.decoding.payloads.thermocouples import Thermocouples
+from klipsniff.decoding.payloads.tmc_registers import all_field_names
 from klipsniff.decoding.payloads.tmc_spi import TmcSpi
 from klipsniff.decoding.payloads.tmc_uart import TmcUart
 from klipsniff.dictionaries.matching import DictionaryChoice
@@ -30,6 +31,11 @@ DECODERS: tuple[type[PayloadDecoder], ...] = (
 _CONNECT = "get_config"  # klippy asks this at each connect, and starts afresh
 _WANTED = {_CONNECT, *(name for decoder in DECODERS for name in decoder.MESSAGES)}
 _ONLY_IF_ZERO = {name: param for decoder in DECODERS for name, param in decoder.ONLY_IF_ZERO.items()}
+
+
+def detail_names() -> set[str]:
+    """All that a filter may put after `detail.`."""
+    return {name for decoder in DECODERS for name in decoder.DETAIL} | {f"fields.{name}" for name in all_field_names()}
 
 
 class BoardReader:

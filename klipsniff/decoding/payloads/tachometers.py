@@ -19,6 +19,7 @@ class _EdgeCount(NamedTuple):
 
 class Tachometers(PayloadDecoder):
     MESSAGES = ("counter_state",)
+    DETAIL = ("speed",)
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)

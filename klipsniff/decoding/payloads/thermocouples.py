@@ -41,6 +41,7 @@ _CHIPS = {
 
 class Thermocouples(PayloadDecoder):
     MESSAGES = ("thermocouple_result",)
+    DETAIL = ("chip", "temperature", "faults")
 
     def read(self, message: Message) -> Detail | None:
         made = message.object

@@ -198,3 +198,7 @@ def agreed_register(chips: tuple[str, ...], address: int) -> Register:
     if len({each.name for each in found}) != 1:
         return Register(f"0x{address:02x}", ())
     return Register(found[0].name, tuple(each for each in found[0].fields if all(each in own.fields for own in found)))
+
+
+def all_field_names() -> set[str]:
+    return {field.name for chip in _CHIPS for register in registers_of(chip).values() for field in register.fields}

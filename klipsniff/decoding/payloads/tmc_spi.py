@@ -7,7 +7,7 @@ bytes of a transfer, the last driver first. No byte shows that the chip is a dri
 from typing import NamedTuple
 
 from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
-from klipsniff.decoding.payloads.tmc import DATAGRAM_BYTES, WRITE_BIT, Driver
+from klipsniff.decoding.payloads.tmc import DATAGRAM_BYTES, DETAIL, WRITE_BIT, Driver
 from klipsniff.decoding.payloads.tmc_registers import SPI_CHIPS
 from klipsniff.printer.parts import Part, number_in
 
@@ -24,6 +24,7 @@ class _Transfer(NamedTuple):
 
 class TmcSpi(PayloadDecoder):
     MESSAGES = ("spi_send", "spi_transfer", "spi_transfer_response")
+    DETAIL = DETAIL
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)

@@ -9,14 +9,13 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from klipsniff.decoding.payloads.base import Board, Detail, Message, PayloadDecoder
-from klipsniff.decoding.payloads.tmc import WRITE_BIT, Driver
+from klipsniff.decoding.payloads.tmc import DETAIL, UART_BITS, WRITE_BIT, Driver
 from klipsniff.decoding.payloads.tmc_registers import UART_CHIPS, registers_of
 from klipsniff.printer.parts import Part, Pin, number_in
 
 _SYNC = 0x05
 _HOSTS_ADDRESS = 0xFF
 _REQUEST_BYTES, _VALUE_BYTES = 3, 7  # without the CRC
-_WIRE_BITS = 10
 _STOP_BIT = 1 << 9
 _CRC_POLYNOMIAL = 0x07
 _MOST_DRIVERS = 256
@@ -24,6 +23,7 @@ _MOST_DRIVERS = 256
 
 class TmcUart(PayloadDecoder):
     MESSAGES = ("tmcuart_send", "tmcuart_response", "update_digital_out")
+    DETAIL = DETAIL
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
@@ -100,11 +100,11 @@ class TmcUart(PayloadDecoder):
 @lru_cache(maxsize=1024)
 def _datagram(buffer: bytes) -> bytes:
     """Its bytes without the CRC; empty if anything about it is wrong."""
-    count, spare_bits = divmod(8 * len(buffer), _WIRE_BITS)
+    count, spare_bits = divmod(8 * len(buffer), UART_BITS)
     if spare_bits or count - 1 not in (_REQUEST_BYTES, _VALUE_BYTES):
         return b""
     bits = int.from_bytes(buffer, "little")
-    words = [bits >> _WIRE_BITS * place & (1 << _WIRE_BITS) - 1 for place in range(count)]
+    words = [bits >> UART_BITS * place & (1 << UART_BITS) - 1 for place in range(count)]
     if any(word & (_STOP_BIT | 1) != _STOP_BIT for word in words):
         return b""
     *datagram, crc = (word >> 1 & 0xFF for word in words)

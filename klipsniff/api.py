@@ -4,36 +4,32 @@ import contextlib
 import os
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache as cache_of
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from klipsniff.columns import python_values
-from klipsniff.decoding.dump_rows import dumped_rows
-from klipsniff.decoding.filter import Filter
-from klipsniff.decoding.row import Row
-from klipsniff.decoding.rows import RowMaker
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.results import Failure, Verdict
 from klipsniff.errors import KlipsniffError
 from klipsniff.inputs import Settings, known_beforehand, open_inputs
-from klipsniff.measurements.series import plot_series
-from klipsniff.measurements.signals.annotation import with_signals
-from klipsniff.output.tables.packed import PackedTable
 from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import Origin, complaints
-from klipsniff.vocabulary import TABLES
+from klipsniff.store.dump_rows import dumped_rows
+from klipsniff.store.filters.filter import Filter
+from klipsniff.store.question import Question
+from klipsniff.store.row import Row
+from klipsniff.store.store import Store
 
 if TYPE_CHECKING:
     import can
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from klipsniff.diagnosis.summary import Summary
     from klipsniff.output.plots.figures import Figures
+    from klipsniff.output.tables.all_tables import Tables
 
 __all__ = ["Capture", "Failure", "Row", "Verdict", "iter_rows", "open_capture"]
 
@@ -47,12 +43,11 @@ class _LazyTable:
         self._name = name
 
     def __get__(self, capture: "Capture", _: type | None = None) -> "pd.DataFrame":
-        from klipsniff.output.tables.data_frames import data_frame
+        from klipsniff.output.tables.data_frames import whole_table
 
         if capture is None:
             return self
-        frame = vars(capture)[self._name] = data_frame(self._name, capture._packed[self._name].parts)
-        del capture._packed[self._name]
+        frame = vars(capture)[self._name] = whole_table(capture._tables, self._name)
         return frame
 
 
@@ -62,9 +57,7 @@ class Capture:
 
     verdict: Verdict
     failures: list[Failure]
-    _summary: "Summary"
-    _packed: dict[str, PackedTable]
-    _figures: Callable[[], "Figures"]
+    _tables: "Tables"
 
     frames = _LazyTable()
     blocks = _LazyTable()
@@ -77,8 +70,22 @@ class Capture:
     signals = _LazyTable()
 
     def __repr__(self) -> str:
-        frames = self._summary.capture["frames"]
+        frames = self._tables.summary.capture["frames"]
         return f"<Capture of {frames} frames, {len(self.nodes)} nodes, cause {self.verdict.cause}>"
+
+    def where(self, filter: str) -> "Capture":
+        """The same capture, with only the rows that pass a filter in its tables and plots. Nothing is decoded again.
+
+        Args:
+            filter: As `--where` takes it, such as `name == queue_step and lead_time < 50ms`.
+
+        Raises:
+            KlipsniffError: If the filter has a mistake.
+        """
+        own = self._tables.filter
+        return Capture(
+            self.verdict, self.failures, self._tables.under(replace(own, where=[*own.where, *_where(filter)]))
+        )
 
     def message_table(self, name: str) -> "pd.DataFrame":
         """Some of `messages`, with a typed column for each parameter.
@@ -86,10 +93,9 @@ class Capture:
         Args:
             name: A message's name, such as `queue_step`, or a glob, such as `trsync_*`.
         """
-        from klipsniff.output.tables.data_frames import widened
+        from klipsniff.output.tables.data_frames import wide_table
 
-        names = self.messages["name"].dropna().unique().tolist()
-        return widened(self.messages[self.messages["name"].isin(list(filter(Filter(names=[name]).takes_name, names)))])
+        return wide_table(self._tables.under(replace(self._tables.filter, names=[name])))
 
     def figure(self, name: str = "overview") -> "Figure":
         """One of the plots of `klipsniff plot`.
@@ -100,7 +106,31 @@ class Capture:
         Raises:
             KlipsniffError: If there is no such plot, or no data for it.
         """
-        return self._figures().figure(name)
+        return self._figures.figure(name)
+
+    def field_figure(self, field: str, histogram: bool = False) -> "Figure":
+        """The plot of `klipsniff plot --field`.
+
+        Args:
+            field: Any name that is a number, such as `lead_time` or `interval`.
+            histogram: Whether to draw a histogram, in place of the values against time.
+
+        Raises:
+            KlipsniffError: If no row has such a number.
+        """
+        return self._figures.of_field(field, histogram)
+
+    @cached_property
+    def _figures(self) -> "Figures":
+        from klipsniff.output.plots.figures import Figures
+
+        return Figures(self._tables.inputs, self._tables.store, self._tables.filter)
+
+
+def _where(where: str | None) -> list[str]:
+    if not isinstance(where, str | None):
+        raise KlipsniffError(f"expected a filter as text, not a {type(where).__name__}")
+    return [] if where is None else [where]
 
 
 def _warn(text: str) -> None:
@@ -146,8 +176,9 @@ def open_capture(
     infer: bool = True,
     bitrate: int | None = None,
     interval: float = 1.0,
+    where: str | None = None,
 ) -> Capture:
-    """Read and analyse a whole capture or klippy.log, and hold it in memory.
+    """Read and analyse a whole capture or klippy.log. Each table is made when it is first used.
 
     Args:
         path: A capture, a klippy.log, a flight's folder, the zip of `doctor`, or a printer's http:// address.
@@ -156,38 +187,28 @@ def open_capture(
         klippy_log: The klippy.log of the same run. It names the boards, and joins the evidence.
         config: The printer.cfg. It names the boards and their objects, and gives values in real units.
         dbc: DBC files for the frames of other devices on the bus.
-        cache: Whether to use remembered dictionaries, and to remember new ones.
+        cache: Whether to use remembered dictionaries and decoded captures, and to keep new ones.
         infer: Whether to infer message names from their behaviour, where there is no dictionary.
         bitrate: Of the bus, in bits a second. The default is the firmware's, else 1,000,000.
         interval: The seconds that each row of the `timing` table covers.
+        where: A filter that the rows must pass, as `--where` takes it.
 
     Raises:
         KlipsniffError: If the input cannot be used. Lesser trouble, such as a skipped line, is a warning.
     """
-    from klipsniff.output.plots.figures import Figures
     from klipsniff.output.tables.all_tables import Tables
-    from klipsniff.output.tables.summaries import timing_series
 
     if bitrate is not None and not (isinstance(bitrate, int) and bitrate >= 1000):
         raise KlipsniffError(f"bitrate must be a whole number of bits a second, such as 500_000, not {bitrate!r}")
     settings = _settings(dictionaries, klippy_log, config, dbc, cache, infer, bitrate)
-    series = plot_series()
-    packed = {name: PackedTable() for name in TABLES}
+    filter = Filter(where=_where(where))
     with contextlib.ExitStack() as stack:
         inputs = stack.enter_context(open_inputs(_checked(path), settings, _warn))
-        maker = Tables(inputs, Filter(), timing_series(interval), [series])
-        for name, chunk in maker.chunks(TABLES):
-            packed[name].add(chunk)
+        store = stack.enter_context(contextlib.closing(Store(inputs))) if inputs.pipeline else None
+        tables = Tables(inputs, store, filter, interval)
+        capture = Capture(tables.summary.verdict, tables.summary.failures, tables)
         _warn_of_input(inputs)
-        summary = maker.summary
-        capture = Capture(
-            summary.verdict,
-            summary.failures,
-            summary,
-            packed,
-            cache_of(partial(Figures, maker.analysis, summary, series)),
-        )
-        weakref.finalize(capture, stack.pop_all().close)  # a close-up reads the frames again, from an unpacked zip too
+        weakref.finalize(tables, stack.pop_all().close)
     return capture
 
 
@@ -200,6 +221,7 @@ def iter_rows(
     dbc: PathName | Sequence[PathName] = (),
     cache: bool = True,
     infer: bool = True,
+    where: str | None = None,
 ) -> Iterator[Row]:
     """The rows of `klipsniff decode`, one by one, in flat memory.
 
@@ -210,31 +232,37 @@ def iter_rows(
         klippy_log: The klippy.log of the same run. It names the boards, and joins the evidence.
         config: The printer.cfg. It names the boards and their objects, and gives values in real units.
         dbc: DBC files for the frames of other devices on the bus.
-        cache: Whether to use remembered dictionaries, and to remember new ones.
+        cache: Whether to use remembered dictionaries and decoded captures, and to keep new ones.
         infer: Whether to infer message names from their behaviour, where there is no dictionary.
+        where: A filter that the rows must pass, as `--where` takes it.
 
     Raises:
-        KlipsniffError: If the input cannot be used.
+        KlipsniffError: If the input cannot be used, or the filter has a mistake.
     """
     settings = _settings(dictionaries, klippy_log, config, dbc, cache, infer)
+    filter = Filter(where=_where(where))
     if isinstance(source, str | os.PathLike):
         with open_inputs(_checked(source), settings, _warn) as inputs:
-            yield from _rows(inputs)
+            yield from _rows(inputs, filter)
     else:
         from klipsniff.sources.pythoncan import read_messages
 
         inputs = known_beforehand(settings, _warn)
         origin = Origin("messages", "python-can")
-        yield from _rows(
-            replace(inputs, pipeline=inputs.knowledge.pipeline(FrameSource(origin, read_messages(source, origin))))
-        )
+        pipeline = inputs.knowledge.pipeline(FrameSource(origin, read_messages(source, origin)))
+        yield from _rows(replace(inputs, pipeline=pipeline), filter)
 
 
-def _rows(inputs: Inputs) -> Iterator[Row]:
-    if pipeline := inputs.pipeline:
-        maker = RowMaker(pipeline, Filter(), inputs.knowledge.foreign)
-        for batch in with_signals(pipeline, pipeline, _warn):
-            yield from map(Row, *map(python_values, maker.rows(batch).columns().values()))
+def _rows(inputs: Inputs, filter: Filter) -> Iterator[Row]:
+    if inputs.pipeline:
+        with contextlib.closing(Store(inputs, one_pass=True)) as store:
+            question = Question.to(store, filter)
+            for rows, _ in question.rows(store.chunks()):
+                yield from map(Row, *map(python_values, rows.columns().values()))
+            for note in store.notes:
+                _warn(note)
+            if mistake := question.mistake():
+                raise mistake
     elif inputs.log:
-        yield from (each.row for rows in dumped_rows(inputs.log, Filter()) for each in rows)
+        yield from (each.row for rows, _ in dumped_rows(inputs.log, filter) for each in rows.all)
     _warn_of_input(inputs)

@@ -1,10 +1,26 @@
 """The error that users see, and the limits on input."""
 
+import unicodedata
 from collections.abc import Callable
 
 
 class KlipsniffError(Exception):
     """Input or arguments that cannot be used. The message is one line that names the cause."""
+
+
+class FilterError(KlipsniffError):
+    """A mistake in a filter. Its message has two more lines: the filter, and a ^ under the place."""
+
+    _SHOWN = 60  # characters on each side
+
+    def __init__(self, text: str, position: int, reason: str) -> None:
+        self.position = position
+        self.reason = reason
+        plain = "".join(each if each.isprintable() else " " for each in text).ljust(position)
+        before = plain[max(position - self._SHOWN, 0) : position]
+        width = sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in before)
+        shown = before + plain[position : position + self._SHOWN]
+        super().__init__(f"a mistake in the filter: {reason}\n  {shown}\n  {' ' * width}^")
 
 
 Warn = Callable[[str], None]

@@ -1,4 +1,4 @@
-"""Write a file so that a failed run leaves no half of it."""
+"""Where the cache lies, and how to write a file so that a failed run leaves no half of it."""
 
 import contextlib
 import errno
@@ -33,3 +33,8 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def cache_home() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    return Path(base if os.path.isabs(base) else os.path.expanduser("~/.cache"), "klipsniff")

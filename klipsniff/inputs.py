@@ -18,7 +18,7 @@ from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.printer.config import Config
 from klipsniff.printer.log.files import holds_excerpt, holds_log, starts_as_log
 from klipsniff.printer.printer import Printer
-from klipsniff.sources.capture import FileSource, FrameSource, holds_frames, open_source
+from klipsniff.sources.capture import FileSource, FrameSource, glance_at, open_source
 from klipsniff.stored import flight_folder as flight
 
 if TYPE_CHECKING:
@@ -53,6 +53,7 @@ class _Found:
     order_in_doubt: bool = False  # of the config's sections
     parsed_config: Config | None = None  # in place of a file
     private_names: Sequence[str] = ()
+    enclosures: Sequence[bytes] = ()  # that name the boards of a pcapng, which `--node` needs before it is read
 
 
 @contextlib.contextmanager
@@ -113,6 +114,8 @@ def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
     cache = settings.cache and not found.host  # another's printer has no place among this one's dictionaries
     knowledge = Knowledge(printer, dictionaries, settings.dbc, cache, warn, infer=settings.infer, objects=found.objects)
     pipeline = knowledge.pipeline(found.capture) if found.capture else None
+    if pipeline:
+        pipeline.enclosure.take(found.enclosures)
     files = [*filter(None, [log]), *printer.config.files, *settings.dbc]
     return Inputs(knowledge, pipeline, found.host, settings.bitrate, files, log, found.private_names)
 
@@ -144,8 +147,8 @@ def _in_file(source: FrameSource, stack: contextlib.ExitStack) -> _Found:
         folder = _temporary_folder(stack)
         host, order_in_doubt = bundle_format.unpack(path, name, folder)
         return replace(_in_folder(folder, name), host=host, order_in_doubt=order_in_doubt)
-    if holds_frames(path):
-        return _Found(source, path if is_zip and holds_log(path) else None, name)
+    if start := glance_at(path):
+        return _Found(source, path if is_zip and holds_log(path) else None, name, enclosures=list(start.enclosures)[:1])
     if holds_log(path) or holds_excerpt(path):
         return _Found(log=path, log_name=name)
     return _Found(source)  # reading it says what is wrong
@@ -167,5 +170,5 @@ def _in_folder(folder: Path, name: str | None) -> _Found:
         for path in (folder / flight.CAPTURE, folder / flight.LOG, folder / flight.CONFIG)
     )
     objects = {node: load_objects(file) for node, file in flight.node_files(folder, flight.OBJECTS).items()}
-    source = FileSource(capture.absolute(), name or str(capture)) if capture else None
+    source = FileSource(capture.absolute(), name or str(capture), is_lasting=not name) if capture else None
     return _Found(source, log, name, config, flight.dictionaries_in(folder), objects)

@@ -81,3 +81,11 @@ def short_folder():
     """The path of a Unix socket may have only 107 bytes."""
     with tempfile.TemporaryDirectory() as folder:
         yield Path(folder)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """So that a short capture has many chunks, and its store is kept."""
+    monkeypatch.setattr("klipsniff.decoding.pipeline._MOST_FRAMES", 700)
+    monkeypatch.setattr("klipsniff.store.store.LARGE_FRAMES", 1000)
+    monkeypatch.setattr("klipsniff.store.store._LARGE_BYTES", 1000)

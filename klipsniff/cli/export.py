@@ -1,4 +1,4 @@
-"""`klipsniff export`: tables, and annotated pcapng."""
+"""`klipsniff export`: tables, cuts, and annotated pcapng."""
 
 import argparse
 import contextlib
@@ -12,7 +12,8 @@ from klipsniff.vocabulary import NO_SIGNALS, TABLE_FORMATS, TABLES
 if TYPE_CHECKING:
     from klipsniff.cli.shared.setup import Setup
 
-_FORMATS = (*TABLE_FORMATS, "pcapng")
+_OF_FRAMES = ("pcapng",)
+_FORMATS = (*TABLE_FORMATS, *_OF_FRAMES)
 
 
 def add_command(commands: Commands) -> None:
@@ -20,11 +21,12 @@ def add_command(commands: Commands) -> None:
         commands,
         "export",
         run,
-        "write tables, or a pcapng annotated for Wireshark",
+        "write tables, a cut of a capture, or a pcapng annotated for Wireshark",
         "export mycanlog -o tables/",
         "export mycanlog -o blocks.parquet --table blocks",
         "export mycanlog -o steps.csv --message queue_step --node 5",
         "export mycanlog -o annotated.pcapng",
+        "export mycanlog -o cut.pcapng --start 10 --end 20",
     )
     add_capture(parser)
     parser.add_argument(
@@ -62,14 +64,14 @@ def run(options: argparse.Namespace) -> None:
         raise KlipsniffError("--message chooses the name, so leave out --name")
     if options.message:
         options.name = [options.message]
-    if format == "pcapng" and (options.table or options.message):
-        raise KlipsniffError("a pcapng holds frames, so --table and --message do not apply")
+    if format in _OF_FRAMES and (options.table or options.message):
+        raise KlipsniffError(f"a .{format} file holds frames, so --table and --message do not apply")
     if file and len(tables) > 1:
         raise KlipsniffError(f"{options.output}: a file holds one table; name a folder for several")
     names = ["".join(c if c.isalnum() else "_" for c in options.message)] if options.message else tables
     with opened(options) as setup:
-        if format == "pcapng":
-            _export_pcapng(setup, file or Path(options.output, "capture.pcapng"))
+        if format in _OF_FRAMES:
+            _export_frames(setup, format, file or Path(options.output, f"capture.{format}"))
         else:
             paths = {name: file or Path(options.output, f"{name}.{format}") for name in names}
             _export_tables(options, setup, format, paths)
@@ -79,48 +81,43 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
     from klipsniff.cli.shared.destinations import announce
     from klipsniff.cli.shared.options import warn
     from klipsniff.diagnosis.words import plural
-    from klipsniff.output.tables.all_tables import Tables
-    from klipsniff.output.tables.summaries import timing_series
+    from klipsniff.output.tables.all_tables import OF_THE_ANALYSIS, Tables
     from klipsniff.output.tables.writers import TableWriter, check_available
 
     check_available(format)
-    series = timing_series(options.interval, options.start, options.end)
     with contextlib.ExitStack() as stack:
         writers = {name: TableWriter(stack.enter_context(setup.writing(path)), format) for name, path in paths.items()}
         for writer in writers.values():
             stack.callback(writer.close)
-        tables = Tables(setup.inputs, setup.filter, series)
-        chunks = tables.chunks(["messages"] if options.message else paths, setup.batches())
+        store = setup.store(one_pass=not (options.message or OF_THE_ANALYSIS & paths.keys()))
+        tables = Tables(setup.inputs, store, setup.filter, options.interval)
         if options.message:
             (writer,) = writers.values()
-            writer.write_wide(chunk for _, chunk in chunks)
+            writer.write_wide(tables.messages)
             if not writer.rows:
                 warn(f"no message called {options.message} was decoded; `--table traffic` lists the names")
         else:
-            for name, chunk in chunks:
-                writers[name].write(name, chunk)
-        if options.table and "signals" in paths and (analyzer := tables.analysis.analyzer):
-            for note in analyzer.meters.signals.notes if writers["signals"].rows else [NO_SIGNALS]:
+            for name, piece in tables.pieces(paths):
+                writers[name].write(name, piece)
+        if options.table and "signals" in paths and store:
+            lacking = "no signal passes the filters" if store.chunk(len(store.outlines) - 1).channels else NO_SIGNALS
+            for note in store.notes if writers["signals"].rows else [lacking]:
                 warn(note)
     setup.warn_of_input()
     for name, path in paths.items():
         announce(path, plural(writers[name].rows, "row"))
 
 
-def _export_pcapng(setup: "Setup", path: Path) -> None:
+def _export_frames(setup: "Setup", format: str, path: Path) -> None:
     from klipsniff.cli.shared.destinations import announce
-    from klipsniff.cli.shared.progress import batches
-    from klipsniff.diagnosis.diagnose import Analysis
     from klipsniff.diagnosis.words import plural
-    from klipsniff.output.interchange.pcapng import PcapngWriter
+    from klipsniff.output.interchange.cuts import write_frames
+    from klipsniff.store.question import Question
 
-    # A finding can be settled long after its frame, so the findings come from a first reading.
-    first = setup.pipeline
     with setup.writing(path) as file:
-        summary = Analysis(setup.inputs).run(setup.batches())
-        second = setup.inputs.knowledge.again(first)
-        writer = PcapngWriter(file, setup.row_maker(second), summary, first.origin)
-        for batch in batches(second, "Writing"):
-            writer.write(batch)
-    setup.warn_of_input()
-    announce(path, plural(writer.rows, "frame"))
+        store = setup.needed_store()
+        count = write_frames(file, format, store, Question.to(store, setup.filter))
+        setup.warn_of_input()
+        if not count:
+            raise KlipsniffError("no row passes the filters, so there is nothing to write")
+    announce(path, plural(count, "frame"))

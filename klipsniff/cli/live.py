@@ -86,8 +86,8 @@ def run(options: argparse.Namespace) -> int:
         raise KlipsniffError("--speed applies only to --replay")
     if options.write == Path("-"):
         raise KlipsniffError("--write needs a file; for frames on standard output, use --frames")
-    if options.quiet and (options.format or options.frames):
-        raise KlipsniffError("--quiet prints no rows, so leave out --format and --frames")
+    if options.quiet and (options.format or options.frames or options.bytes or options.where):
+        raise KlipsniffError("--quiet prints no rows, so leave out --format, --frames, --bytes and --where")
     if not options.flight_recorder and any(vars(options)[name] != usual for name, usual in _FLIGHT_LIMITS.items()):
         raise KlipsniffError("--before, --after, --keep and --keep-mb apply only to --flight-recorder")
     # Units that were written before `service run` existed start this. systemd sets that variable.
@@ -120,6 +120,8 @@ def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
         source: FrameSource
         if options.replay:
             setup = stack.enter_context(opened(options, options.replay))
+            if options.where and not options.frames:  # a file can say at once whether the filter's names are right
+                live_parts.check_names(options)
             source = ReplaySource(setup.pipeline.source, pacer, options.speed or 1.0)
         else:
             setup = live_parts.setup_for_bus(options, is_service)
@@ -148,4 +150,5 @@ def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
 
 def _asks_for_rows(options: argparse.Namespace) -> bool:
     has_times = (options.start, options.end) != (None, None)
-    return any((options.format, options.frames, options.node, options.direction, options.kind, options.name, has_times))
+    flags = options.node, options.direction, options.kind, options.name, options.where
+    return any((options.format, options.frames, options.bytes, *flags, has_times))

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 from dataclasses import replace
 
 from klipsniff.cli.shared.options import warn
@@ -9,13 +10,15 @@ from klipsniff.cli.shared.setup import Setup, settings_of
 from klipsniff.decoding.pipeline import Pipeline
 from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.errors import KlipsniffError
-from klipsniff.inputs import known_beforehand
+from klipsniff.inputs import known_beforehand, open_inputs
 from klipsniff.live import views
 from klipsniff.live.flight_recorder import FlightRecorder
 from klipsniff.live.flight_store import FlightStore, StoreSettings
-from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
+from klipsniff.output.text.row_printer import RowPrinter, lines_for
 from klipsniff.service.notifier import Notifier
 from klipsniff.sources.live import Pacer
+from klipsniff.store.chunker import Chunker
+from klipsniff.store.question import Question
 
 _LOG_LAG = 3.0  # klippy gives a silent node up some seconds after klipsniff does
 
@@ -35,6 +38,15 @@ def setup_for_bus(options: argparse.Namespace, is_service: bool) -> Setup:
         inputs = known_beforehand(replace(settings, config=None, klippy_log=None), warn)
     inputs.printer.log = None
     return Setup(options, inputs)
+
+
+def check_names(options: argparse.Namespace) -> None:
+    if os.path.isfile(options.replay):
+        with (
+            open_inputs(options.replay, settings_of(options), lambda _: None) as inputs,
+            contextlib.closing(Setup(options, inputs)) as setup,
+        ):
+            Question.to(setup.needed_store(one_pass=True, shows_progress=False), setup.filter)
 
 
 def start_recorder(
@@ -71,8 +83,11 @@ def open_view(
     stack: contextlib.ExitStack,
 ) -> views.View:
     if shows_rows:
-        printer = RowPrinter(setup.row_maker(pipeline), options.format or "text", options.frames, warn)
-        return views.line_view(printer, warn)
+        question = Question(setup.filter, setup.inputs.knowledge.foreign)
+        lines = lines_for(question, pipeline.printer, options.format or "text", options.frames, options.bytes)
+        return views.row_view(
+            Chunker(pipeline, None, analyzer), RowPrinter(lines), None if options.frames else question, warn
+        )
     if options.quiet:
-        return views.line_view(DictionaryNotices(warn), warn)
+        return views.quiet_view(warn)
     return stack.enter_context(views.dashboard_view(analyzer, pipeline.source))

@@ -12,13 +12,16 @@ from collections.abc import Sequence
 
 from klipsniff import __version__
 from klipsniff.cli.shared.options import Parser, warn
-from klipsniff.errors import KlipsniffError, cause_of
+from klipsniff.errors import FilterError, KlipsniffError, cause_of
 from klipsniff.vocabulary import CAPTURE_COMMAND
 
 _UNUSABLE = 2
 _INTERRUPTED = 130
 # Each has a module of its name in this package.
-_COMMANDS = ("doctor", "analyze", "decode", "report", "plot", "export", "live", "service", "dict", "dissector")
+_COMMANDS = (
+    *("doctor", "analyze", "decode", "fields", "report", "plot", "export"),
+    *("live", "service", "dict", "cache", "dissector"),
+)
 _KEPT_FREE = 48 << 20
 
 
@@ -73,6 +76,11 @@ def run_command(options: argparse.Namespace) -> int:
         _abandon_output()
     except KeyboardInterrupt:
         return _INTERRUPTED
+    except FilterError as error:
+        first, *rest = str(error).split("\n")
+        warn(first)
+        print(*rest, sep="\n", file=sys.stderr)
+        return _UNUSABLE
     except KlipsniffError as error:
         warn(str(error))
         return _UNUSABLE

@@ -1,9 +1,19 @@
 """`klipsniff plot`: figures, as files."""
 
 import argparse
+import re
 from pathlib import Path
 
-from klipsniff.cli.shared.options import Commands, add_capture, add_knowledge, add_time_range, comma_list, command, warn
+from klipsniff.cli.shared.options import (
+    Commands,
+    add_capture,
+    add_knowledge,
+    add_time_range,
+    add_where,
+    comma_list,
+    command,
+    warn,
+)
 from klipsniff.errors import KlipsniffError
 from klipsniff.vocabulary import PLOT_FORMATS, PLOTS
 
@@ -16,6 +26,7 @@ def add_command(commands: Commands) -> None:
         "draw bus load, round trips, lead times and more",
         "plot mycanlog -o overview.png",
         "plot mycanlog -o plots/ --format svg",
+        "plot mycanlog -o lead.png --field lead_time --where 'name == queue_step'",
         "plot mycanlog -o closeup.png --plot incident --start 14.0 --end 14.1",
     )
     add_capture(parser)
@@ -27,47 +38,48 @@ def add_command(commands: Commands) -> None:
         help="a file for one plot, a folder for all, or - for standard output",
     )
     parser.add_argument("--format", choices=PLOT_FORMATS, help="default: from the file's name, else png")
-    parser.add_argument(
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument(
         "--plot",
         action="extend",
         type=comma_list(PLOTS),
         help=f"{', '.join(PLOTS)} (default: overview for a file, all for a folder)",
     )
+    which.add_argument("--field", metavar="NAME", help="any number of the rows, such as lead_time or interval")
+    parser.add_argument(
+        "--histogram", action="store_true", help="draw the --field as a histogram, and not against time"
+    )
+    add_where(parser)
     add_time_range(parser)
     add_knowledge(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     from klipsniff.cli.shared.destinations import announce, output_plan
-    from klipsniff.cli.shared.progress import batches
     from klipsniff.cli.shared.setup import opened
-    from klipsniff.diagnosis.diagnose import Analysis
-    from klipsniff.measurements.series import plot_series
     from klipsniff.output.plots.figures import Figures
 
     file, format = output_plan(options.output, options.format, PLOT_FORMATS)
     names = list(dict.fromkeys(options.plot or (["overview"] if file else PLOTS)))
+    if options.field:
+        names = [re.sub(r"\W", "_", options.field)]
+    elif options.histogram:
+        raise KlipsniffError("--histogram needs --field, which says of what")
     if file and len(names) > 1:
         raise KlipsniffError(f"{options.output}: a file holds one plot; name a folder for several")
-    window = None if options.start is None or options.end is None else (options.start, options.end)
-    if names == ["incident"] and not window and (options.start, options.end) != (None, None):
+    if options.plot == ["incident"] and (options.start is None) != (options.end is None):
         raise KlipsniffError("a close-up needs both --start and --end")
     with opened(options) as setup:
         paths = {name: setup.guard(file or Path(options.output, f"{name}.{format}")) for name in names}
-        series = plot_series(options.start, options.end)
-        analysis = Analysis(setup.inputs, [series])
-        summary = analysis.run(setup.batches())
-        figures = Figures(analysis, summary, series, lambda again: batches(again, "Gathering the incidents"))
+        figures = Figures(setup.inputs, setup.store(), setup.filter)
         setup.warn_of_input()
-        if (end := summary.capture["duration"]) is not None and (options.start or 0) > end:
-            raise KlipsniffError(f"--start {options.start:g} is past the end, which is at {end:,.1f} s")
-        if not (file or options.plot):
+        if not (file or options.plot or options.field):
             paths = {name: path for name, path in paths.items() if name in figures.names}
         from klipsniff.output.plots.style import save
 
         for name, path in paths.items():
             try:
-                figure = figures.figure(name, window)
+                figure = figures.of_field(options.field, options.histogram) if options.field else figures.figure(name)
             except KlipsniffError as reason:
                 if len(paths) == 1:
                     raise

@@ -29,11 +29,11 @@ def add_command(commands: Commands) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from klipsniff.cli.shared.destinations import announce, output_plan
-    from klipsniff.cli.shared.progress import batches
     from klipsniff.cli.shared.setup import opened
     from klipsniff.diagnosis.diagnose import Analysis
     from klipsniff.output.report.markdown import markdown_report
     from klipsniff.output.report.page import html_report
+    from klipsniff.store.store import summary_of
 
     stated = {"markdown": "md"}.get(options.format, options.format)
     named, format = output_plan(options.output or ("-" if stated == "md" else "report.html"), stated, ("html", "md"))
@@ -43,7 +43,8 @@ def run(options: argparse.Namespace) -> None:
             summary = Analysis(setup.inputs).run(setup.batches())
             text = markdown_report(summary)
         else:
-            summary, text = html_report(setup.inputs, batches)
+            summary = summary_of(setup.inputs, store := setup.store())
+            text = html_report(setup.inputs, summary, store)
         setup.warn_of_input()
         file.write(text.encode(errors="replace"))
     announce(path, summary.verdict.title)

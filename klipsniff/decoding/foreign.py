@@ -27,6 +27,9 @@ class ForeignDecoder:
             assert isinstance(database, cantools.database.Database)
             self._messages |= {(message.frame_id, message.is_extended_frame): message for message in database.messages}
 
+    def signal_names(self) -> set[str]:
+        return {signal.name for message in self._messages.values() for signal in message.signals}
+
     def decode(self, can_id: int, extended: bool, data: bytes) -> tuple[str, Params] | None:
         message = self._messages.get((can_id, extended))
         if message is None:

@@ -58,6 +58,16 @@ class Knowledge:
         cache = Cache(self._warn, self._remember) if self._use_cache else None
         return Library(self._dictionaries, self.printer, cache, self._infer, self._warn)
 
+    def options(self) -> tuple[object, ...]:
+        """What the user said that bears on the decoding."""
+        return [os.fspath(each) for each in self._dictionaries], self._infer
+
+    def contents(self) -> tuple[object, ...]:
+        """And what the files that they named hold."""
+        return [
+            (each.source, each.tie, each.uuid, each.dictionary.digest) for each in self.library.named()
+        ], self._objects
+
     def pipeline(self, source: FrameSource) -> Pipeline:
         from klipsniff.decoding.objects import Objects
         from klipsniff.decoding.pipeline import Pipeline

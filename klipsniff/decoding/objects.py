@@ -101,7 +101,8 @@ class Objects:
         self._crcs: dict[NodeKey, int] = {}
         self.commands: defaultdict[NodeKey, ObjectList] = defaultdict(list)  # of each node's present config
 
-    def feed(self, messages: Messages, packets: Packets, nodes: dict[NodeKey, int]) -> ObjectMap:
+    def feed(self, messages: Messages, packets: Packets, nodes: dict[NodeKey, int], is_thinned: bool) -> ObjectMap:
+        """Of a thinned capture, no config is known to be whole."""
         for key in [key for key in nodes if key.node in self._given]:
             for name, params in self._given.pop(key.node):
                 self._take(key, nodes[key], name, params)
@@ -110,6 +111,8 @@ class Objects:
         telling = ("allocate_oids", "finalize_config", "config", *_SETTINGS)
         rows = [messages.by_format[at] for at, name in formats.items() if _creates(name) or name in telling]
         for row in sorted(row for own in rows for row in own.tolist()):
+            if is_thinned:
+                self._crcs = {key: crc for key, crc in self._crcs.items() if crc}
             before = dict(self._current)
             packet = int(messages.packet[row])
             self._follow(packets.key(packet), int(packets.uuid[packet]), messages.name(row), messages.params(row))

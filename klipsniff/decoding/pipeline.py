@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from klipsniff.columns import Array, group_rows
+from klipsniff.decoding.enclosure import Enclosure
 from klipsniff.decoding.objects import ObjectMap, Objects
+from klipsniff.decoding.pasted import directed
 from klipsniff.decoding.payloads.reader import Details, PayloadReader
 from klipsniff.dictionaries.library import Library
 from klipsniff.dictionaries.matching import DictionaryChoice
@@ -19,9 +21,9 @@ from klipsniff.protocol.messages import MessageDecoder, Messages
 from klipsniff.protocol.packets import AFTER_HOLE, IN_ORDER, RETRANSMIT, Kind, Moment, NodeKey, Packets
 from klipsniff.protocol.reassembly import Reassembled, Reassembler
 from klipsniff.sources.capture import FrameSource
-from klipsniff.sources.frames import Frames
+from klipsniff.sources.frames import Extent, Frames
 
-SMALL_BATCH = 40_000  # frames, for a consumer that needs much memory of its own
+_MOST_FRAMES = 80_000  # in a batch
 
 
 @dataclass(eq=False)
@@ -41,8 +43,9 @@ class Batch(Reassembled):
     ended: bool
     object_map: ObjectMap
     details: Details  # of the payloads
-    lead: Array | None = None  # by message, once the analysis has seen the batch
-    signal: Array | None = None  # likewise: its value in real units, or NaN
+    # By message, or NaN. The meters fill these in.
+    lead: Array
+    signal: Array  # its value in real units
 
     def moment(self, row: int) -> Moment:
         return Moment(int(self.packets.line[row]), float(self.packets.time[row]))
@@ -109,23 +112,29 @@ class Pipeline:
         self.source = source
         self.origin = source.origin
         self.printer = printer
-        self.batch_frames = 80_000  # at most
         self._reassembler = Reassembler()
         self._decoder = MessageDecoder()
         self._links: dict[NodeKey, Link] = {}
         self.nodes: dict[NodeKey, int] = {}  # each with the uuid that the capture last showed for it
         self.objects = objects
         self._payloads = PayloadReader(printer, objects.parts)
-        self.resolver = Resolver(library, source.again)
+        self._library = library
+        self.enclosure = Enclosure(self.origin, printer)
+        self.resolver = Resolver(library, source, self.enclosure.choices)
 
     def __iter__(self) -> Iterator[Batch]:
         for frames in self.source:
-            for start in range(0, len(frames) or 1, self.batch_frames):
-                yield self.feed(frames.take(slice(start, start + self.batch_frames)))
+            for start in range(0, len(frames) or 1, _MOST_FRAMES):
+                yield self.feed(frames.take(slice(start, start + _MOST_FRAMES)))
         yield self.feed(Frames.blank(), ended=True)
 
     def feed(self, frames: Frames, ended: bool = False) -> Batch:
-        run = self._reassembler.feed(frames, self.source.overdue_line, ended)
+        origin = self.origin
+        self.enclosure.take(origin.enclosures.popleft() for _ in range(len(origin.enclosures)))
+        if origin.is_undirected and len(frames):
+            frames = directed(frames, [each.dictionary for each in self._library.named()], origin.name)
+        is_thinned = origin.extent is Extent.THINNED
+        run = self._reassembler.feed(frames, self.source.overdue_line, ended, is_thinned)
         packets = run.packets
         events = run.events
         for row in np.flatnonzero((packets.kind == Kind.ADMIN) & (packets.node >= 0)).tolist():
@@ -133,6 +142,9 @@ class Pipeline:
         rows_by_node = {NodeKey.of(number): rows for number, rows in group_rows(packets.node_numbers()) if number >= 0}
         for key, rows in rows_by_node.items():
             self.nodes[key] = int(packets.uuid[rows[-1]])
+            if is_thinned:  # the sequence numbers say nothing, and any commands may lie between two blocks
+                packets.marks[rows[~packets.from_node[rows]]] |= IN_ORDER | AFTER_HOLE
+                continue
             if key not in self._links:
                 self._links[key] = Link(key)
             self._links[key].mark(packets, rows, events)
@@ -147,7 +159,7 @@ class Pipeline:
         messages.packet = blocks[messages.packet]
         undecoded = np.zeros(len(packets), bool)
         undecoded[blocks] = ~sound
-        object_map = self.objects.feed(messages, packets, self.nodes)
+        object_map = self.objects.feed(messages, packets, self.nodes, is_thinned)
         gaps = _after_unseen_commands(packets, undecoded)
         details = self._payloads.feed(messages, packets, object_map, choices, chosen, gaps)
         decoded = messages, undecoded, chosen, choices, rows_by_node, self.resolver.choices
@@ -161,4 +173,6 @@ class Pipeline:
             ended,
             object_map,
             details,
+            np.full(len(messages), np.nan, np.float64),
+            np.full(len(messages), np.nan, np.float64),
         )

@@ -1,6 +1,6 @@
 """Measure the batches of a capture, and run every detector over them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.diagnosis.detectors.bus_errors import BusErrors
@@ -19,10 +19,9 @@ from klipsniff.diagnosis.detectors.samples import Samples
 from klipsniff.diagnosis.detectors.shutdowns import Shutdowns
 from klipsniff.diagnosis.ledger import Ledger
 from klipsniff.diagnosis.situation_recorder import SituationRecorder
-from klipsniff.measurements.meters import Meters
-from klipsniff.measurements.series import Series
+from klipsniff.measurements.meters import Measured, Meters
 from klipsniff.printer.printer import Printer
-from klipsniff.sources.frames import Origin
+from klipsniff.sources.frames import Extent, Origin
 
 DETECTORS: list[type[Detector]] = [
     Naming,
@@ -44,10 +43,8 @@ DETECTORS: list[type[Detector]] = [
 class Analyzer:
     """Feed it each batch, then call `finish`. What was observed is then in its `ledger`."""
 
-    def __init__(
-        self, origin: Origin, printer: Printer, bitrate: int | None = None, series: Sequence[Series] = ()
-    ) -> None:
-        self.meters = Meters(origin, printer, bitrate, series)
+    def __init__(self, origin: Origin, printer: Printer, bitrate: int | None = None) -> None:
+        self.meters = Meters(origin, printer, bitrate)
         self.ledger = Ledger()
         self.context = Context(self.meters, self.ledger)
         self.situation_recorder = SituationRecorder(self.meters, self.ledger)
@@ -60,11 +57,14 @@ class Analyzer:
             yield batch
         self.finish()
 
-    def feed(self, batch: Batch) -> None:
+    def feed(self, batch: Batch) -> Measured:
         measured = self.meters.feed(batch)
+        if self.meters.origin.extent is Extent.THINNED:  # what was cut away would look like a fault
+            self._detectors = [each for each in self._detectors if isinstance(each, Naming)]
         for detector in self._detectors:
             detector.feed(measured)
         self._settle()
+        return measured
 
     def finish(self) -> None:
         self.meters.timeline.ended = True

@@ -12,7 +12,7 @@ from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.measurements.load import IMPOSSIBLE_LOAD, WINDOW_SECONDS
 from klipsniff.measurements.traffic import Flow
 from klipsniff.protocol.packets import NO_UUID, NodeKey, uuid_text
-from klipsniff.sources.frames import complaints, id_text
+from klipsniff.sources.frames import Extent, complaints, id_text
 
 _LISTED_FOREIGN_IDS = 100
 _LAST_SECONDS = 0.6  # while printing, klippy sends steps at least twice in this time
@@ -39,6 +39,8 @@ def capture_records(analyzer: Analyzer) -> Records:
 
 def all_clear(analyzer: Analyzer, records: Records) -> tuple[str, str, str]:
     """The title, the summary and the advice where nothing was found."""
+    if analyzer.meters.origin.extent is Extent.THINNED:
+        return "No verdict on chosen messages", doubts_about(analyzer, records), "Analyze the whole capture."
     heard = [node for node in records.nodes.values() if node.from_node.blocks]
     waiting = [str(uuid_text(uuid)) for own in analyzer.context.presence.unassigned.values() for uuid in own]
     if not heard and waiting:
@@ -75,11 +77,18 @@ def _ends_mid_print(analyzer: Analyzer) -> bool:
     stepped = any(
         node.to_node.messages["queue_step"] or node.undecoded_blocks for node in meters.traffic.nodes.values()
     )
-    return meters.origin.format != "live" and stepped and sent > _IDLE_FRAMES * len(meters.traffic.nodes)
+    return (
+        meters.origin.format != "live"
+        and meters.origin.extent is Extent.WHOLE
+        and stepped
+        and sent > _IDLE_FRAMES * len(meters.traffic.nodes)
+    )
 
 
 def doubts_about(analyzer: Analyzer, records: Records) -> str:
     """Why the capture may have missed a fault of the bus."""
+    if analyzer.meters.origin.extent is Extent.THINNED:
+        return "This file holds only chosen messages. It cannot show whether something went wrong."
     doubts = []
     skipped = analyzer.meters.origin.skipped
     if skipped > records.capture["frames"] / 20 and skipped > 20:
@@ -190,6 +199,10 @@ def _flash(flash: Flash, buses: list[str]) -> Record:
 def _notes(analyzer: Analyzer, nodes: dict[NodeKey, NodeRecord], buses: list[Record]) -> list[str]:
     meters = analyzer.meters
     notes = complaints(meters.origin)
+    if meters.origin.extent is Extent.THINNED:
+        return notes
+    if meters.origin.extent is Extent.SPAN:
+        notes.append("This is a cut of a longer capture. It says nothing about the time before and after it.")
     if math.isnan(meters.timeline.duration) and any(bus["frames"] for bus in buses):
         notes.append(
             "The capture has no timestamps, so no load and no delay could be checked. Capture with `candump -tz`."
@@ -200,7 +213,7 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, NodeRecord], buses: list[Rec
     seen = meters.identities.uuids
     if printer.names and seen and not printer.names.keys() & set(seen.values()):
         notes.append("No uuid in the capture is in the config or the log. Are they from the same printer?")
-    if any(node.name and key not in seen for key, node in nodes.items()):
+    if printer.config.sections and any(node.name and key not in seen for key, node in nodes.items()):
         notes.append("The capture does not show every uuid. Those boards are named by the order of the [mcu] sections.")
     for bus in buses:
         if (bus["load_peak"] or 0) > IMPOSSIBLE_LOAD:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from klipsniff.diagnosis import facts, log_records
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from klipsniff.diagnosis.analyzer import Analyzer
     from klipsniff.diagnosis.of_capture import CapturePart
     from klipsniff.diagnosis.of_host import HostPart
-    from klipsniff.measurements.series import Series
 
 
 _NO_RECORDS = Records({"name": "doctor", "format": "doctor", "frames": 0, "duration": None, "skipped_lines": 0})
@@ -35,16 +34,13 @@ _MOST_OTHERS = 2
 class Analysis:
     """Its batches can be watched on their way, or fed by a live loop. `summary` is for when they have ended."""
 
-    def __init__(self, inputs: Inputs, series: Sequence[Series] = ()) -> None:
+    def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
         self.analyzer: Analyzer | None = None
         if inputs.pipeline:
-            from klipsniff.decoding.pipeline import SMALL_BATCH
             from klipsniff.diagnosis import analyzer
 
-            self.analyzer = analyzer.Analyzer(inputs.pipeline.origin, inputs.printer, inputs.bitrate, series)
-            if series:
-                inputs.pipeline.batch_frames = SMALL_BATCH  # plots and tables need the memory
+            self.analyzer = analyzer.Analyzer(inputs.pipeline.origin, inputs.printer, inputs.bitrate)
 
     def watch(self, batches: Iterable[Batch] | None = None) -> Iterator[Batch]:
         """`batches` are the pipeline's, where a caller wraps them to show progress."""

@@ -34,6 +34,10 @@ class Inputs:
         return self.knowledge.printer
 
     @property
+    def printer_files(self) -> list[Path]:
+        return [*filter(None, [self.log_path]), *sorted(self.printer.config.files)]
+
+    @property
     def log(self) -> KlippyLog | None:
         return self.printer.log
 

@@ -58,6 +58,10 @@ class Summary:
         return self.records.capture
 
     @property
+    def bridges(self) -> set[NodeKey]:
+        return {key for key, node in self.captured.nodes.items() if node.bridge} if self.captured else set()
+
+    @property
     def is_of_log(self) -> bool:
         """Whether its times and lines are a log's."""
         return bool(self.capture["format"] == LOG_FORMAT)

@@ -6,14 +6,13 @@ Lists of objects lie beside them.
 """
 
 import contextlib
-import os
 import re
 from pathlib import Path
 
 from klipsniff.dictionaries.matching import Affinity, Candidate
 from klipsniff.dictionaries.object_lists import ObjectList, dumped, load_objects
 from klipsniff.errors import MAX_DICTIONARY_BYTES, KlipsniffError, Warn, cause_of
-from klipsniff.files import replacing
+from klipsniff.files import cache_home, replacing
 from klipsniff.protocol.dictionary import Dictionary, DictionaryError
 from klipsniff.protocol.packets import NO_UUID, uuid_text
 
@@ -30,8 +29,7 @@ def uuid_in_name(name: str) -> int:
 
 
 def cache_folder() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME", "")
-    return Path(base if os.path.isabs(base) else os.path.expanduser("~/.cache"), "klipsniff", "dictionaries")
+    return cache_home() / "dictionaries"
 
 
 class Cache:
@@ -39,6 +37,8 @@ class Cache:
         self.folder = cache_folder()
         self._warn = warn
         self._writable = writable
+        self.written: set[Path] = set()
+        self.objects_given: dict[int, ObjectList] = {}  # by CRC: the first answer
 
     def files(self) -> list[Path]:
         try:
@@ -71,19 +71,25 @@ class Cache:
 
     def objects(self, crc: int) -> ObjectList:
         """The CRC is of the commands themselves, so any node's will do."""
+        found: ObjectList = []
         try:
-            return next(map(load_objects, self.object_files(crc)), [])
+            found = next(map(load_objects, self.object_files(crc)), [])
         except (KlipsniffError, OSError) as error:
             self._warn(f"ignoring a damaged cache file: {error}")
-            return []
+        self.objects_given.setdefault(crc, found)
+        return found
 
     def _write(self, path: Path, content: bytes) -> None:
+        if not self._writable:
+            return
+        self.written.add(path)
         with contextlib.suppress(OSError):
-            if not self._writable or path.read_bytes() == content:
+            if path.read_bytes() == content:
                 return
         try:
             with replacing(path) as temporary:
                 temporary.write_bytes(content)
         except OSError as error:
             self._writable = False
+            self.written.discard(path)
             self._warn(f"cannot remember dictionaries in {self.folder} ({cause_of(error)})")

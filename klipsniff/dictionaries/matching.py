@@ -104,7 +104,10 @@ class BlockSample:
 class Matcher:
     """It tries the candidates on one session of one node, and chooses again whenever a block does not fit."""
 
-    def __init__(self, candidates: Iterable[Candidate], sample: BlockSample, decoder: MessageDecoder) -> None:
+    def __init__(
+        self, candidates: Iterable[Candidate], sample: BlockSample, decoder: MessageDecoder, is_thinned: bool
+    ) -> None:
+        self._is_thinned = is_thinned
         strongest = {each.dictionary.digest: each for each in sorted(candidates, key=lambda each: -each.tie)}
         self._candidates = sorted(strongest.values(), key=lambda each: (each.tie, each.source))
         self._sample = sample
@@ -162,7 +165,8 @@ class Matcher:
                 fits_enough = self._lacks_little(candidate, fits) if is_lenient else fits.all()
                 keeps_time = _keeps_time(candidate.dictionary, messages, times)
                 wrong_clock = keeps_time is False and tie != Affinity.SAME_NODE
-                if not fits_enough or wrong_clock or _lacks_heartbeat(messages, from_node, times):
+                is_mute = not self._is_thinned and _lacks_heartbeat(messages, from_node, times)
+                if not fits_enough or wrong_clock or is_mute:
                     self._candidates.remove(candidate)
                     self._refused.append(candidate)
                     continue

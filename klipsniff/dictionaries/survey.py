@@ -33,6 +33,7 @@ class Survey:
     learned: dict[tuple[NodeKey, int], Learned] = field(default_factory=dict)  # by node and the session's line
     samples: dict[tuple[NodeKey, int], BlockSample] = field(default_factory=dict)
     inferrers: dict[tuple[NodeKey, int], Inferrer] | None = None  # None: none was asked for
+    assignments: set[tuple[int, int]] = field(default_factory=set)  # of a node id to a uuid
 
     def wants_a_sample_of(self, session: tuple[NodeKey, int]) -> bool:
         return session not in self.learned and (session in self.samples or len(self.samples) < MOST_SAMPLED)
@@ -51,6 +52,8 @@ def survey(source: FrameSource, dumped: Dumped | None = None) -> Survey:
     sessions: dict[NodeKey, Sessions] = {}
     current: dict[NodeKey, int] = {}
     for packets in _packets(source):
+        given = (packets.kind == Kind.ADMIN) & (packets.node >= 0)
+        result.assignments.update(zip(packets.node[given].tolist(), packets.uuid[given].tolist(), strict=True))
         for key, rows in blocks_by_node(packets):
             for stretch in sessions.setdefault(key, Sessions()).split(packets, rows):
                 current[key] = stretch.opens or current.get(key, FIRST_SESSION)

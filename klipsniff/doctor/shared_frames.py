@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 
 from klipsniff.decoding.pipeline import Batch, Pipeline
-from klipsniff.live.recording import with_outages
+from klipsniff.output.interchange.candump import with_outages
 from klipsniff.printer.redaction.payloads import is_for_a_display
 from klipsniff.printer.redaction.words import without_build_host
 from klipsniff.protocol.blocks import TRAILER_BYTES, with_trailer

@@ -11,8 +11,8 @@ from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.observations import Ends, Observation
 from klipsniff.dictionaries.object_lists import dumped
 from klipsniff.live.flight_store import FlightStore
-from klipsniff.live.recording import with_outages
 from klipsniff.measurements.timeline import when
+from klipsniff.output.interchange.candump import with_outages
 from klipsniff.printer.klippy import GIVES_UP_AFTER
 from klipsniff.printer.redaction.config import shared_config
 from klipsniff.printer.redaction.words import Redactor, own_sentence

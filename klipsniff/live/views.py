@@ -5,29 +5,61 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from klipsniff.decoding.pipeline import Batch
 from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.errors import Warn
+from klipsniff.measurements.meters import Measured
 from klipsniff.output.safe import wants_colour
-from klipsniff.output.text.row_printer import DictionaryNotices, RowPrinter
+from klipsniff.output.text.row_printer import RowPrinter
 from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.live import BusSource
+from klipsniff.store.chunker import Chunker
+from klipsniff.store.notices import DictionaryNotices
+from klipsniff.store.question import Question
 
 _REDRAW_SECONDS = 0.9
+_FRAMES_BEFORE_DOUBT = 3000  # two connects take fewer
 
-View = Callable[[Batch, list[Observation]], None]
+View = Callable[[Measured, list[Observation]], None]
 
 
-def line_view(printer: RowPrinter | DictionaryNotices, warn: Warn) -> View:
-    def view(batch: Batch, news: list[Observation]) -> None:
-        printer.feed(batch)
-        for incident in news:
-            if incident.type.code not in OF_DICTIONARIES:
-                warn(f"{incident.severity}: {incident.type.code}: {incident.text}")
+def row_view(chunker: Chunker, printer: RowPrinter, question: Question | None, warn: Warn) -> View:
+    """A name in the filter may be in a dictionary that is yet to come, so a doubt about it only gets a warning."""
+    has_warned = False
+
+    def view(measured: Measured, news: list[Observation]) -> None:
+        nonlocal has_warned
+        chunk = chunker.chunk_of(measured)
+        for notice in chunk.outline.notices:
+            warn(notice)
+        if question and not has_warned:
+            question.learn(chunk.outline)
+            if chunk.outline.frames + chunk.outline.first_frame > _FRAMES_BEFORE_DOUBT or measured.batch.ended:
+                if mistake := question.mistake():
+                    warn(f"so far, {getattr(mistake, 'reason', mistake)}")
+                has_warned = True
+        printer.feed(chunk)
+        _tell(news, warn)
 
     return view
+
+
+def quiet_view(warn: Warn) -> View:
+    notices = DictionaryNotices()
+
+    def view(measured: Measured, news: list[Observation]) -> None:
+        for notice in notices.feed(measured.batch):
+            warn(notice)
+        _tell(news, warn)
+
+    return view
+
+
+def _tell(news: list[Observation], warn: Warn) -> None:
+    for incident in news:
+        if incident.type.code not in OF_DICTIONARIES:
+            warn(f"{incident.severity}: {incident.type.code}: {incident.text}")
 
 
 @contextlib.contextmanager
@@ -44,7 +76,7 @@ def dashboard_view(analyzer: Analyzer, source: FrameSource) -> Iterator[View]:
     drawn = 0.0
     with Live(console=console, auto_refresh=False, transient=True, redirect_stderr=sys.stderr.isatty()) as live:
 
-        def view(batch: Batch, news: list[Observation]) -> None:
+        def view(measured: Measured, news: list[Observation]) -> None:
             nonlocal drawn
             if news or time.monotonic() - drawn > _REDRAW_SECONDS:
                 live.update(dashboard.render(_status(source)), refresh=True)

@@ -14,11 +14,12 @@ from klipsniff.sources.frames import Frames
 from klipsniff.sources.live import BusSource, Pacer
 
 if TYPE_CHECKING:
-    from klipsniff.decoding.pipeline import Batch, Pipeline
+    from klipsniff.decoding.pipeline import Pipeline
     from klipsniff.diagnosis.analyzer import Analyzer
     from klipsniff.live.flight_recorder import FlightRecorder
     from klipsniff.live.recording import Recording
     from klipsniff.live.views import View
+    from klipsniff.measurements.meters import Measured
 
 
 # A row is out within an interval and the patience. Each batch has a fixed cost, so the other views take fewer.
@@ -38,24 +39,23 @@ def pace(shows_rows: bool, is_unwatched: bool) -> tuple[float, float]:
 def watch(
     pipeline: Pipeline, analyzer: Analyzer, view: View, recording: Recording | None, recorder: FlightRecorder | None
 ) -> None:
-    for batch in _batches(pipeline, analyzer, recording):
+    for measured in _measured(pipeline, analyzer, recording):
         news = analyzer.ledger.take_news()
         if recorder:
-            recorder.feed(batch.frames, news)
-        view(batch, news)
+            recorder.feed(measured.batch.frames, news)
+        view(measured, news)
 
 
-def _batches(pipeline: Pipeline, analyzer: Analyzer, recording: Recording | None) -> Iterator[Batch]:
+def _measured(pipeline: Pipeline, analyzer: Analyzer, recording: Recording | None) -> Iterator[Measured]:
     for frames in pipeline.source:
         if recording:
             recording.write(frames)
-        analyzer.feed(batch := pipeline.feed(frames))
-        yield batch
+        yield analyzer.feed(pipeline.feed(frames))
     if recording:
         recording.write(Frames.blank(), ended=True)
-    analyzer.feed(batch := pipeline.feed(Frames.blank(), ended=True))
+    last = analyzer.feed(pipeline.feed(Frames.blank(), ended=True))
     analyzer.finish()
-    yield batch
+    yield last
 
 
 def stop_on_signals(pacer: Pacer) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from klipsniff.clock_wrap import CLOCK_WRAP, nearest_way_round
 from klipsniff.columns import Array
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.series import Measure, SeriesRecorder
+from klipsniff.measurements.signals.points import Points
 from klipsniff.protocol.packets import LinkEventKind, NodeKey
 
 _BEST_DOUBT = 0.0002
@@ -127,18 +127,18 @@ class ClockMap:
 
 
 class Clocks:
-    def __init__(self, series_recorder: SeriesRecorder) -> None:
-        self._series_recorder = series_recorder
+    def __init__(self) -> None:
         self.nodes: defaultdict[NodeKey, NodeClock] = defaultdict(NodeClock)
 
-    def feed(self, batch: Batch) -> dict[NodeKey, ClockMap]:
+    def feed(self, batch: Batch) -> tuple[dict[NodeKey, ClockMap], Points]:
+        """Also gives, at each reading, how far the node's clock has run ahead."""
         messages = batch.messages
         tables = {key: ClockMap(self.nodes[key].trusted_anchor) for key in batch.rows_by_node}
         # A row, then a clock value, or -1 for a request, or -2 for a connect.
         steps = [(row, -1) for (row,) in messages.each("get_clock")] + list(messages.each("clock", "clock"))
         if any(event.what is LinkEventKind.CONNECT for event in batch.events):
             steps += [(row, -2) for row, offset in messages.each("identify", "offset") if offset == 0]
-        offsets: defaultdict[NodeKey, list[tuple[float, float]]] = defaultdict(list)
+        offsets = []
         steps.sort()
         places = batch.places(np.array([row for row, _ in steps], np.intp))
         for (row, value), (key, (_, time)) in zip(steps, places, strict=True):
@@ -151,8 +151,7 @@ class Clocks:
                 tables[key].change(row, Anchor())
                 clock.reconnected = True
             else:
-                offsets[key].append((time, clock.read(time, value, batch.dictionary(row).number("CLOCK_FREQ"))))
+                offset = clock.read(time, value, batch.dictionary(row).number("CLOCK_FREQ"))
+                offsets.append((time, key.number, offset))
                 tables[key].change(row, clock.anchor)
-        for key, points in offsets.items():
-            self._series_recorder.note(key, Measure.CLOCK_OFFSET, *np.array(points, np.float64).T)
-        return tables
+        return tables, Points.listed(offsets)

@@ -11,7 +11,7 @@ from klipsniff.clock_wrap import nearest_way_round
 from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.clock import ClockMap
-from klipsniff.measurements.series import Measure, SeriesRecorder
+from klipsniff.measurements.signals.points import Points
 from klipsniff.measurements.timeline import when
 from klipsniff.protocol.packets import Moment, NodeKey
 
@@ -123,29 +123,30 @@ def _trsync_messages(batch: Batch, tables: dict[NodeKey, ClockMap]) -> list[_Trs
 
 
 class HomingMeter:
-    def __init__(self, series_recorder: SeriesRecorder) -> None:
-        self._series_recorder = series_recorder
+    def __init__(self) -> None:
         self._events: list[NearMiss | Expiry] = []
-        self._margins: dict[NodeKey, list[tuple[float, float]]] = {}
+        self._margins: list[tuple[float, int, float]] = []
         self._trsyncs: dict[tuple[NodeKey, int], _Trsync] = {}
         self._move: Move | None = None
         self._homed: set[NodeKey] = set()
         self.least_margin: dict[NodeKey, float] = {}
 
-    def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array) -> list[NearMiss | Expiry]:
+    def feed(
+        self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array
+    ) -> tuple[list[NearMiss | Expiry], Points]:
         self._events = []
-        self._margins = {}
+        self._margins = []
         messages = _trsync_messages(batch, tables)
         rows = np.array([message.row for message in messages], np.intp)
         for message, (key, now) in zip(messages, batch.places(rows), strict=True):
             # A node that has shut down reports no more, and is not late for that.
             if not batch.is_repeat(message.row) and (running[message.row] or message.step is not _TrsyncEvent.TRIGGER):
                 self._take(batch, message, key, now)
-        for key, points in self._margins.items():
-            times, values = np.array(points, np.float64).T
-            self.least_margin[key] = min(self.least_margin.get(key, math.inf), float(values.min()))
-            self._series_recorder.note(key, Measure.HOMING_MARGIN_MIN, times, values)
-        return self._events
+        return self._events, Points.listed(self._margins)
+
+    def _note_margin(self, key: NodeKey, now: Moment, margin: float) -> None:
+        self._margins.append((now.time, key.number, margin))
+        self.least_margin[key] = min(self.least_margin.get(key, math.inf), margin)
 
     def _take(self, batch: Batch, message: _TrsyncMessage, key: NodeKey, now: Moment) -> None:
         step = message.step
@@ -165,7 +166,7 @@ class HomingMeter:
             trsync.move.shared |= 0 < message.ticks / frequency < _LONGEST_SHARED_INTERVAL
         elif step is _TrsyncEvent.EXTEND:
             if not math.isnan(margin := self._extend(key, trsync, now, message.due)):
-                self._margins.setdefault(key, []).append((now.time, margin))
+                self._note_margin(key, now, margin)
             trsync.deadline_ticks = trsync.deadline_ticks if margin < 0 else message.ticks
         elif step is _TrsyncEvent.REPORT:
             self._report(key, trsync, now, message.due)
@@ -179,7 +180,7 @@ class HomingMeter:
         if trsync.expired(message.reason, message.ticks) and not trsync.move.over:
             extended, deadline = trsync.overdue or (trsync.extended or now, trsync.deadline)
             if deadline < now.time:
-                self._margins.setdefault(key, []).append((now.time, deadline - now.time))
+                self._note_margin(key, now, deadline - now.time)
             trsync.move.expired = True
             self._events.append(Expiry(key, trsync.move, extended, deadline, now))
         trsync.move.over = True

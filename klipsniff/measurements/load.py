@@ -10,8 +10,7 @@ from klipsniff.columns import group_rows
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.bits import DEFAULT_BITRATE, frame_bits
 from klipsniff.measurements.history import Wire
-from klipsniff.measurements.series import Measure, SeriesRecorder
-from klipsniff.protocol.packets import Moment, NodeKey, whole_bus
+from klipsniff.protocol.packets import Moment, NodeKey
 from klipsniff.protocol.reassembly import FrameRole
 
 WINDOW_SECONDS = 0.1
@@ -51,9 +50,8 @@ class BusLoad:
 
 
 class Load:
-    def __init__(self, series_recorder: SeriesRecorder, bitrate: int | None, logged: int | None) -> None:
+    def __init__(self, bitrate: int | None, logged: int | None) -> None:
         """`logged`: the rate that klippy.log gives for the nodes' firmware."""
-        self._series_recorder = series_recorder
         self._bitrate = bitrate
         self._logged = logged
         self._high_loads: list[HighLoad] = []
@@ -73,12 +71,9 @@ class Load:
                 self._stated[key.bus] = int(stated)
         frames = batch.frames
         bits = frame_bits(batch.frames)
-        for (key, from_node), rows in batch.frames_by_stream.items():
+        for (key, _), rows in batch.frames_by_stream.items():
             if key in bridges:
                 bits[rows] = 0
-            elif self._series_recorder.is_kept:
-                measure = Measure.BITS_FROM_NODE if from_node else Measure.BITS_TO_NODE
-                self._series_recorder.note(key, measure, frames.time[rows], bits[rows])
         return Wire(frames.time, frames.line, frames.bus, frames.can_id, batch.stream_numbers, bits)
 
     def feed(self, batch: Batch, bridges: set[NodeKey]) -> tuple[Wire, list[HighLoad]]:
@@ -91,11 +86,8 @@ class Load:
             load = self.buses[bus]
             load.frames += len(own)
             load.bits += int(own.bits.sum(dtype=np.int64))
-            if (other := roles != FrameRole.DATA).any():
-                errors = own.time[roles == FrameRole.ERROR]
-                load.error_frames += len(errors)
-                self._series_recorder.note(whole_bus(bus), Measure.ERROR_FRAMES, errors)
-                self._series_recorder.note(whole_bus(bus), Measure.BITS_OTHER, own.time[other], own.bits[other])
+            if (roles != FrameRole.DATA).any():
+                load.error_frames += int(np.count_nonzero(roles == FrameRole.ERROR))
                 self._count_foreign(bus, batch.frames.take(rows).take(roles == FrameRole.FOREIGN).id_words().tolist())
             self._windows(bus, load, own.take(~np.isnan(own.time)) if np.isnan(own.time).any() else own)
         return wire, self._high_loads
@@ -123,9 +115,6 @@ class Load:
         load.window_bits = int(bits[-1])
         load.window_line = int(lines[-1])
         load.peak_bits = max(load.peak_bits, int(bits.max()))
-        self._series_recorder.note(
-            whole_bus(bus), Measure.PEAK_BIT_RATE, (windows + 0.5) * WINDOW_SECONDS, bits / WINDOW_SECONDS
-        )
         shares = bits[:-1] / (self.bitrate(bus).bits_per_second * WINDOW_SECONDS)
         for index in np.flatnonzero((shares >= HIGH_LOAD) & (shares < IMPOSSIBLE_LOAD)).tolist():
             self._hot_window(bus, load, int(windows[index]), int(lines[index]))

@@ -9,7 +9,6 @@ from klipsniff.clock_wrap import CLOCK_WRAP
 from klipsniff.columns import Array, group_rows
 from klipsniff.decoding.pipeline import Batch
 from klipsniff.measurements.clock import ClockMap
-from klipsniff.measurements.series import Measure, SeriesRecorder
 from klipsniff.protocol.packets import IN_ORDER, NodeKey
 
 # Command -> the parameter that holds its time. trsync_set_timeout is a deadline, and has the homing margin instead.
@@ -33,8 +32,7 @@ class NodeSchedule:
 
 
 class Schedule:
-    def __init__(self, series_recorder: SeriesRecorder) -> None:
-        self._series_recorder = series_recorder
+    def __init__(self) -> None:
         self.nodes: defaultdict[NodeKey, NodeSchedule] = defaultdict(NodeSchedule)
 
     def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array) -> Array:
@@ -65,7 +63,6 @@ class Schedule:
                 node = self.nodes[key]
                 least = float(np.fmin.reduce(leads))
                 node.least_lead = least if node.least_lead is None else min(node.least_lead, least)
-                self._series_recorder.note(key, Measure.LEAD_MIN, times, leads)
         return lead
 
     def _steps(self, batch: Batch, owners: Array, counts: Array, due: Array) -> None:

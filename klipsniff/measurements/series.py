@@ -1,34 +1,22 @@
-"""Measurements over time and their distributions, in bounded memory."""
+"""Values over time, gathered into intervals that are chosen beforehand; and their distributions."""
 
-from collections.abc import Sequence
-from enum import Enum
+import math
+from collections.abc import Hashable
+from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.protocol.packets import NodeKey
-
-_FINEST_PLOTTED = 0.1
-_MOST_PLOTTED = 1500
-
-
-class _Latest:
-    """Like a ufunc that keeps its second operand, where that is a number."""
-
-    def __call__(self, earlier: Array, later: Array) -> Array:
-        return np.where(np.isnan(later), earlier, later)
-
-    def at(self, column: Array, bins: Array, values: Array) -> None:
-        column[bins] = values
 
 
 class Fold(Enum):
-    """How two values in one interval become one; and the value of an empty interval."""
+    """How the values in one interval become one."""
 
-    LAST = _Latest(), np.nan
-    SUM = np.add, 0.0
-    MIN = np.fmin, np.nan
-    MAX = np.fmax, np.nan
+    SUM = auto()
+    MIN = auto()
+    MAX = auto()
+    LAST = auto()
 
 
 class Measure(Enum):
@@ -46,6 +34,7 @@ class Measure(Enum):
     LEAD_MIN = "lead_time_min", Fold.MIN
     HOMING_MARGIN_MIN = "homing_margin_min", Fold.MIN
     GAP_MAX = "gap_max", Fold.MAX
+    LAST_HEARD = "last_heard", Fold.LAST
     CLOCK_OFFSET = "clock_offset", Fold.MAX
     RESENT_BLOCKS = "resent_blocks", Fold.SUM
     DAMAGED_BLOCKS = "damaged_blocks", Fold.SUM
@@ -72,113 +61,92 @@ class Measure(Enum):
         return self.value[1]
 
 
-class Series:
-    """When the capture outgrows `most_bins` intervals, the interval doubles."""
+class Binned:
+    """For each interval: a value, and the time at which it really was. Of a sum, that is the time of its first part."""
 
-    def __init__(self, interval: float, most_bins: int, start: float | None = None, end: float | None = None) -> None:
-        self.interval = interval
-        self._most = most_bins
-        self.start = max(start or 0.0, 0.0)
-        self.end = np.inf if end is None else end
-        self.bins = 0
-        self._columns: dict[tuple[NodeKey, Measure], Array] = {}
+    def __init__(self, edges: Array, fold: Fold) -> None:
+        self.edges = edges
+        self.fold = fold
+        self.values = np.full(len(edges) - 1, 0.0 if fold is Fold.SUM else np.nan, np.float64)
+        self.times = np.full(len(edges) - 1, np.nan, np.float64)
 
-    def add(self, key: NodeKey, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
-        inside = (times >= (self.start or -np.inf)) & (times <= self.end)  # which also leaves out NaN
-        if not inside.all():
-            times, values = times[inside], np.broadcast_to(values, times.shape)[inside]
+    def add(self, times: Array, values: Array | float = 1.0) -> None:
+        numbers = np.broadcast_to(np.asarray(values, np.float64), times.shape)
+        if not (inside := (times >= self.edges[0]) & (times <= self.edges[-1]) & (numbers == numbers)).all():
+            times, numbers = times[inside], numbers[inside]
         if not len(times):
             return
-        bins = self._bins_for(times)
-        column = self._columns.get((key, measure), np.zeros(0, np.float64))
-        if len(column) < self.bins:
-            column = self._columns[key, measure] = _padded(column, min(2 * self.bins, self._most), measure)
-        measure.fold.value[0].at(column, bins, np.asarray(values, np.float64))
+        if (times[1:] < times[:-1]).any():
+            order = times.argsort(kind="stable")
+            times, numbers = times[order], numbers[order]
+        first, last = (self.edges.searchsorted(times[[0, -1]], "right") - 1).clip(max=len(self.values) - 1).tolist()
+        starts = times.searchsorted(self.edges[first : last + 1])
+        counts = np.diff(starts, append=len(times))
+        bins = first + np.flatnonzero(counts)
+        starts, counts = starts[counts > 0], counts[counts > 0]
+        if self.fold is Fold.SUM:
+            self.values[bins] += np.add.reduceat(numbers, starts)
+            self.times[bins] = np.fmin(self.times[bins], times[starts])
+            return
+        if self.fold is Fold.LAST:
+            at = starts + counts - 1
+            replaces = ~(times[at] < self.times[bins])
+        else:
+            extreme = np.maximum if self.fold is Fold.MAX else np.minimum
+            extremes = extreme.reduceat(numbers, starts)
+            candidates = np.flatnonzero(numbers == extremes.repeat(counts))
+            at = candidates[candidates.searchsorted(starts)]
+            replaces = extreme(extremes, self.values[bins]) != self.values[bins]
+        self.values[bins[replaces]] = numbers[at[replaces]]
+        self.times[bins[replaces]] = times[at[replaces]]
 
-    def _bins_for(self, times: Array) -> Array:
-        times = times - self.start
-        while times.max() / self.interval >= self._most:
-            self._coarsen()
-        bins = (np.maximum(times, 0) / self.interval).astype(np.intp)
-        self.bins = max(self.bins, int(bins.max()) + 1)
-        return bins
-
-    def _coarsen(self) -> None:
-        self.interval, self.bins = self.interval * 2, (self.bins + 1) // 2
-        for (key, measure), column in self._columns.items():
-            even = _padded(column, len(column) + len(column) % 2, measure)
-            self._columns[key, measure] = measure.fold.value[0](even[::2], even[1::2])
-
-    def edges(self) -> Array:
-        """The start of each interval, and the end of the last."""
-        return self.start + np.arange(self.bins + 1, dtype=np.float64) * self.interval
-
-    def keys(self, measure: Measure) -> list[NodeKey]:
-        return sorted(key for key, kept in self._columns if kept is measure)
-
-    def get(self, key: NodeKey, measure: Measure) -> Array:
-        count = len(self.edges()) - 1
-        return _padded(self._columns.get((key, measure), np.zeros(0, np.float64))[:count], count, measure)
+    def points(self) -> tuple[Array, Array]:
+        """The times and the values of the intervals that hold any."""
+        known = ~np.isnan(self.times)
+        return self.times[known], self.values[known]
 
 
-class UnevenSeries(Series):
-    """With intervals that are chosen beforehand, so that they can be short where it matters."""
+class Series:
+    """Any number of measures, each of some node or channel, over the same intervals."""
 
     def __init__(self, edges: Array) -> None:
-        super().__init__(np.nan, len(edges) - 1)
-        self.start, self.end = edges[[0, -1]].tolist()
-        self._edges = edges
+        self.edges = edges
+        self._all: dict[tuple[Hashable, Measure], Binned] = {}
 
-    def _bins_for(self, times: Array) -> Array:
-        self.bins = self._most
-        return _bins_between(self._edges, times)
+    @property
+    def bins(self) -> int:
+        return len(self.edges) - 1
 
-    def edges(self) -> Array:
-        return self._edges
+    @property
+    def is_empty(self) -> bool:
+        return all(np.isnan(each.times).all() for each in self._all.values())
 
+    def add(self, key: Hashable, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
+        if len(times) and self.bins:
+            if (key, measure) not in self._all:
+                self._all[key, measure] = Binned(self.edges, measure.fold)
+            self._all[key, measure].add(times, values)
 
-class Intervals:
-    """For many columns with the same times. Which interval each time falls in is worked out only once."""
+    def keys(self, measure: Measure) -> list[Any]:
+        return [key for key, kept in self._all if kept is measure]
 
-    def __init__(self, edges: Array, times: Array) -> None:
-        self._count = len(edges) - 1
-        self._inside = (times >= edges[0]) & (times <= edges[-1])
-        self._bins = _bins_between(edges, times[self._inside])
+    def binned(self, key: Hashable, measure: Measure) -> Binned:
+        return self._all.get((key, measure)) or Binned(self.edges, measure.fold)
 
-    def folded(self, fold: Fold, values: Array) -> Array:
-        operation, empty = fold.value
-        column = np.full(self._count, empty, np.float64)
-        operation.at(column, self._bins, values[self._inside].astype(np.float64))
-        return column
-
-
-def _bins_between(edges: Array, times: Array) -> Array:
-    return np.clip(edges.searchsorted(times, "right") - 1, 0, len(edges) - 2)
+    def get(self, key: Hashable, measure: Measure) -> Array:
+        return self.binned(key, measure).values
 
 
-def plot_series(start: float | None = None, end: float | None = None) -> Series:
-    return Series(_FINEST_PLOTTED, _MOST_PLOTTED, start, end)
+def round_step(least: float) -> float:
+    """The shortest of 1, 2, 5, 10 and so on that is at least so long."""
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(each * power for each in (1, 2, 5, 10) if each * power >= least * (1 - 1e-9))
 
 
-class SeriesRecorder:
-    """The series that a command asked for, if any."""
-
-    def __init__(self, series: Sequence[Series]) -> None:
-        self._series = series
-        self.is_kept = bool(series)
-
-    def covers(self, times: Array) -> Array:
-        """Which of these the first series is about."""
-        inside: Array = (times >= self._series[0].start) & (times <= self._series[0].end)
-        return inside
-
-    def note(self, key: NodeKey, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
-        for series in self._series:
-            series.add(key, measure, times, values)
-
-
-def _padded(column: Array, size: int, measure: Measure) -> Array:
-    return np.concatenate((column, np.full(size - len(column), measure.fold.value[1], np.float64)))
+def even_edges(start: float, end: float, step: float) -> Array:
+    """Of intervals from `start` on, the last of which holds `end`. Times are whole microseconds, and so are these."""
+    edges: Array = (start + np.arange(math.floor(round((end - start) / step, 9)) + 2, dtype=np.float64) * step).round(6)
+    return edges
 
 
 class Histogram:

@@ -25,7 +25,7 @@ def with_suspicion(stop: Stop, history: History) -> Stop:
     if not stop.reason.startswith("?") or not stop.just_now:
         return stop
     commands = [
-        (batch.messages.name(row), batch.lead is not None and batch.lead[row] < 0)
+        (batch.messages.name(row), batch.lead[row] < 0)
         for batch, row in itertools.islice(history.commands_before(stop.key, stop.at.line), _COMMANDS_SEARCHED)
         if batch.place(row)[1].time > stop.at.time - _AT_ONCE
     ]

@@ -9,10 +9,9 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.decoding.payloads.board_load import STATS_SECONDS
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.measurements.series import Histogram, Measure, SeriesRecorder
-from klipsniff.protocol.blocks import Damage
+from klipsniff.measurements.series import Histogram
 from klipsniff.protocol.messages import Value
-from klipsniff.protocol.packets import RECOVERED, RETRANSMIT, Kind, NodeKey
+from klipsniff.protocol.packets import RETRANSMIT, Kind, NodeKey
 
 
 @dataclass
@@ -45,8 +44,7 @@ class NodeTraffic:
 
 
 class Traffic:
-    def __init__(self, series_recorder: SeriesRecorder) -> None:
-        self._series_recorder = series_recorder
+    def __init__(self) -> None:
         self.nodes: defaultdict[NodeKey, NodeTraffic] = defaultdict(NodeTraffic)
 
     def feed(self, batch: Batch) -> None:
@@ -64,42 +62,23 @@ class Traffic:
         flow.last_time = float(times[-1])
         if (longest := float(np.fmax.reduce(gaps))) >= (flow.longest_silence or 0):
             flow.longest_silence = longest
-        self._series_recorder.note(key, Measure.FRAMES, times)
-        if from_node:
-            self._series_recorder.note(key, Measure.GAP_MAX, times, gaps)
 
     def _packets(self, batch: Batch, key: NodeKey, from_node: bool, rows: Array) -> None:
         node = self.nodes[key]
         packets = batch.packets
-        note = self._series_recorder.note
         kinds = packets.kind[rows]
-        marks = packets.marks[rows]
-        times = packets.time[rows]
-        whole = kinds != Kind.INVALID
-        node.flow(from_node).blocks += int(np.count_nonzero(whole))
+        node.flow(from_node).blocks += int(np.count_nonzero(kinds != Kind.INVALID))
         node.undecoded_blocks += int(np.count_nonzero(batch.undecoded[rows]))
-        if self._series_recorder.is_kept:
-            damaged = (~whole & (packets.damage[rows] <= Damage.DUPLICATE)) | ((marks & RECOVERED) != 0)
-            note(key, Measure.DAMAGED_BLOCKS, times[damaged])
         if from_node:
             node.naks += int(np.count_nonzero(kinds == Kind.NAK))
             trips = packets.round_trip[rows]
-            timed = ~np.isnan(trips)
-            trips = trips[timed]
-            times = times[timed]
-            node.round_trips.add(trips)
-            note(key, Measure.ROUND_TRIP_MAX, times, trips)
-            note(key, Measure.ROUND_TRIP_SUM, times, trips)
-            note(key, Measure.ROUND_TRIPS, times)
+            node.round_trips.add(trips[~np.isnan(trips)])
         else:
-            resent = times[(marks & RETRANSMIT) != 0]
-            node.resent_blocks += len(resent)
+            node.resent_blocks += int(np.count_nonzero(packets.marks[rows] & RETRANSMIT))
             node.most_in_flight = max(node.most_in_flight, int(packets.in_flight[rows].max()))
-            note(key, Measure.RESENT_BLOCKS, resent)
 
     def _messages(self, batch: Batch) -> None:
         messages = batch.messages
-        packets = batch.packets
         owners = batch.owners
         for key in batch.rows_by_node:
             own = np.flatnonzero(owners == key.number)
@@ -111,8 +90,6 @@ class Traffic:
                 flow = self.nodes[key].flow(format.kind != "command")
                 flow.messages[format.name] += int(counts[index])
                 flow.message_bytes[format.name] += int(sizes[index])
-            if self._series_recorder.is_kept:
-                self._series_recorder.note(key, Measure.MESSAGES, packets.time[messages.packet[own]])
         reports = messages.select("canbus_status")[0]
         for number, row in dict(zip(owners[reports].tolist(), reports.tolist(), strict=True)).items():
             self.nodes[NodeKey.of(number)].canbus_status = messages.params(row)

@@ -1,6 +1,7 @@
 """What klippy.log and printer.cfg say about the nodes: their names, and the versions in use."""
 
 import re
+import zlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -41,6 +42,7 @@ class Printer:
     config: Config = field(default_factory=Config)
     settings: Config = field(default_factory=Config)  # what of it is sure to hold for a capture
     log: KlippyLog | None = None
+    log_digest: int = 0  # a CRC of the text that was read
     redactor: "Redactor | None" = None  # with one, only what may be shared is read
 
     def read_log(self, path: Path, name: str | None = None, every_stats_field: bool = False) -> None:
@@ -54,7 +56,11 @@ class Printer:
             from klipsniff.printer.redaction.log import shared_log
 
             chunks = shared_log(chunks, origin.name, self.redactor)
-        self.use_log(read_chunks(chunks, origin, every_stats_field))
+        self.use_log(read_chunks(map(self._digested, chunks), origin, every_stats_field))
+
+    def _digested(self, text: bytes) -> bytes:
+        self.log_digest = zlib.crc32(text, self.log_digest)
+        return text
 
     def uuid(self, node: int, seen: int) -> int:
         """`seen`, the uuid from the capture, or if that is negative the one that the config implies."""

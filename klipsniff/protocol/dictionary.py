@@ -31,6 +31,8 @@ _TYPES = {
     **dict.fromkeys(("%i", "%hi"), Type.SIGNED),
     **dict.fromkeys(("%s", "%*s", "%.*s"), Type.BUFFER),
 }
+_CONVERSIONS = {Type.UNSIGNED: "%u", Type.SIGNED: "%i", Type.BUFFER: "%*s"}
+_SECTIONS = {"command": "commands", "response": "responses", "output": "output"}
 CONVERSION = re.compile(r"%(?:%|h?[ui]|c|(?:\.?\*)?s)")
 _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.S)
 _MOST_PARAMS = 59  # what fits in a block
@@ -71,7 +73,7 @@ class Dictionary:
         document = _load(data)
         labels = _enumerations(_section(document, "enumerations"))
         formats = dict(IDENTIFY_ONLY.formats)
-        for key, kind in (("commands", "command"), ("responses", "response"), ("output", "output")):
+        for kind, key in _SECTIONS.items():
             for text, number in _section(document, key).items():
                 if type(number) is not int or not -(1 << 31) <= number < 1 << 31:
                     raise DictionaryError(f"the id of {text[:60]!r} is not a 32-bit number")
@@ -91,6 +93,18 @@ class Dictionary:
         if not inflater.eof and len(text) <= MAX_DICTIONARY_BYTES:
             raise DictionaryError("its zlib data is cut short")
         return cls.parse(text)
+
+    def document(self) -> dict[str, Any]:
+        """A klipper.dict that reads as this one does. One that was inferred, or agreed on, has no JSON of its own."""
+        sections: dict[str, Any] = {"commands": {}, "responses": {}, "output": {}, "enumerations": {}}
+        for (_, number), format in self.formats.items():
+            params = (f"{param.name}={_CONVERSIONS[param.type]}" for param in format.params)
+            text = format.text if format.kind == "output" else " ".join([format.name, *params])
+            sections[_SECTIONS[format.kind]][text] = number
+            for param in (each for each in format.params if each.labels is not None):
+                sections["enumerations"][param.name] = {label: value for value, label in (param.labels or {}).items()}
+        about = {"version": self.version, "app": self.app}
+        return sections | {"config": self.config} | {key: value for key, value in about.items() if value}
 
     def number(self, name: str) -> float | None:
         """A positive number from the config section."""

@@ -44,12 +44,12 @@ class Reassembled:
 
     @cached_property
     def stream_numbers(self) -> Array:
-        """For each data frame, twice its NodeKey.number, plus 1 if the node sent it; -1 for the rest."""
-        return _stream_numbers(self.frames, self.roles)
+        return stream_numbers(self.frames.bus, self.frames.can_id, self.roles)
 
 
-def _stream_numbers(frames: Frames, roles: Array) -> Array:
-    numbers = frames.bus.astype(np.int16) << 9 | (frames.can_id - FIRST_DATA_ID).astype(np.int16)
+def stream_numbers(buses: Array, can_ids: Array, roles: Array) -> Array:
+    """For each data frame, twice its NodeKey.number, plus 1 if the node sent it; -1 for the rest."""
+    numbers = buses.astype(np.int16) << 9 | (can_ids - FIRST_DATA_ID).astype(np.int16)
     return np.where(roles == FrameRole.DATA, numbers, np.int16(-1))
 
 
@@ -76,14 +76,14 @@ class Reassembler:
         self._first_line = 0
         self._now = Moment(0, math.nan)
 
-    def feed(self, frames: Frames, overdue_line: int = 0, ended: bool = False) -> Reassembled:
+    def feed(self, frames: Frames, overdue_line: int = 0, ended: bool = False, is_thinned: bool = False) -> Reassembled:
         if len(frames):
             self._first_line = self._first_line or int(frames.line[0])
             self._now = Moment(int(frames.line[-1]), float(frames.time[-1]))
-        progress = Progress(self._first_line, self._now, overdue_line, ended)
+        progress = Progress(self._first_line, self._now, overdue_line, ended, not is_thinned)
         roles = _roles(frames)
         self._note_assignments(frames.take(roles == FrameRole.ADMIN))
-        arrivals = dict(group_rows(_stream_numbers(frames, roles)))
+        arrivals = dict(group_rows(stream_numbers(frames.bus, frames.can_id, roles)))
         arrivals.pop(-1, None)
         held = self._held
         held.frames, held.roles = Frames.concat([held.frames, frames]), np.concatenate((held.roles, roles))

@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.sources.frames import CLASSIC_BYTES, ERROR, EXTENDED, FD, FD_BYTES, ID_MASK, REMOTE, Origin
+from klipsniff.sources.frames import CLASSIC_BYTES, ERROR, EXTENDED, FD, FD_BYTES, ID_MASK, REMOTE, Extent, Origin
 from klipsniff.sources.shapes import MARGIN, Fields, Layout, NotAFrame, byte_spans, word
 
 _TIME = MARGIN + r"(?P<seconds>0{1,12})[.,](?P<fraction>0{1,9}) ++"
@@ -37,6 +37,9 @@ _HEADER = re.compile(rf"{MARGIN}(?i:{'|'.join(map(word, _HEADER_WORDS))})")
 _BASE_LINE = re.compile(rb"^[ \t>]*base\s+(hex|dec)(?:[ \t]+timestamps\s+(absolute|relative))?", re.M | re.I)
 _DECIMAL_BYTE = re.compile(rb"[RT]x\s+d\s+\d+(?:[ \t]+\d\d)*[ \t]+(?:\d|\d{3})[ \t]+\d")
 
+CUT_COMMENT = "// klipsniff cut:"
+_CUT = re.compile(rb"%s (span|thinned)" % CUT_COMMENT.encode())
+
 _FLAG_REMOTE = 0x10
 _FLAG_FD = 0x1000
 
@@ -51,6 +54,8 @@ class AscGrammar:
         decimal = header[1].lower() == b"dec" if header else bool(_DECIMAL_BYTE.search(head, 0, 1 << 16))
         self._base = 10 if decimal else 16
         self._relative = bool(header and (header[2] or b"").lower() == b"relative")
+        if cut := _CUT.search(head, 0, 4096):
+            origin.extent = Extent(cut[1].decode())
 
     def tidy(self, text: bytes) -> bytes:
         return text

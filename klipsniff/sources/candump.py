@@ -11,7 +11,7 @@ from klipsniff.sources.shapes import MARGIN, Fields, Layout, NotAFrame, byte_spa
 _DATE = r"(?P<year>0000)-(?P<month>00)-(?P<day>00) +(?P<hour>00):(?P<minute>00):"
 _START = (
     rf"{MARGIN}(?:\^0 *+)?(?:\( *(?:{_DATE})?(?P<seconds>0{{1,12}})\.(?P<fraction>0{{1,9}})\) *+)?"
-    r"(?P<bus>[^ ()]{1,32}) ++"
+    r"(?P<bus>[^ ()#]{1,32}) ++"
 )
 _ID = r"(?P<id>000|00000000)"
 _SCREEN = re.compile(

@@ -53,9 +53,10 @@ class _OverdueLines:
 
 
 class FileSource(FrameSource):
-    def __init__(self, path: Path, name: str | None = None) -> None:
+    def __init__(self, path: Path, name: str | None = None, is_lasting: bool = False) -> None:
         super().__init__(Origin(name or str(path)), self._read(path))
         self.path = path
+        self.is_lasting = is_lasting  # and no temporary copy
         self.again = lambda: FileSource(path, name)
 
     def _read(self, path: Path) -> Iterator[Frames]:
@@ -94,7 +95,7 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
             file = sys.stdin.buffer if capture == "-" else stack.enter_context(open(capture, "rb"))
             regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
             if regular and capture != "-":
-                source: FrameSource = FileSource(Path(capture).absolute(), name)
+                source: FrameSource = FileSource(Path(capture).absolute(), name, is_lasting=True)
             else:
                 chunks = _until_interrupt(read_pipe(file.fileno()))
                 streams = False
@@ -110,12 +111,13 @@ def open_source(capture: str | os.PathLike[str], *, prompt: bool = False) -> Ite
         yield source
 
 
-def holds_frames(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return any(len(frames) for frames in _read_frames(read_file(file, _BYTES_TO_LOOK), Origin(str(path)), path))
-    except (KlipsniffError, OSError):
-        return False
+def glance_at(path: Path) -> Origin | None:
+    """What its start shows, if it holds frames."""
+    origin = Origin(str(path))
+    with contextlib.suppress(KlipsniffError, OSError), path.open("rb") as file:
+        if any(len(frames) for frames in _read_frames(read_file(file, _BYTES_TO_LOOK), origin, path)):
+            return origin
+    return None
 
 
 def _read_frames(chunks: Chunks, origin: Origin, path: Path | None = None) -> Iterator[Frames]:

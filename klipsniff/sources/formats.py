@@ -13,6 +13,7 @@ from klipsniff.sources.asc import AscGrammar, has_asc_header
 from klipsniff.sources.candump import CandumpGrammar
 from klipsniff.sources.chunks import Chunks, decompress, on_disk, peek
 from klipsniff.sources.frames import Frames, Origin
+from klipsniff.sources.pasted import is_pasted, read_pasted
 from klipsniff.sources.pcap import PCAP_MAGICS, PCAPNG_MAGIC, read_pcap
 from klipsniff.sources.shapes import Grammar, Layout, ShapeReader, shape_of
 from klipsniff.sources.text import KLIPPY_LOG, whole_lines
@@ -111,6 +112,9 @@ def _read_text(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
         from klipsniff.sources.pythoncan import read_text
 
         yield from read_text(chunks, origin)
+    elif is_pasted(head):
+        origin.format = "hex"
+        yield from read_pasted(chunks, origin)
     else:
         raise _unrecognised(head, origin)
 
@@ -147,7 +151,7 @@ def _unrecognised(head: bytes, origin: Origin) -> KlipsniffError:
         cause = "this is a Klipper dictionary, not a CAN capture; pass it with --dict"
     else:
         cause = (
-            "not a CAN capture in a known format (candump, ASC, BLF, TRC, python-can's CSV, MF4, SQLite, pcap), "
+            "not a CAN capture in a known format (candump, ASC, BLF, TRC, python-can's CSV, MF4, SQLite, pcap, hex), "
             "and it has no line of a klippy.log that klipsniff knows; "
             f"it starts with {head.strip().splitlines()[0][:60].decode('ascii', 'replace')!r}. "
             f"Take a capture with `{CAPTURE_COMMAND}`"

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum, auto
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ FD = 8
 CLASSIC_BYTES = 8
 FD_BYTES = 64
 _MOST_OUTAGES = 10_000
+THINNED_SUFFIX = "-thinned"  # on an interface's name: candump's log has no comments that every reader passes over
 JUMP_SECONDS = 1.0  # reordering steps back by far less
 UNTIMED_FRAMES_PER_SECOND = 600  # about a print's rate; stands in where a capture has no timestamps
 
@@ -111,11 +113,15 @@ class Frames(Columns):
         self.flags = np.where(words & ID_ERROR, ERROR, flags).astype(np.uint8)
 
     def id_words(self) -> Array:
-        """Each id with its flags, as SocketCAN holds it."""
-        words = self.can_id.copy()
-        for flag, bit in ((EXTENDED, ID_EXTENDED), (REMOTE, ID_REMOTE), (ERROR, ID_ERROR)):
-            words[(self.flags & flag) != 0] |= np.uint32(bit)
-        return words
+        return id_words(self.can_id, self.flags)
+
+
+def id_words(can_ids: Array, flags: Array) -> Array:
+    """Each id with its flags, as SocketCAN holds it."""
+    words = can_ids.copy()
+    for flag, bit in ((EXTENDED, ID_EXTENDED), (REMOTE, ID_REMOTE), (ERROR, ID_ERROR)) if flags.any() else ():
+        words[(flags & flag) != 0] |= np.uint32(bit)
+    return words
 
 
 class Outage(NamedTuple):
@@ -141,6 +147,14 @@ class Join(NamedTuple):
         return shifts
 
 
+class Extent(StrEnum):
+    """How much of the traffic a file holds."""
+
+    WHOLE = auto()
+    SPAN = auto()  # a cut with all the traffic of some time
+    THINNED = auto()  # only chosen blocks, so that nothing follows from their order or from what is missing
+
+
 @dataclass
 class Origin:
     """What is known about a capture as a whole. A reader fills it in as it goes."""
@@ -155,11 +169,17 @@ class Origin:
     unread: deque[int] = field(default_factory=lambda: deque(maxlen=100_000))  # such lines, for the analysis to take
     outages: list[Outage] = field(default_factory=list)
     joins: list[Join] = field(default_factory=list)
+    extent: Extent = Extent.WHOLE
+    is_undirected: bool = False  # bare bytes, which do not say who sent them
+    enclosures: deque[bytes] = field(default_factory=deque)  # of klipsniff's own pcapng, for the decoding to take
     coarse: bool = False  # its timestamps are too coarse to use
     damage: str | None = None  # why the file ends early
     remarks: list[str] = field(default_factory=list)
 
     def bus_index(self, name: str) -> int:
+        if name.endswith(THINNED_SUFFIX):
+            name = name.removesuffix(THINNED_SUFFIX)
+            self.extent = Extent.THINNED
         if name not in self.buses:
             if len(self.buses) == MAX_BUSES:
                 raise KlipsniffError(f"{self.name}: more than {MAX_BUSES} buses, which is the limit")

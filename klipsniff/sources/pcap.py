@@ -27,6 +27,7 @@ SECTION_BLOCK = 0x0A0D0D0A
 INTERFACE_BLOCK = 1
 _SIMPLE_PACKET_BLOCK = 3
 PACKET_BLOCK = 6
+ENCLOSURE_BLOCK = 0x80004B53  # the top bit marks a type for local use, which other readers pass over
 OPTION_COMMENT = 1
 OPTION_NAME = 2
 OPTION_DROPCOUNT = 4
@@ -53,7 +54,7 @@ class _InterfaceBlock(NamedTuple):
 
 
 def read_pcap(chunks: Chunks, origin: Origin) -> Iterator[Frames]:
-    file = _Pcapng() if origin.format == "pcapng" else _Pcap()
+    file = _Pcapng(origin) if origin.format == "pcapng" else _Pcap()
     unwrapper = Unwrapper(origin)
     try:
         for data in chunks:
@@ -110,7 +111,8 @@ class _Pcap:
 
 
 class _Pcapng:
-    def __init__(self) -> None:
+    def __init__(self, origin: Origin) -> None:
+        self._origin = origin
         self.rest = b""
         self._order = "<"
         self.interfaces: list[_InterfaceBlock] = []
@@ -156,6 +158,9 @@ class _Pcapng:
 
     def _packets(self, view: View, starts: Array) -> Iterator[tuple[View, PacketRecords]]:
         kinds = view.words(starts)
+        for start in starts[kinds == ENCLOSURE_BLOCK].tolist() if self._is_own else ():
+            (size,) = struct.unpack_from(f"{self._order}I", self.rest, start + 4)
+            self._origin.enclosures.append(self.rest[start + 8 : start + size - 4])
         starts, simple = (each[np.isin(kinds, (PACKET_BLOCK, _SIMPLE_PACKET_BLOCK))] for each in (starts, kinds))
         simple = simple == _SIMPLE_PACKET_BLOCK
         ends = starts + view.words(starts + 4).astype(np.intp) - 4

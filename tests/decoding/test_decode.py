@@ -37,10 +37,10 @@ def test_text():
     arguments = ("--klippy-log", LOG, "--start", 15.25, "--end", 15.2508)
     assert klipsniff("decode", sample("host-stalled"), *arguments).out.splitlines()[-4:] == [
         "   15.250334    10226  can0  host -> 5 EBBCan    13 command   queue_step oid=6 interval=63633 count=7 add=37"
-        "  # extruder (stepper on PA8)",
+        "  [LATE by 396.9 ms]  # extruder (stepper on PA8)",
         "   15.250434    10227  can0  host -> 5 EBBCan    14 command   get_clock",
         "   15.250668    10229  can0  host <- 5 EBBCan    14 response  shutdown clock=626684746"
-        ' static_string_id="Timer too close"',
+        ' static_string_id="Timer too close"  (round trip 0.33 ms)',
         "   15.250724    10230  can0  host <- 5 EBBCan    14 ack",
     ]
 

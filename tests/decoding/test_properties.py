@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 from firmware_images import IMAGES
 from saved_captures import SAVED
-from simulation import Fault, Printer
+from simulation import troubled_capture
 from support import CAPTURES, analyze, decode, klipsniff, messages, sample, seeds
 from wire import Frame, block, frames_of, save, since
 
@@ -37,21 +37,8 @@ def recut(frames, generator):
 def test_any_cut_of_the_streams_into_frames_gives_the_same_rows(tmp_path, seed):
     frames = frames_of(["host-stalled", "node-unplugged", "katapult-retry", "short"][seed])
     whole, cut = (decode(save(tmp_path / "capture", each)) for each in (frames, recut(frames, random.Random(seed))))
-    assert [row | {"line": 0, "time": 0} for row in cut] == [row | {"line": 0, "time": 0} for row in whole]
-
-
-def troubled_capture(seed):
-    generator = random.Random(seed)
-    kinds = ["drop", "cut", "miss", "lose", "swap", "double"] * 2
-    faults = [
-        Fault(kind, generator.choice([4, 5]), generator.uniform(1.5, 7), generator.randrange(5)) for kind in kinds
-    ]
-    printer = Printer(seed, seconds=8, steps=150, lag=generator.choice([1e-4, 4e-3]), faults=faults)
-    for step in range(60):
-        printer.inject(1 + step / 10, 0x181, generator.randbytes(8))
-    frames = printer.run()[generator.choice([0, 1700]) :]
-    hole = generator.randrange(len(frames) - 30)
-    return frames[:hole] + frames[hole + 25 :]
+    untimed = dict.fromkeys(("line", "time", "lead_time", "round_trip", "reply_time"))
+    assert [row | untimed for row in cut] == [row | untimed for row in whole]
 
 
 @pytest.mark.parametrize("seed", seeds(6))

@@ -9,7 +9,6 @@ from support import CAPTURES, analyze, corpus, klipsniff, sample, seeds, text_of
 from wire import frames_of, save, since
 
 import klipsniff as api
-from klipsniff.output.tables import all_tables
 
 LOG = CAPTURES / "host-stalled.klippy.log.gz"
 
@@ -155,7 +154,7 @@ def test_the_log_gives_a_mid_print_capture_its_bit_rate_and_its_temperatures(tmp
 def test_a_live_buss_small_batches_give_the_same_situations_and_values(case, monkeypatch):
     folder = corpus(f"../cases/printers/{case}")
     whole = api.open_capture(folder / "mycanlog.gz", config=folder / "printer.cfg")
-    monkeypatch.setattr(all_tables, "SMALL_BATCH", 300)
+    monkeypatch.setattr("klipsniff.decoding.pipeline._MOST_FRAMES", 300)
     cut = api.open_capture(folder / "mycanlog.gz", config=folder / "printer.cfg")
     assert [each.situation for each in cut.failures] == [each.situation for each in whole.failures]
     assert all(each.situation.position for each in cut.failures)

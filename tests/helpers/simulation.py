@@ -423,3 +423,18 @@ class Printer:
             for frame in frames:
                 self.host_at(self.now + 0.0001, self.sessions[number].receive, frame.data)
         self.capture += frames
+
+
+def troubled_capture(seed):
+    """Every kind of fault of the link, another device, and a hole."""
+    generator = random.Random(seed)
+    kinds = ["drop", "cut", "miss", "lose", "swap", "double"] * 2
+    faults = [
+        Fault(kind, generator.choice([4, 5]), generator.uniform(1.5, 7), generator.randrange(5)) for kind in kinds
+    ]
+    printer = Printer(seed, seconds=8, steps=150, lag=generator.choice([1e-4, 4e-3]), faults=faults)
+    for step in range(60):
+        printer.inject(1 + step / 10, 0x181, generator.randbytes(8))
+    frames = printer.run()[generator.choice([0, 1700]) :]
+    hole = generator.randrange(len(frames) - 30)
+    return frames[:hole] + frames[hole + 25 :]

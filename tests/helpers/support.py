@@ -24,6 +24,8 @@ from klipsniff.cli.main import main
 ROOT = Path(__file__).parents[2]
 CAPTURES = ROOT / "captures"
 CORPUS = Path(os.environ.get("KLIPSNIFF_CORPUS", ROOT.parent / "shared" / "corpus"))
+TOOLHEAD = (CAPTURES / "toolhead.log.gz", "--config", CAPTURES / "toolhead.cfg")
+STALLED = (CAPTURES / "host-stalled.log.gz", "--klippy-log", CAPTURES / "host-stalled.klippy.log.gz")
 COMMAND = [sys.executable, "-m", "klipsniff"]
 
 

@@ -11,7 +11,6 @@ from support import CAPTURES, decode, klipsniff, sample
 from wire import save
 
 import klipsniff as api
-from klipsniff.output.tables import all_tables
 
 LOG = CAPTURES / "host-stalled.klippy.log.gz"
 
@@ -170,7 +169,7 @@ def test_the_table_grows_with_the_messages_and_agrees_with_klippys_own_temperatu
 
 def test_nothing_depends_on_how_the_capture_is_cut_into_batches(monkeypatch):
     whole = api.open_capture(sample("host-stalled"), klippy_log=LOG)
-    monkeypatch.setattr(all_tables, "SMALL_BATCH", 137)
+    monkeypatch.setattr("klipsniff.decoding.pipeline._MOST_FRAMES", 137)
     cut = api.open_capture(sample("host-stalled"), klippy_log=LOG)
     assert cut.failures == whole.failures
     pd.testing.assert_series_equal(cut.messages.signal_value, whole.messages.signal_value, atol=0.02)

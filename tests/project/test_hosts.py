@@ -11,7 +11,7 @@ import time
 
 import pytest
 from support import CORPUS, ROOT, analyze, corpus, decode, klipsniff, messages, needs, process, sample, text_of
-from wire import frames_of, save, since
+from wire import frames_of, save, shifted, since
 
 PYTHON32 = os.environ.get("KLIPSNIFF_PYTHON32")
 RECORDINGS = sorted(path.parent.name for path in CORPUS.glob("lab/*/mycanlog.gz")) or ["short"]
@@ -72,6 +72,15 @@ def test_32_bits_give_the_same_results(name):
     )
     assert to_five_digits(on_32_bits(*analysis)) == to_five_digits(klipsniff(*analysis).out)
     assert on_32_bits(*rows).splitlines() == klipsniff(*rows).out.splitlines()
+
+
+@pytest.mark.slow
+def test_32_bits_keep_and_ask_a_store(tmp_path):
+    frames = frames_of("long-print")
+    capture = save(tmp_path / "capture", frames + shifted(frames, 220))
+    question = "decode", capture, "--bytes", "--format", "jsonl", "--where", "clock > 0x80000000 and reply_time > 1ms"
+    assert [on_32_bits(*question) for _ in range(2)] == [klipsniff(*question, "--no-cache").out] * 2
+    assert "capture" in on_32_bits("cache")
 
 
 @pytest.mark.slow

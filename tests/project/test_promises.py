@@ -16,15 +16,16 @@ from klipsniff.dictionaries.cache import Cache
 
 STORED = Path(__file__).parents[1] / "stored"
 KNOWLEDGE = "--dict --no-cache --no-infer --klippy-log --config --dbc --bitrate"
-FILTERS = "--node --direction --kind --name --start --end"
+FILTERS = "--node --direction --kind --name --start --end --where --context"
 FLAGS = {
     "analyze": f"--json --check {KNOWLEDGE}",
-    "decode": f"--format --frames {FILTERS} {KNOWLEDGE}",
+    "decode": f"--format --frames --bytes {FILTERS} {KNOWLEDGE}",
+    "fields": f"--frames --json {KNOWLEDGE}",
     "export": f"-o --output --format --table --message --interval {FILTERS} {KNOWLEDGE}",
-    "plot": f"-o --output --format --plot --start --end {KNOWLEDGE}",
+    "plot": f"-o --output --format --plot --field --histogram --where --start --end {KNOWLEDGE}",
     "report": f"-o --output --format {KNOWLEDGE}",
-    "live": "--interface --duration --write --replay --speed --format --frames --quiet --flight-recorder --before "
-    f"--after --keep --keep-mb {FILTERS} {KNOWLEDGE}",
+    "live": "--interface --duration --write --replay --speed --format --frames --bytes --quiet --flight-recorder "
+    f"--before --after --keep --keep-mb {FILTERS} {KNOWLEDGE}",
     "doctor": "--config --klippy-log --listen -o --output --no-cache --json --check",
     "service install": "--config --klippy-log --flight-recorder --dry-run --no-notify",
     "service run": "--config --klippy-log --flight-recorder --no-notify --before --after --keep --keep-mb",
@@ -33,6 +34,8 @@ FLAGS = {
     "dict extract": "-o --output",
     "dict list": "--help",
     "dict clear": "--help",
+    "cache list": "--help",
+    "cache clear": "--help",
     "dissector": "-o --output",
 }
 CODES = """frames_reordered frames_duplicated node_frames_lost node_missed_frames host_frames_dropped ack_delayed
@@ -42,7 +45,7 @@ CODES = """frames_reordered frames_duplicated node_frames_lost node_missed_frame
     host_strained start_refused print_aborted serial_errors driver_unreadable usb_errors driver_warning samples_lost
     homing_failed"""
 ROW = "time line bus node direction kind seq name params retransmit recovered node_name object inferred"
-ROW += " object_name signal_value signal_unit detail"
+ROW += " object_name signal_value signal_unit detail lead_time block round_trip reply_time"
 VERDICT = "cause bus node time summary advice name bus_at_fault title certainty seen ruled_out possible steps next_test"
 NODE = """bus node name uuid version mcu clock_freq dictionary bridge bytes_invalid bytes_retransmit bytes_invalid_total
     bytes_retransmit_total connects restarts naks resent_blocks undecoded_blocks bytes_in_flight_max round_trip_median
@@ -60,7 +63,7 @@ COLUMNS = {
     "frames": "time line bus id extended remote fd length data class node node_name direction block last_block",
     "blocks": """block time line bus first_line node node_name direction seq status reason retransmit recovered length
         messages round_trip in_flight data""",
-    "messages": f"{ROW} lead_time block",
+    "messages": ROW,
     "admin": "time line bus node node_name direction name uuid app data",
     "nodes": f"{NODE} to_node_frames to_node_bytes to_node_blocks to_node_longest_silence from_node_frames",
     "findings": f"{FINDING} is_cause",
@@ -94,11 +97,15 @@ def test_output_fields_and_finding_codes():
 
 
 def test_the_python_api():
-    capture, keywords = api.open_capture(sample("katapult-retry")), "dictionaries klippy_log config dbc cache infer"
+    capture, keywords = (
+        api.open_capture(sample("katapult-retry")),
+        "dictionaries klippy_log config dbc cache infer where",
+    )
     assert not missing("Capture Failure KlipsniffError Row Verdict __version__ iter_rows open_capture", api.__all__)
     assert all(getattr(api, name) for name in api.__all__)
     assert not missing(f"path {keywords} bitrate interval", inspect.signature(api.open_capture).parameters)
     assert not missing(f"source {keywords}", inspect.signature(api.iter_rows).parameters)
+    assert not missing("where message_table figure field_figure", dir(capture))
     assert not missing(VERDICT, dataclasses.asdict(capture.verdict))
     assert [table for table, columns in COLUMNS.items() if missing(columns, getattr(capture, table))] == []
     assert list(map(dataclasses.asdict, api.iter_rows(sample("katapult-retry")))) == decode(sample("katapult-retry"))

@@ -13,6 +13,7 @@ from wire import save
 
 
 def essence(rows, *ignored):
+    ignored += ("lead_time", "round_trip", "reply_time") if "time" in ignored else ()
     return [{key: value for key, value in row.items() if key not in ("line", *ignored)} for row in rows]
 
 
@@ -55,7 +56,7 @@ def test_link_type_276_keeps_interfaces_apart(tmp_path, clean):
 
     rows, _ = read(tmp_path, pcap(276, both))
     for bus in ("if3", "if4"):
-        assert essence([row for row in rows if row["bus"] == bus], "bus") == essence(clean, "bus")
+        assert essence([row for row in rows if row["bus"] == bus], "bus", "block") == essence(clean, "bus", "block")
 
 
 def test_interfaces_are_separate_buses(tmp_path, clean):

@@ -54,6 +54,12 @@ def number(least: float = -math.inf) -> Callable[[str], float]:
     return parse
 
 
+def _count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,6}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 999999")
+    return int(text)
+
+
 def _bitrate(text: str) -> int:
     match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?)([kM]?)", text, re.I)
     rate = round(float(match[1]) * {"": 1, "k": 1e3, "m": 1e6}[match[2].lower()]) if match else 0
@@ -77,8 +83,8 @@ def add_capture(parser: Parser) -> None:
     parser.add_argument(
         "capture",
         metavar="FILE",
-        help="a klippy.log, a capture (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap), or a printer's address, "
-        "such as http://printer.local; - for standard input",
+        help="a klippy.log, a capture (candump, ASC, BLF, TRC, CSV, MF4, SQLite, pcap, pasted hex), "
+        "or a printer's address, such as http://printer.local; - for standard input",
     )
 
 
@@ -105,7 +111,7 @@ def add_knowledge(parser: Parser) -> None:
         metavar="[NODE=]PATH",
         help="a klipper.dict, a firmware image, a capture of a connect, or a folder of them; may be repeated",
     )
-    group.add_argument("--no-cache", action="store_true", help="neither use nor keep remembered dictionaries")
+    group.add_argument("--no-cache", action="store_true", help="neither use nor keep dictionaries and decoded captures")
     group.add_argument("--no-infer", action="store_true", help="without a dictionary, leave messages unnamed")
     group.add_argument("--klippy-log", type=Path, metavar="FILE", help="join the capture with this klippy.log")
     group.add_argument("--config", type=Path, metavar="FILE", help="take node names from printer.cfg")
@@ -135,7 +141,21 @@ def add_filters(parser: Parser) -> None:
         metavar="GLOB",
         help="a message name, such as 'trsync_*'",
     )
+    add_where(group)
+    group.add_argument(
+        "--context", type=_count, default=0, metavar="N", help="also the N rows before and after each match"
+    )
     add_time_range(group)
+
+
+def add_where(group: "argparse._ActionsContainer") -> None:
+    group.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="FILTER",
+        help="such as 'name == queue_step and lead_time < 50ms'; `klipsniff fields` lists the names",
+    )
 
 
 def add_time_range(group: "argparse._ActionsContainer") -> None:
@@ -145,6 +165,8 @@ def add_time_range(group: "argparse._ActionsContainer") -> None:
 
 def add_row_format(parser: Parser, default: str | None, help: str) -> None:
     parser.add_argument("--format", choices=ROW_FORMATS, default=default, help=help)
-    parser.add_argument(
+    detail = parser.add_mutually_exclusive_group()
+    detail.add_argument(
         "--frames", action="store_true", help="one row for each frame, with the messages that it completes"
     )
+    detail.add_argument("--bytes", action="store_true", help="each block as a tree, with the bytes of every field")

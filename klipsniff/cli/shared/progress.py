@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _SECONDS_BEFORE_PROGRESS = 0.5
 
 
-def batches(pipeline: Pipeline, what: str = "Reading", show: bool = True) -> Iterator[Batch]:
+def batches(pipeline: Pipeline, show: bool = True) -> Iterator[Batch]:
     """The pipeline's batches, with a progress bar on a terminal once it takes a while."""
     began = time.monotonic()
     batches = iter(pipeline)
@@ -30,7 +30,7 @@ def batches(pipeline: Pipeline, what: str = "Reading", show: bool = True) -> Ite
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-        task = progress.add_task(what, total=1)
+        task = progress.add_task("Reading", total=1)
         for batch in batches:
             progress.update(task, completed=pipeline.source.fraction_read or 0)
             yield batch

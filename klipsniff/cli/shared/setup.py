@@ -7,13 +7,13 @@ import contextlib
 import os
 import sys
 from collections.abc import Iterator
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from klipsniff.cli.shared.destinations import STANDARD_OUTPUT
 from klipsniff.cli.shared.options import warn
 from klipsniff.cli.shared.progress import batches
-from klipsniff.decoding.filter import Filter
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.errors import KlipsniffError
 from klipsniff.files import replacing
@@ -23,7 +23,8 @@ from klipsniff.sources.frames import complaints
 
 if TYPE_CHECKING:
     from klipsniff.decoding.pipeline import Batch, Pipeline
-    from klipsniff.decoding.rows import RowMaker
+    from klipsniff.store.filters.filter import Filter
+    from klipsniff.store.store import Store
 
 
 def settings_of(options: argparse.Namespace) -> Settings:
@@ -43,8 +44,11 @@ def settings_of(options: argparse.Namespace) -> Settings:
 @contextlib.contextmanager
 def opened(options: argparse.Namespace, path: str | None = None, prompt: bool = False) -> Iterator[Setup]:
     path = path or options.capture
-    with open_inputs(path, settings_of(options), warn, prompt) as inputs:
-        yield Setup(options, inputs, path)
+    with (
+        open_inputs(path, settings_of(options), warn, prompt) as inputs,
+        contextlib.closing(Setup(options, inputs, path)) as setup,
+    ):
+        yield setup
     if inputs.pipeline and inputs.pipeline.nodes:
         for argument in inputs.knowledge.library.unused_pins(inputs.pipeline.nodes):
             warn(f"--dict {argument} was not used: the capture has no such node")
@@ -54,17 +58,27 @@ class Setup:
     def __init__(self, options: argparse.Namespace, inputs: Inputs, path: str = "-") -> None:
         self.inputs = inputs
         self._path = path
-        given = vars(options)
-        self.filter = Filter(
-            [inputs.knowledge.printer.selector(text) for text in given.get("node", [])],
-            given.get("direction"),
-            given.get("kind", []),
-            given.get("name", []),
-            given.get("start"),
-            given.get("end"),
-        )
-        if self.filter.start is not None and self.filter.end is not None and self.filter.start > self.filter.end:
+        self._given = vars(options)
+        self._store: Store | None = None
+        if None not in self._span and options.start > options.end:
             raise KlipsniffError("--start is later than --end")
+
+    def close(self) -> None:
+        if self._store:
+            self._store.close()
+
+    @property
+    def _span(self) -> tuple[float | None, float | None]:
+        return self._given.get("start"), self._given.get("end")
+
+    @cached_property
+    def filter(self) -> Filter:
+        from klipsniff.store.filters.filter import Filter
+
+        given = self._given
+        nodes = [self.inputs.printer.selector(text) for text in given.get("node", [])]
+        flags = given.get("direction"), given.get("kind", []), given.get("name", [])
+        return Filter(nodes, *flags, *self._span, given.get("where", []), given.get("context", 0))
 
     @property
     def pipeline(self) -> Pipeline:
@@ -79,17 +93,23 @@ class Setup:
         """With a progress bar. There are none without a capture."""
         return batches(self.inputs.pipeline) if self.inputs.pipeline else iter(())
 
-    def row_maker(self, pipeline: Pipeline) -> RowMaker:
-        from klipsniff.decoding.rows import RowMaker
+    def store(self, one_pass: bool = False, shows_progress: bool = True) -> Store | None:
+        """None without a capture."""
+        return self.needed_store(one_pass, shows_progress) if self.inputs.pipeline else None
 
-        return RowMaker(pipeline, self.filter, self.inputs.knowledge.foreign)
+    def needed_store(self, one_pass: bool = False, shows_progress: bool = True) -> Store:
+        from klipsniff.store.store import Store
+
+        shows_progress &= self.pipeline.source.again is not None
+        self._store = self._store or Store(self.inputs, partial(batches, show=shows_progress), one_pass)
+        return self._store
 
     def warn_of_input(self) -> None:
         origin = self.inputs.origin
         pipeline = self.inputs.pipeline
         for complaint in complaints(origin):
             warn(complaint)
-        if pipeline and origin.start is None and (self.filter.start, self.filter.end) != (None, None):
+        if pipeline and origin.start is None and self._span != (None, None):
             warn("the capture has no timestamps, so nothing falls between --start and --end")
 
     def guard(self, output: Path) -> Path:

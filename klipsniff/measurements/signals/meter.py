@@ -1,7 +1,7 @@
 """Every signal of a capture, batch by batch. A value is given out only once its node has been heard to outlive it."""
 
 import math
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,11 +13,9 @@ from klipsniff.decoding.sensors import Sensor
 from klipsniff.measurements.clock import ClockMap
 from klipsniff.measurements.readings import full_scale, readings
 from klipsniff.measurements.run_state import Stop
-from klipsniff.measurements.series import Measure, SeriesRecorder
 from klipsniff.measurements.signals.motion import Motion
-from klipsniff.measurements.signals.points import ACCELERATIONS, Channel, Channels, Points
+from klipsniff.measurements.signals.points import Channel, Channels, Points
 from klipsniff.measurements.signals.sensors import payload_points
-from klipsniff.measurements.signals.spectrum import Spectrum
 from klipsniff.measurements.signals.steps import Steps, only
 from klipsniff.measurements.signals.track import ToolheadTrack
 from klipsniff.printer.config import Config
@@ -32,21 +30,14 @@ _OUTPUTS = {Role.HEATER: "power", Role.POWER: "power", Role.ENABLE: "enabled"}
 _LEVELS = (("queue_digital_out", "on_ticks"), ("update_digital_out", "value"), ("queue_pwm_out", "value"))
 
 
-def series_key(channel: int) -> NodeKey:
-    """Under which a channel is kept in a Series."""
-    return NodeKey(-1, channel)
-
-
 class Signals:
-    def __init__(self, config: Config, series_recorder: SeriesRecorder) -> None:
+    def __init__(self, config: Config) -> None:
         self._config = config
-        self._series_recorder = series_recorder
         self.channels = Channels()
         self.motion = Motion(config, self.channels)
         self.track = ToolheadTrack()
         self.notes: dict[str, None] = {}
         self.latest = Points.join([])  # what the last batch gave out
-        self.spectra: defaultdict[int, Spectrum] = defaultdict(Spectrum)  # by channel, where plots are wanted
         self._steps = Steps(self.motion)
         self._sensors = dict[Part, Sensor | None]()
         self._waiting = Points.join([])
@@ -59,7 +50,6 @@ class Signals:
     def feed(self, batch: Batch, tables: dict[NodeKey, ClockMap], running: Array, stops: list[Stop]) -> None:
         messages = batch.messages
         packets = batch.packets
-        batch.signal = np.full(len(messages), np.nan, np.float64)
         self.latest = Points.join([])
         if not self._config.sections:
             return
@@ -96,7 +86,6 @@ class Signals:
         return self._sensors[part]
 
     def _inputs(self, batch: Batch) -> Iterator[Points]:
-        assert batch.signal is not None
         times = batch.packets.time[batch.messages.packet]
         rows, _, totals = readings(batch.messages)
         for made, own in self._each_object(batch, rows):
@@ -110,7 +99,6 @@ class Signals:
             yield self._points(made, "triggered", times[rows[own]], triggered)
 
     def _outputs(self, batch: Batch, taken: Array, stops: list[Stop]) -> Iterator[Points]:
-        assert batch.signal is not None and batch.lead is not None
         due = batch.packets.time[batch.messages.packet] + np.nan_to_num(batch.lead)
         nodes = batch.owners
         lines = batch.packets.line[batch.messages.packet]
@@ -178,14 +166,6 @@ class Signals:
         while self._recent and self._recent[0].time[-1] < since:
             old = self._recent.popleft()
             self._earlier |= dict(zip(old.channel.tolist(), old.value.tolist(), strict=True))
-        for channel, own in group_rows(points.channel) if self._series_recorder.is_kept else ():
-            times = points.time[own]
-            values = points.value[own]
-            for measure in (Measure.SIGNAL, Measure.SIGNAL_MIN, Measure.SIGNAL_MAX):
-                self._series_recorder.note(series_key(channel), measure, times, values)
-            if self.channels.all[channel].quantity in ACCELERATIONS:
-                wanted = self._series_recorder.covers(times)
-                self.spectra[channel].feed(times[wanted], values[wanted])
 
     def before(self, time: float) -> Iterator[tuple[Channel, Array, Array]]:
         """The recent times and values of each channel, up to then."""

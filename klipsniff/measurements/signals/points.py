@@ -36,6 +36,11 @@ class Points(Columns):
         return cls(np.asarray(times, np.float64), np.full(len(times), channel, np.intp), np.asarray(values, np.float64))
 
     @classmethod
+    def listed(cls, points: list[tuple[float, int, float]]) -> Self:
+        times, channels, values = np.array(points, np.float64).reshape(-1, 3).T
+        return cls(times, channels.astype(np.intp), values)
+
+    @classmethod
     def join(cls, parts: list[Self]) -> Self:
         return cls.concat([*parts, cls.of(0, [], [])])
 

@@ -13,7 +13,6 @@ from klipsniff.protocol.packets import NodeKey
 
 def payload_points(batch: Batch, channels: Channels) -> Iterator[Points]:
     """Also gives a message with one value that value as its signal."""
-    assert batch.signal is not None
     streams: defaultdict[tuple[int, str, object], list[SampleBlock]] = defaultdict(list)
     for row, detail in batch.details:
         if detail.samples and detail.name:

@@ -68,7 +68,6 @@ class Steps:
 
     def _move(self, rows: Array, steps: list[Array], turns: Array, directions: Array) -> None:
         batch = self._batch
-        assert batch.lead is not None and batch.signal is not None
         moving = dict(group_rows(batch.objects[rows]))
         turning = dict(group_rows(batch.objects[turns]))
         for index in moving.keys() | turning.keys():
@@ -120,7 +119,6 @@ class Steps:
     def _motors_off(self) -> Iterator[_Event]:
         """A motor that is off can be turned by hand. The outputs have their signals by now."""
         batch = self._batch
-        assert batch.lead is not None and batch.signal is not None
         for row in np.flatnonzero(batch.signal == 0).tolist():
             made = batch.object_map.objects[batch.objects[row]]
             time = self._times[row] + np.nan_to_num(batch.lead[row])

@@ -18,6 +18,10 @@ _MOST_SAMPLES = 60_000
 _MOST_SWITCHES = 20_000
 
 
+def _latest_switches() -> deque[float]:
+    return deque(maxlen=_MOST_SWITCHES)
+
+
 class ToolheadTrack:
     def __init__(self) -> None:
         self.step = _FIRST_STEP
@@ -25,7 +29,7 @@ class ToolheadTrack:
         self._count = 0
         self._until = 0.0
         self._powers: dict[Channel, float] = {}
-        self.switches: defaultdict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_MOST_SWITCHES))  # by heater
+        self.switches: defaultdict[str, deque[float]] = defaultdict(_latest_switches)  # by heater
 
     def feed(
         self, motion: Motion, points: Points, channels: list[Channel], until: float, stops: Sequence[float]

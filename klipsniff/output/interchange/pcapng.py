@@ -8,17 +8,19 @@ import numpy as np
 
 from klipsniff import __version__
 from klipsniff.columns import Array, Coded
-from klipsniff.decoding.pipeline import Batch
-from klipsniff.decoding.rows import RowMaker
 from klipsniff.diagnosis.observations import Source
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output import cells
 from klipsniff.output.safe import printable
-from klipsniff.output.text.frame_lines import Completions, FrameParties, selected_frames
+from klipsniff.output.text.frame_lines import Completions
 from klipsniff.output.text.summary_words import party_words
 from klipsniff.sources import pcap
-from klipsniff.sources.frames import CLASSIC_BYTES, FD, FD_BYTES, REMOTE, Frames, Origin
+from klipsniff.sources.frames import CLASSIC_BYTES, FD, FD_BYTES, REMOTE, Extent, Frames, Origin
 from klipsniff.sources.link_layers import FD_FRAME_FLAG, FRAME_HEAD, LINK_SOCKETCAN
+from klipsniff.store.cuts import Cut
+from klipsniff.store.frame_rows import FrameRows
+from klipsniff.store.question import Question
+from klipsniff.store.store import Store
 
 _LONGEST_COMMENT = 8000
 _BLOCK_HEAD, _OPTION_HEAD, _COUNT_OPTION = 28, 4, 12  # bytes
@@ -43,13 +45,22 @@ def _block(kind: int, body: bytes, options: bytes) -> bytes:
     return b"".join((struct.pack("<I", kind), size, body, options, bytes(4), size))
 
 
-class PcapngWriter:
-    def __init__(self, file: IO[bytes], maker: RowMaker, summary: Summary, origin: Origin) -> None:
-        """`origin` is that of the finished first reading, so its buses and its start are known."""
+def write_pcapng(file: IO[bytes], store: Store, question: Question, cut: Cut, extent: Extent) -> int:
+    """Returns the number of frames."""
+    writer = _Writer(file, store.outcome.summary, store.inputs.origin, extent)
+    count = 0
+    for chunk in filter(cut.reaches, store.chunks()):
+        rows = question.all_rows(chunk)
+        rows = rows.take(cut.packets(chunk)[rows.packet])
+        writer.write(frames := FrameRows(rows).take(cut.frames(chunk)))
+        count += len(frames)
+    return count
+
+
+class _Writer:
+    def __init__(self, file: IO[bytes], summary: Summary, origin: Origin, extent: Extent) -> None:
         self._file = file
-        self._maker = maker
-        self._parties = FrameParties(maker)
-        self._start = max(round((origin.start or 0) * 1e6), 0)
+        self._origin = origin
         self._findings: defaultdict[int, list[str]] = defaultdict(list)
         for group in summary.groups:
             for incident in group.observations if group.axis is Source.CAPTURE else ():
@@ -57,9 +68,9 @@ class PcapngWriter:
                     f"FINDING {incident.type.code} ({incident.severity}): {incident.text}"
                 )
         self._lines_with_findings = np.array(list(self._findings), np.int64)
-        self.rows = 0
+        about = "" if extent is Extent.WHOLE else "This is a cut. The verdict on the whole capture: "
         options = _option(pcap.OPTION_APPLICATION, pcap.APPLICATION + f" {__version__}".encode())
-        options += _text_option(pcap.OPTION_COMMENT, f"{summary.verdict.summary} {summary.verdict.advice}")
+        options += _text_option(pcap.OPTION_COMMENT, f"{about}{summary.verdict.summary} {summary.verdict.advice}")
         options += _option(pcap.OPTION_COMMENT, pcap.UNTIMED) if origin.start is None else b""
         file.write(_block(pcap.SECTION_BLOCK, struct.pack("<IHHq", pcap.BYTE_ORDER_MAGIC, 1, 0, -1), options))
         for bus in origin.buses:
@@ -71,19 +82,17 @@ class PcapngWriter:
                 )
             )
 
-    def write(self, batch: Batch) -> None:
-        parties, which = self._parties.of(batch)
-        keep = selected_frames(self._maker, batch, parties, which)
+    def write(self, kept: FrameRows) -> None:
+        parties = kept.chunk.parties
         whose = ["" if party.node is None else f"{printable(party_words(party))}: " for party in parties]
-        for each in Completions.of(self._maker.rows(batch), keep, self._maker.filter.looks_at_content):
-            frames = batch.frames.take(each.frames)
+        for each in Completions.of(kept):
+            frames = kept.chunk.plain_frames.take(each.frames.numbers)
             before = [
-                cells.labels(Coded(whose, which[each.frames])),
+                cells.labels(Coded(whose, each.frames.party)),
                 cells.labels(Coded(_PART, np.minimum(each.counts, 1))),
             ]
             comments = np.frombuffer(each.text(before, ["\n"]), np.uint8)
             self._file.write(self._packet_blocks(frames, self._with_findings(comments, frames.line)).data)
-            self.rows += len(frames)
 
     def _with_findings(self, comments: Array, lines: Array) -> Array:
         """`comments`: a line of text for each frame."""
@@ -115,9 +124,7 @@ class PcapngWriter:
         runs = np.stack((text_at, lengths + 1, sizes - text_at - lengths - 1), axis=1).ravel()
         blocks[np.tile(np.array([False, True, False], bool), len(frames)).repeat(runs)] = comments
         blocks[starts + text_at + lengths] = 0
-        ticks = np.maximum(self._start + np.rint(np.nan_to_num(frames.time) * 1e6).astype(np.int64), 0) * ~np.isnan(
-            frames.time
-        )
+        ticks = self._origin.microseconds(frames) * ~np.isnan(frames.time)
         head = pcap.PACKET_BLOCK, sizes, frames.bus, ticks >> 32, ticks, wire, wire
         _put_words(blocks, starts, *head, frames.id_words().byteswap(), frames.length | fd * (FD_FRAME_FLAG << 8))
         for width in {CLASSIC_BYTES, frames.data.shape[1]}:

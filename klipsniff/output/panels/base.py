@@ -21,7 +21,7 @@ class Panels:
         self._summary = summary
         self._series = series
         self._nodes = nodes_to_draw(summary)
-        self._edges = series.edges()
+        self._edges = series.edges
 
     def named(self, name: str) -> list[Panel]:
         if name not in self.makers:
@@ -30,7 +30,7 @@ class Panels:
         return self.makers[name]()
 
     def require_data(self) -> None:
-        if not self._series.bins:
+        if self._series.is_empty:
             raise NoData(self._when_empty)
 
     def all(self) -> tuple[dict[str, list[Panel]], list[str]]:
@@ -51,10 +51,12 @@ class Panels:
         """Less those that have no data."""
         curves = []
         for node in self._nodes:
-            values = self._series.get(node.key, measure) * scale
+            binned = self._series.binned(node.key, measure)
+            values = binned.values * scale
             has_data = values != 0 if measure.fold is Fold.SUM else ~np.isnan(values)
             if has_data.any():
-                curves.append(Curve(node.label, node.colour, style, _MERGES[measure.fold], values))
+                points = None if style is Style.LINE else (binned.times[has_data], values[has_data])
+                curves.append(Curve(node.label, node.colour, style, _MERGES[measure.fold], values, points=points))
         return curves
 
     def _round_trips(self, title: str, lacking: str) -> list[Panel]:

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from klipsniff.columns import Array
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.log_series import note_run
-from klipsniff.measurements.series import Fold, Intervals, Measure, Series
+from klipsniff.measurements.series import Binned, Fold, Measure, Series
 from klipsniff.output.panels.base import Panels, required
 from klipsniff.output.panels.colours import COLOURS, INK
 from klipsniff.output.panels.model import Curve, Merge, NoData, Panel, Style
@@ -74,7 +75,11 @@ class LogPanels(Panels):
             curves = []
             for (name, measure), colour in zip(measures.items(), (INK, COLOURS[4]), strict=False):
                 merge = Merge.MIN if measure is Measure.HOST_MEMORY_MIN else Merge.MAX
-                curves.append(Curve(name, colour, Style.DOTS, merge, self._series.get(_THE_HOST, measure) * scale))
+                binned = self._series.binned(_THE_HOST, measure)
+                times, values = binned.points()
+                curves.append(
+                    Curve(name, colour, Style.DOTS, merge, binned.values * scale, points=(times, values * scale))
+                )
             if any((curve.values > 0).any() for curve in curves):
                 panels.append(Panel(title, unit, self._edges, curves, always_shown=(0,)))
         if not panels:
@@ -89,16 +94,16 @@ class LogPanels(Panels):
         if not owners:
             return []
         times = np.concatenate([run.stats.time + offset for run, offset in self._offsets.items()])
-        intervals = Intervals(self._edges, times)
         panels = []
         for name in sorted(owners)[:_MOST_FIELDS]:
             coloured = zip(owners[name][:_MOST_OWNERS], itertools.cycle(COLOURS))
-            curves = [self._field(intervals, owner, name, colour) for owner, colour in coloured]
+            curves = [self._field(times, owner, name, colour) for owner, colour in coloured]
             panels.append(Panel(name, "", self._edges, curves))
         return panels
 
-    def _field(self, intervals: Intervals, owner: str, name: str, colour: str) -> Curve:
+    def _field(self, times: Array, owner: str, name: str, colour: str) -> Curve:
         values = np.concatenate([run.stats.get(owner, name) for run in self._offsets])
-        highs = intervals.folded(Fold.MAX, values)
-        lows = intervals.folded(Fold.MIN, values)
-        return Curve("host" if owner == HOST else owner, colour, Style.LINE, Merge.MAX, highs, lows)
+        highs, lows = Binned(self._edges, Fold.MAX), Binned(self._edges, Fold.MIN)
+        for each in (highs, lows):
+            each.add(times, values)
+        return Curve("host" if owner == HOST else owner, colour, Style.LINE, Merge.MAX, highs.values, lows.values)

@@ -41,6 +41,7 @@ class Curve:
     merge: Merge
     values: Array  # one for each interval; NaN where there is none
     lows: Array | None = None  # of a signal, whose `values` are then its highs
+    points: tuple[Array, Array] | None = None  # the values at their own times; without, they hold for their intervals
 
 
 class Limit(NamedTuple):
@@ -87,6 +88,7 @@ class Panel:
             replace(
                 curve,
                 values=merged(curve.values, curve.merge),
+                points=None,
                 lows=None if curve.lows is None else merged(curve.lows, Merge.MIN),
             )
             for curve in self.curves

@@ -1,77 +1,90 @@
 """The panels of the printer's own quantities."""
 
-import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.measurements.series import Measure, Series
-from klipsniff.measurements.signals.meter import Signals, series_key
-from klipsniff.measurements.signals.points import ACCELERATIONS, Channel
+from klipsniff.measurements.series import Measure
+from klipsniff.measurements.signals.points import ACCELERATIONS
 from klipsniff.measurements.situation import AXES
 from klipsniff.output.panels.colours import COLOURS
 from klipsniff.output.panels.model import Curve, Merge, NoData, Panel, Style
+from klipsniff.store.chunk import SignalChannel
+from klipsniff.store.series import CaptureSeries
 from klipsniff.vocabulary import NO_SIGNALS
 
-# The title, the unit and the quantities of each panel; and the seconds for which a value holds until the next.
-_PANELS = (
-    ("Temperatures", "°C", ("temperature",), 2.0),
-    ("Heaters, fans and outputs", "power", ("power",), np.inf),
-    ("Fan speeds", "rpm", ("speed",), 2.0),
-    ("Toolhead", "mm", AXES, np.inf),
-    ("Acceleration", "mm/s²", ACCELERATIONS, 0.01),
-    ("Probe frequency", "Hz", ("frequency",), 0.01),
+
+class _Kind(NamedTuple):
+    title: str
+    unit: str
+    quantities: tuple[str, ...]
+    longest_gap: float  # seconds between two values that a line still joins
+    scale: float = 1.0
+
+
+_KINDS = (
+    _Kind("Temperatures", "°C", ("temperature",), 2.0),
+    _Kind("Heaters, fans and outputs", "power", ("power",), math.inf),
+    _Kind("Fan speeds", "rpm", ("speed",), 2.0),
+    _Kind("Toolhead", "mm", AXES, math.inf),
+    _Kind("Acceleration", "mm/s²", ACCELERATIONS, 0.01),
+    _Kind("Probe frequency", "MHz", ("frequency",), 0.01, 1e-6),
 )
 
 
-def signal_panels(signals: Signals, series: Series) -> list[Panel]:
+def signal_panels(series: CaptureSeries, lost_positions: Mapping[str, Sequence[float]], end: float) -> list[Panel]:
+    """`end`: of the capture, up to which an output stays as it was set."""
     panels = []
-    edges = series.edges()
-    colours: dict[str, str] = dict(zip(AXES, COLOURS, strict=False))  # a heater keeps its colour in every panel
-    next_colours = itertools.cycle(COLOURS)
-    for title, unit, quantities, held_seconds in _PANELS:
-        curves = []
-        for number, channel in enumerate(signals.channels.all):
-            last = series.get(series_key(number), Measure.SIGNAL)
-            if channel.quantity not in quantities or np.isnan(last).all():
-                continue
-            if channel.quantity in AXES:
-                between = _moving(last, edges, np.array(signals.motion.losses[channel.quantity], np.float64))
-            else:
-                between = _held(last, edges, held_seconds)
-            highs = np.fmax(series.get(series_key(number), Measure.SIGNAL_MAX), between)
-            lows = np.fmin(series.get(series_key(number), Measure.SIGNAL_MIN), between)
-            if (name := _name(channel)) not in colours:
-                colours[name] = next(next_colours)
-            curves.append(Curve(name, colours[name], Style.LINE, Merge.MAX, highs, lows))
+    channels = series.channels
+    colours = dict(zip(AXES, COLOURS, strict=False))  # a heater keeps its colour in every panel
+    centres = (series.edges[:-1] + series.edges[1:]) / 2
+    for kind in _KINDS:
+        curves: list[Curve] = []
+        for channel in (each for each in channels if each.quantity in kind.quantities):
+            times, values = _points(series, channel)
+            if channel.quantity == "power":
+                times, values = _as_steps(times, values, end)
+            gap = kind.longest_gap + float(np.diff(series.edges).max())
+            times, values = _with_breaks(times, values * kind.scale, gap, lost_positions.get(channel.quantity, ()))
+            between = np.interp(centres, times, values, np.nan, np.nan) if len(times) else centres * np.nan
+            highs, lows = (series.get(channel, each) * kind.scale for each in (Measure.SIGNAL_MAX, Measure.SIGNAL_MIN))
+            highs, lows = np.fmax(highs, between), np.fmin(lows, between)
+            if not np.isnan(highs).all():
+                unused = [each for each in COLOURS if all(each != curve.colour for curve in curves)] or COLOURS
+                if colours.get(name := _name(channel)) not in unused:
+                    colours[name] = unused[0]
+                curves.append(Curve(name, colours[name], Style.LINE, Merge.MAX, highs, lows, (times, values)))
         if curves:
-            panels.append(Panel(title, unit, edges, curves[: len(COLOURS)]))
+            panels.append(Panel(kind.title, kind.unit, series.edges, curves[: len(COLOURS)]))
     if not panels:
-        raise NoData(NO_SIGNALS)
+        raise NoData("no value falls in this time, or passes the filter" if channels else NO_SIGNALS)
     return panels
 
 
-def _name(channel: Channel) -> str:
+def _name(channel: SignalChannel) -> str:
     if channel.quantity in ACCELERATIONS:
         return f"{channel.object} {channel.quantity[-1]}"
     return channel.quantity if channel.quantity in AXES else channel.object
 
 
-def _last_with_a_value(values: Array) -> Array:
-    """For each interval, the latest one up to it that has a value; or 0."""
-    return np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values), dtype=np.intp)))
+def _points(series: CaptureSeries, channel: SignalChannel) -> tuple[Array, Array]:
+    """The least, the greatest and the last of each interval, which draw the same line as all the values would."""
+    parts = [series.binned(channel, each).points() for each in (Measure.SIGNAL, Measure.SIGNAL_MIN, Measure.SIGNAL_MAX)]
+    outside = [own[channel] for own in (series.before, series.after) if channel in own]
+    times, values = np.concatenate([*parts, np.array(outside, np.float64).reshape(-1, 2).T], axis=1)
+    times, firsts = np.unique(times, return_index=True)
+    return times, values[firsts]
 
 
-def _held(values: Array, edges: Array, seconds: float) -> Array:
-    """A sensor that has not reported for longer than this leaves a gap."""
-    last = _last_with_a_value(values)
-    return np.where(edges[:-1] - edges[last + 1] > seconds, np.nan, values[last])
+def _as_steps(times: Array, values: Array, end: float) -> tuple[Array, Array]:
+    return np.append(times.repeat(2)[1:], np.maximum(times[-1:], end)), values.repeat(2)
 
 
-def _moving(values: Array, edges: Array, losses: Array) -> Array:
-    """An axis moves evenly from one value to the next, unless its position was lost at one of these times."""
-    known = ~np.isnan(values)
-    ends = edges[1:]
-    losses_before = np.sort(losses).searchsorted(edges[:-1])
-    is_lost = losses_before > losses_before[_last_with_a_value(values)]
-    return np.where(is_lost, np.nan, np.interp(ends, ends[known], values[known], left=np.nan))
+def _with_breaks(times: Array, values: Array, longest_gap: float, losses: Sequence[float]) -> tuple[Array, Array]:
+    """With NaN between two values that no line may join."""
+    is_lost = np.diff(np.sort(np.array(losses, np.float64)).searchsorted(times)) > 0
+    breaks = np.flatnonzero((np.diff(times) > longest_gap) | is_lost) + 1
+    return np.insert(times, breaks, (times[breaks - 1] + times[breaks]) / 2), np.insert(values, breaks, np.nan)

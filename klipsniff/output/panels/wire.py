@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from klipsniff.columns import Array, Columns
-from klipsniff.decoding.pipeline import Batch
 from klipsniff.output.panels.colours import FAULT, GREY, INK, DrawnNode
 from klipsniff.protocol.packets import RECOVERED, RETRANSMIT, Kind
+from klipsniff.sources.frames import Frames
+from klipsniff.store.rows import Rows
+from klipsniff.store.series import frames_of
 
 
 class WireTrack(NamedTuple):
@@ -64,30 +66,37 @@ def tracks_of(nodes: list[DrawnNode]) -> list[WireTrack]:
     return [*own, WireTrack("bus", GREY)]
 
 
-def wire_items(batch: Batch, nodes: list[DrawnNode], timed: bool) -> WireItems:
-    frames = batch.frames
-    packets = batch.packets
-    starts, ends = (packets.start_time, packets.time) if timed else (packets.first_line, packets.last_line)
+def wire_items(rows: Rows, nodes: list[DrawnNode], timed: bool) -> WireItems:
+    """Of the packets that hold these rows."""
+    chunk = rows.chunk
+    frames = chunk.plain_frames
+    packets = chunk.packets
+    starts, ends = packets.line - packets.first_back, packets.line - packets.last_back
+    if timed:
+        known = Frames.concat([chunk.earlier.take(chunk.earlier.line.argsort()), frames])
+        starts, ends = np.append(known.time, np.nan)[known.line.searchsorted(starts)], packets.time
     # Damage is drawn where its bytes were, not where it came to light.
     ends = np.where(packets.kind == Kind.INVALID, starts, ends)
     symbols = np.array([SYMBOLS.index(_OF_A_KIND[kind]) for kind in sorted(_OF_A_KIND)], np.int64)[packets.kind]
-    tracks = _tracks(np.where(packets.node < 0, -1, 2 * packets.node_numbers() + packets.from_node), nodes)
+    tracks = _tracks(chunk.packet_streams, nodes)
     places = starts.astype(np.float64), ends.astype(np.float64)
     of_packets = WireItems(*places, packets.line, tracks, symbols, packets.seq.astype(np.int64))
-    parts = [of_packets]
+    wanted = np.unique(rows.packet)
+    parts = [of_packets := of_packets.take(wanted)]
     for mark, symbol in _OF_A_MARK.items():
-        parts.append(marked := of_packets.take(packets.marks & mark != 0))
+        parts.append(marked := of_packets.take(packets.marks[wanted] & mark != 0))
         marked.symbol[:] = SYMBOLS.index(symbol)
         marked.seq[:] = NO_SEQ
-    data = np.flatnonzero(batch.stream_numbers >= 0)
+    data = np.arange(len(frames), dtype=np.intp) if rows.chosen is None else frames_of(chunk, wanted)
+    data = data[chunk.frame_streams[data] >= 0]
     where = (frames.time if timed else frames.line)[data].astype(np.float64)
     constant = (np.full(len(data), each, np.int64) for each in (SYMBOLS.index(FRAME), NO_SEQ))
-    parts.append(WireItems(where, where, frames.line[data], _tracks(batch.stream_numbers[data], nodes), *constant))
+    parts.append(WireItems(where, where, frames.line[data], _tracks(chunk.frame_streams[data], nodes), *constant))
     return WireItems.concat(parts)
 
 
 def _tracks(streams: Array, nodes: list[DrawnNode]) -> Array:
-    """`streams` are numbered as Batch.stream_numbers."""
+    """`streams` are numbered as by `stream_numbers`."""
     tracks = np.full(len(streams), 2 * len(nodes), np.int64)
     for place, node in enumerate(nodes):
         own = streams >> 1 == node.key.number

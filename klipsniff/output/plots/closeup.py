@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from klipsniff.decoding.pipeline import Batch
 from klipsniff.diagnosis.findings import FRAMES_DUPLICATED, FRAMES_REORDERED
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.summary import Summary
@@ -18,6 +17,10 @@ from klipsniff.output.panels.marks import Span, closeup_of, marks_of, span_of
 from klipsniff.output.panels.model import NoData
 from klipsniff.output.panels.wire import BLOCK, FRAME, NO_SEQ, SYMBOLS, WireItems, WireTrack, tracks_of, wire_items
 from klipsniff.output.plots.style import label, sheet
+from klipsniff.protocol.packets import HORIZON_LINES
+from klipsniff.store.chunk import Chunk
+from klipsniff.store.question import Question
+from klipsniff.store.rows import Rows
 
 _TRACK_INCHES = 0.42
 _HALF_BAR = 0.17  # of a track
@@ -25,7 +28,7 @@ _MOST_ITEMS = 12_000
 _MOST_NUMBERED = 70
 
 
-def closeup(summary: Summary, batches: Iterable[Batch], window: Span | None) -> Figure:
+def closeup(summary: Summary, chunks: Iterable[Chunk], question: Question, window: Span | None) -> Figure:
     """Of this window, or else of the first finding."""
     incident = None
     timed = bool(window) or summary.capture["duration"] is not None
@@ -35,7 +38,10 @@ def closeup(summary: Summary, batches: Iterable[Batch], window: Span | None) -> 
         incident = marks[0].incident
         window = closeup_of(incident)
     nodes = nodes_to_draw(summary)
-    items = _items_in(window, batches, nodes, timed)
+    extents = ((each, each.outline.times if timed else each.outline.lines) for each in chunks)
+    reach = 1 if timed else HORIZON_LINES  # a block that begins in the window may end so much later
+    near = (each for each, (first, last) in extents if last >= window[0] and first <= window[1] + reach)
+    items = _items_in(window, question.by_chunk(near), nodes, timed)
     tracks = tracks_of(nodes)
     if not len(items):
         raise NoData("no frames fall in this time")
@@ -52,12 +58,12 @@ def closeup(summary: Summary, batches: Iterable[Batch], window: Span | None) -> 
     return figure
 
 
-def _items_in(window: Span, batches: Iterable[Batch], nodes: list[DrawnNode], timed: bool) -> WireItems:
+def _items_in(window: Span, wanted: Iterable[Rows], nodes: list[DrawnNode], timed: bool) -> WireItems:
     found = WireItems.none()
-    for batch in batches:
-        items = wire_items(batch, nodes, timed)
+    for rows in wanted:
+        items = wire_items(rows, nodes, timed)
         found = WireItems.concat([found, items.take((items.end >= window[0]) & (items.start <= window[1]))])
-        if len(found) > _MOST_ITEMS or (len(items) and items.end[-1] > window[1] + (1 if timed else 100)):
+        if len(found) > _MOST_ITEMS:
             break
     return found.take(found.end.argsort(kind="stable")[:_MOST_ITEMS])
 

@@ -34,6 +34,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titley": 1.0,
     "axes.titlepad": 4,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-7, 13),  # a factor such as 1e6 would stand behind the title
     "grid.color": "#e6e6e6",
     "legend.frameon": False,
     "legend.fontsize": 8,
@@ -73,16 +74,20 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def side_legend(axes: Axes) -> None:
+def side_legend(axes: Axes, dot_size: float | None = None) -> None:
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(
+        legend = axes.legend(
             loc="upper left", bbox_to_anchor=(1.005, 1.04), borderaxespad=0, handlelength=1.4, labelspacing=0.25
         )
+        for line in legend.get_lines() if dot_size else ():
+            line.set_markersize(dot_size or 0)
 
 
-def sheet(heights: list[float], top: float, bottom: float = 0.55, left: float = 0.85) -> tuple[Figure, list[Axes]]:
+def sheet(
+    heights: list[float], top: float, bottom: float = 0.55, left: float = 0.85, share: bool = True
+) -> tuple[Figure, list[Axes]]:
     """Axes of these heights, in inches, one above the other. Fixed margins cost far less than a layout engine."""
-    gap = 0.42
+    gap = 0.42 if share else 0.8
     right = 1.9
     total = top + sum(heights) + gap * (len(heights) - 1) + bottom
     figure = Figure(figsize=(WIDTH, total), dpi=110, facecolor="white")
@@ -90,7 +95,7 @@ def sheet(heights: list[float], top: float, bottom: float = 0.55, left: float = 
     y = total - top
     for height in heights:
         box = (left / WIDTH, (y - height) / total, (WIDTH - left - right) / WIDTH, height / total)
-        made.append(figure.add_axes(box, sharex=made[0] if made else None))
+        made.append(figure.add_axes(box, sharex=made[0] if made and share else None))
         y -= height + gap
     return figure, made
 

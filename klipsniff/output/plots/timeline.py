@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.panels.colours import FAULT, INK, SEVERITY_COLOURS
-from klipsniff.output.panels.marks import Mark, joined, marks_of
+from klipsniff.output.panels.marks import Mark, Span, joined, marks_of
 from klipsniff.output.panels.model import Curve, Panel, Style
 from klipsniff.output.plots.style import label, plain_log_ticks, sheet, side_legend
 
@@ -21,17 +21,25 @@ _SHAPES = "osD^v<>p"  # so that curves stay apart without their colours
 _MANY_DOTS = 400
 
 
-def of_panels(summary: Summary, panels: list[Panel]) -> Figure:
-    return _timeline(summary, panels, 2.6 if len(panels) == 1 else 1.5, [], [])
+def of_panels(summary: Summary, panels: list[Panel], span: Span) -> Figure:
+    return _timeline(summary, panels, 2.6 if len(panels) == 1 else 1.5, [], [], span)
 
 
-def overview(summary: Summary, panels: list[Panel], notes: list[str]) -> Figure:
+def overview(summary: Summary, panels: list[Panel], notes: list[str], span: Span) -> Figure:
     verdict = [summary.verdict.title, *textwrap.wrap(label(summary.verdict.summary, 600), 135)]
-    return _timeline(summary, panels, 1.05, verdict, notes)
+    return _timeline(summary, panels, 1.05, verdict, notes, span)
 
 
-def _timeline(summary: Summary, panels: list[Panel], height: float, heading: list[str], notes: list[str]) -> Figure:
-    marks = marks_of(summary)[:_MOST_MARKS] if panels else []
+def _timeline(
+    summary: Summary, panels: list[Panel], height: float, heading: list[str], notes: list[str], span: Span
+) -> Figure:
+    start, end = span
+    end = max(end, start + 0.001)
+    end += (end - start) / 100 if summary.is_of_log else 0  # a log's last failure comes after its last Stats line
+    everything = marks_of(summary) if panels else []
+    marks = [each for each in everything if any(last >= start and first <= end for first, last in each.spans)][
+        :_MOST_MARKS
+    ]
     heights = [height] * len(panels)
     if marks:
         heights.insert(0, 0.19 * len(marks) + 0.05)
@@ -45,16 +53,14 @@ def _timeline(summary: Summary, panels: list[Panel], height: float, heading: lis
     figure.text(0.01, 0.08 * inch, "\n".join(notes), va="bottom", color="#666666")
     if not panels:
         return figure
-    start, end = panels[0].edges[[0, -1]].tolist()
     for axes, panel in zip(all_axes[-len(panels) :], panels, strict=True):
         _draw_panel(axes, panel)
-        _draw_trouble(axes, summary, marks, end - start)
+        _draw_trouble(axes, summary, everything, end - start)
     if marks:
         _draw_marks(all_axes[0], marks, end - start)
     for axes in all_axes[:-1]:
         axes.tick_params(labelbottom=False)
-    # A log's last failure comes after its last Stats line.
-    _label_time(all_axes[-1], start, end + (end - start) / 100 if summary.is_of_log else end)
+    _label_time(all_axes[-1], start, end)
     return figure
 
 
@@ -78,7 +84,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         plain_log_ticks(axes.yaxis)
     else:
         margin = (high - low) / 12 or 0.5
-        axes.set_ylim(0 if low == 0 and not panel.limit else low - margin, high + margin)
+        axes.set_ylim(0 if low == 0 and panel.always_shown and not panel.limit else low - margin, high + margin)
     axes.set(title=label(panel.title, 70), ylabel=panel.unit)
     axes.grid(axis="y")
     axes.set_axisbelow(True)
@@ -86,8 +92,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
 
 
 def _draw_curve(axes: Axes, panel: Panel, curve: Curve, shape: str) -> None:
-    x = panel.centres
-    y = curve.values
+    x, y = curve.points or (panel.centres, curve.values)
     colour = curve.colour
     name = label(curve.label)
     if panel.logarithmic:
@@ -101,10 +106,12 @@ def _draw_curve(axes: Axes, panel: Panel, curve: Curve, shape: str) -> None:
         axes.vlines(x[y > 0], 0, y[y > 0], color=colour, linewidth=0.7)
         axes.plot(x[y > 0], y[y > 0], shape, color=colour, label=name, markersize=5, markeredgewidth=0)
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    elif curve.points:
+        is_alone = np.isnan(np.append(np.nan, y[:-1])) & np.isnan(np.append(y[1:], np.nan))
+        dots = np.ones(len(x), bool) if len(x) < _MANY_DOTS / 2 else is_alone
+        axes.plot(x, y, color=colour, label=name, linewidth=0.9, marker=".", markersize=3, markevery=dots)
     else:
         axes.plot(x, y, color=colour, label=name, linewidth=0.9, drawstyle="steps-mid")
-        if curve.lows is not None:
-            axes.fill_between(x, curve.lows, y, step="mid", color=colour, alpha=0.4, linewidth=0)
 
 
 def _bars(mark: Mark, length: float) -> list[tuple[float, float]]:

@@ -1,22 +1,32 @@
-"""Plots of a whole capture's traffic."""
+"""Plots of the traffic as a whole."""
+
+from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.measurements.traffic import Traffic
+from klipsniff.measurements.series import Histogram
 from klipsniff.output.panels.colours import FAULT, nodes_to_draw
 from klipsniff.output.panels.model import RESEND_MS, NoData
 from klipsniff.output.plots.style import label, plain_log_ticks, sheet, side_legend
+from klipsniff.output.tables.traffic import Totals
+from klipsniff.store.rows import Rows
 
 _MOST_NAMES = 14
 
 
-def round_trips(summary: Summary, traffic: Traffic) -> Figure:
-    histograms = [(node, traffic.nodes[node.key].round_trips) for node in nodes_to_draw(summary)]
+def round_trips(summary: Summary, wanted: Iterable[Rows]) -> Figure:
+    histograms = [(node, Histogram()) for node in nodes_to_draw(summary)]
+    for rows in wanted:
+        trips = rows.array("round_trip")
+        numbers = np.where(np.isnan(trips), -1, rows.of_packets(rows.chunk.packet_streams) >> 1)
+        for node, histogram in histograms:
+            histogram.add(trips[numbers == node.key.number])
     if not any(histogram.total for _, histogram in histograms):
-        raise NoData("no block was acknowledged, or the capture has no timestamps")
+        raise NoData("no ack with a round trip falls in this time, or passes the filter")
     figure, (axes,) = sheet([2.2], top=0.35)
     for node, histogram in histograms:
         if histogram.total:
@@ -42,13 +52,18 @@ def round_trips(summary: Summary, traffic: Traffic) -> Figure:
     return figure
 
 
-def by_name(summary: Summary, traffic: Traffic) -> Figure:
-    nodes = traffic.nodes
+def by_name(summary: Summary, wanted: Iterable[Rows]) -> Figure:
+    totals = Totals()
+    for rows in wanted:
+        totals.add(rows.take(rows.format >= 0))
     drawn = nodes_to_draw(summary)
-    sizes = [nodes[node.key].to_node.message_bytes + nodes[node.key].from_node.message_bytes for node in drawn]
+    by_node = {node.key: Counter[str]() for node in drawn}
+    for (party, _, name), total in totals.bytes.items():
+        by_node.get(party.key, Counter())[name or ""] += total
+    sizes = list(by_node.values())
     names = [name for name, _ in sum(sizes[1:], sizes[0]).most_common(_MOST_NAMES)] if sizes else []
     if not names:
-        raise NoData("no messages were decoded")
+        raise NoData("no decoded message falls in this time, or passes the filter")
     figure, (axes,) = sheet([0.2 * len(names) + 0.2], top=0.35, left=1.9)
     left = np.zeros(len(names), np.float64)
     for node, size in zip(drawn, sizes, strict=True):

@@ -6,16 +6,16 @@ from pathlib import Path, PurePath
 import jinja2
 
 from klipsniff import __version__
-from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import KlipsniffError
 from klipsniff.output.report.sections import Sections, commonest_messages
 from klipsniff.output.report.sharing import shareable
-from klipsniff.output.report.timeline import PageTimeline, Read, timeline_of
+from klipsniff.output.report.timeline import PageTimeline, timeline_of
 from klipsniff.output.report.traffic import TableRow
 from klipsniff.output.safe import clipped
 from klipsniff.output.text import summary_words as wording
+from klipsniff.store.store import Store
 
 _FOLDER = Path(__file__).parent
 _SCRIPTS = ("view", "resample", "lanes", "wire", "marks", "table", "gestures", "main")  # each may use those before it
@@ -24,15 +24,8 @@ _MOST_LINES = 40
 _ROWS_WITHOUT_SCRIPTS = 40
 
 
-def html_report(inputs: Inputs, read: Read) -> tuple[Summary, str]:
-    """`read` may show the progress of reading a capture."""
-    analysis = Analysis(inputs)
-    last_line = 0
-    summary = analysis.run(read(inputs.pipeline) if inputs.pipeline else None)
-    if analysis.analyzer:
-        last_line = analysis.analyzer.meters.timeline.now.line
-        analysis.analyzer.meters.history.forget()
-    return summary, _page(summary, timeline_of(inputs, summary, last_line, read))
+def html_report(inputs: Inputs, summary: Summary, store: Store | None) -> str:
+    return _page(summary, timeline_of(inputs, summary, store))
 
 
 def chart_library(name: str) -> str:

@@ -1,20 +1,16 @@
-"""All that the page's timeline shows. A capture is read a second time for it, since only then are the faults known."""
+"""All that the page's timeline shows."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC
 
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.decoding.filter import Filter
-from klipsniff.decoding.pipeline import SMALL_BATCH, Batch, Pipeline
-from klipsniff.decoding.rows import RowMaker
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.observations import Observation, Source
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.measurements.meters import Meters
-from klipsniff.measurements.series import UnevenSeries
+from klipsniff.measurements.series import Series
 from klipsniff.output.panels.capture import CapturePanels
 from klipsniff.output.panels.colours import nodes_to_draw, tint
 from klipsniff.output.panels.log import LogPanels
@@ -27,8 +23,9 @@ from klipsniff.output.report.sharing import shareable
 from klipsniff.output.report.traffic import PageTraffic, TrafficCollector, detail_of_log
 from klipsniff.printer.log.runs import KlippyLog, Run
 from klipsniff.sources.frames import UNTIMED_FRAMES_PER_SECOND
-
-Read = Callable[[Pipeline], Iterable[Batch]]
+from klipsniff.store.rows import Rows
+from klipsniff.store.series import CaptureSeries
+from klipsniff.store.store import Store
 
 # With the detail's share, these keep the page under 5 MB.
 _LANE_BYTES = 1_200_000
@@ -61,27 +58,22 @@ def link_to(incident: Observation) -> str:
     return f"#span={start:.6f},{end:.6f}&cursor={first:.6f}"
 
 
-def timeline_of(inputs: Inputs, summary: Summary, last_line: int, read: Read) -> PageTimeline | None:
+def timeline_of(inputs: Inputs, summary: Summary, store: Store | None) -> PageTimeline | None:
     if summary.is_of_log and inputs.log:
         return _of_log(summary, inputs.log)
-    return _of_capture(inputs, summary, last_line, read) if inputs.pipeline else None
+    return _of_capture(inputs, summary, store) if store else None
 
 
-def _of_capture(inputs: Inputs, summary: Summary, last_line: int, read: Read) -> PageTimeline:
-    assert inputs.pipeline
+def _of_capture(inputs: Inputs, summary: Summary, store: Store) -> PageTimeline:
     duration = summary.capture["duration"]
-    length = last_line if duration is None else duration
+    length = max(each.lines[1] for each in store.outlines) if duration is None else duration
     focus = Focus(summary, (0, length))
-    series = UnevenSeries(focus.edges(duration or 0))
-    pipeline = inputs.knowledge.again(inputs.pipeline)
-    pipeline.batch_frames = SMALL_BATCH
-    meters = Meters(pipeline.origin, pipeline.printer, inputs.bitrate, [series])
-    collector = TrafficCollector(summary, focus, RowMaker(pipeline, Filter(), inputs.knowledge.foreign), length)
-    for batch in read(pipeline):
-        meters.feed(batch)
-        collector.feed(batch)
-    meters.history.forget()
-    found, notes = CapturePanels(summary, series, meters.signals).all()
+    series = CaptureSeries(focus.edges(duration or 0), summary.bridges)
+    collector = TrafficCollector(summary, focus, length)
+    for chunk in store.chunks():
+        series.feed(rows := Rows(chunk, inputs.knowledge.foreign))
+        collector.feed(rows)
+    found, notes = CapturePanels(summary, series, store.outcome.lost_positions).all()
     groups = _lanes(found, focus)
     whole = _with_the_marks(summary, 0, length)
     if inputs.log and summary.log:
@@ -126,7 +118,7 @@ def _log_lanes(
     if len(edges) < 2:
         return [], ["There are no lanes, because the log has no Stats lines."]
     edges = edges[focus.thinned(edges, len(edges) // _MOST_LOG_INTERVALS + 1)]
-    panels = LogPanels(summary, UnevenSeries(edges), offsets)
+    panels = LogPanels(summary, Series(edges), offsets)
     found, notes = panels.all()
     groups = _lanes({name: own for name, own in found.items() if name in names}, focus)
     if fields := within(_FIELD_BYTES, panels.fields(), focus):

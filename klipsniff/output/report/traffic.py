@@ -8,10 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.decoding.dump_rows import dumped_rows
-from klipsniff.decoding.filter import Filter
-from klipsniff.decoding.pipeline import Batch
-from klipsniff.decoding.rows import RowMaker, Rows
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output import cells
 from klipsniff.output.panels.colours import nodes_to_draw
@@ -24,6 +20,8 @@ from klipsniff.output.text.row_lines import comments, in_words
 from klipsniff.output.text.summary_words import party_words
 from klipsniff.printer.log.runs import KlippyLog
 from klipsniff.printer.redaction.payloads import shared_row
+from klipsniff.store.dump_rows import all_dumped
+from klipsniff.store.rows import Rows
 
 _MOST_ROWS = 16_000
 _MOST_WIRE_ITEMS = 36_000
@@ -51,9 +49,8 @@ class PageTraffic:
 class TrafficCollector:
     """It keeps what lies within a radius of the focus, and shrinks that radius whenever there is too much."""
 
-    def __init__(self, summary: Summary, focus: Focus, maker: RowMaker, length: float) -> None:
+    def __init__(self, summary: Summary, focus: Focus, length: float) -> None:
         self._focus = focus
-        self._maker = maker
         self._nodes = nodes_to_draw(summary)
         self._timed = summary.capture["duration"] is not None
         self._rows: list[TableRow] = []
@@ -63,15 +60,14 @@ class TrafficCollector:
         share = _MOST_ROWS / max(summary.capture["frames"], 1)
         self._radius = math.inf if share > 0.25 else share * length
 
-    def feed(self, batch: Batch) -> None:
-        packets = batch.packets
+    def feed(self, rows: Rows) -> None:
+        packets = rows.chunk.packets
         places = packets.time if self._timed else packets.line.astype(np.float64)
         distances = self._focus.distances(places)
         self._left_out |= bool((distances > self._radius).any())
         if not (distances <= self._radius).any():
             return
-        rows = self._maker.rows(batch)
-        items = wire_items(batch, self._nodes, self._timed)
+        items = wire_items(rows, self._nodes, self._timed)
         self._wire = WireItems.concat([self._wire, items.take(~np.isnan(items.end))])
         self._make_room(self._focus.distances(self._wire.end), _MOST_WIRE_ITEMS)
         self._make_room(np.concatenate((self._row_distances(), distances[rows.packet])), _MOST_ROWS)
@@ -109,9 +105,9 @@ class TrafficCollector:
 def _table_rows(rows: Rows, places: Array) -> list[TableRow]:
     if not len(rows):
         return []
-    parties = [clipped(printable(party_words(party)), _LONGEST_PARTY) for party in rows.parties]
+    parties = [clipped(printable(party_words(party)), _LONGEST_PARTY) for party in rows.chunk.parties]
     texts = cells.strings(cells.side_by_side([*in_words(rows), *comments(rows)], len(rows)))
-    columns = places[rows.packet].round(6), rows.batch.packets.line[rows.packet], rows.party
+    columns = places[rows.packet].round(6), rows.chunk.packets.line[rows.packet], rows.party
     return [
         TableRow(place if place == place else 0, line, parties[party], clipped(shared_row(text), _LONGEST_TEXT))
         for place, line, party, text in zip(*(column.tolist() for column in columns), texts, strict=True)
@@ -122,7 +118,7 @@ def detail_of_log(log: KlippyLog) -> PageTraffic:
     """The messages that klippy dumped at its latest shutdowns."""
     latest = replace(log, runs=[run for run in log.runs if run.dumps][-_SHUTDOWNS_LISTED:])
     rows = []
-    for dumped in (each for chunk in dumped_rows(latest, Filter()) for each in chunk):
+    for dumped in (each for own in all_dumped(latest) for each in own.all):
         party = printable(f"{'to' if dumped.row.direction == 'to_node' else 'from'} {dumped.row.node_name}")
         text = clipped(dump_text(dumped), _LONGEST_TEXT)
         rows.append(TableRow(dumped.time, dumped.row.line, clipped(party, _LONGEST_PARTY), text))

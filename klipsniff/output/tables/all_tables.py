@@ -1,59 +1,96 @@
-"""Every table of a capture or a log, chunk by chunk, for `export` and the Python API alike."""
+"""Every table of a capture or a log, piece by piece, for `export` and the Python API alike."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Collection, Iterator
+from functools import cached_property
 
-import numpy as np
-
-from klipsniff.columns import Coded
-from klipsniff.decoding.dump_rows import dumped_rows, table_of
-from klipsniff.decoding.filter import Filter
-from klipsniff.decoding.pipeline import SMALL_BATCH, Batch
-from klipsniff.decoding.rows import RowMaker, Table
-from klipsniff.diagnosis.diagnose import Analysis
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.series import Series
-from klipsniff.output.tables.growing import TableMaker
-from klipsniff.output.tables.schemas import arranged, from_records
-from klipsniff.output.tables.signals import latest_signals
-from klipsniff.output.tables.summaries import summary_tables
+from klipsniff.output.tables import growing, summaries
+from klipsniff.output.tables.schemas import SCHEMAS, arranged, from_records
+from klipsniff.output.tables.traffic import Totals
+from klipsniff.store.contents import Table
+from klipsniff.store.dump_rows import DumpRows, check_names, dumped_rows
+from klipsniff.store.filters.filter import Filter
+from klipsniff.store.question import Question
+from klipsniff.store.rows import Rows
+from klipsniff.store.series import CaptureSeries
+from klipsniff.store.store import Store, summary_of
+
+OF_THE_ANALYSIS = {"nodes", "findings", "timing"}
 
 
 class Tables:
-    # Both are there once the chunks have run out.
-    analysis: Analysis
-    summary: Summary
+    def __init__(self, inputs: Inputs, store: Store | None, filter: Filter, interval: float = 1.0) -> None:
+        summaries.check_interval(interval)
+        self.inputs = inputs
+        self.store = store
+        self.filter = filter
+        self._interval = interval
+        self._question = Question.to(store, filter) if store else None
+        if inputs.log and not store:
+            check_names(inputs.log, filter)
 
-    def __init__(self, inputs: Inputs, filter: Filter, timing: Series, for_plots: Sequence[Series] = ()) -> None:
-        self._inputs = inputs
-        self._filter = filter
-        self._timing = timing
-        self._for_plots = for_plots
+    @cached_property
+    def summary(self) -> Summary:
+        return summary_of(self.inputs, self.store)
 
-    def chunks(self, names: Collection[str], batches: Iterable[Batch] | None = None) -> Iterator[tuple[str, Table]]:
-        """Each table yields at least one chunk, so that an empty one still has its columns."""
-        inputs = self._inputs
-        rest = {}
-        self.analysis = Analysis(inputs, [*self._for_plots, self._timing] if "timing" in names else self._for_plots)
-        if inputs.pipeline and (analyzer := self.analysis.analyzer):
-            inputs.pipeline.batch_frames = SMALL_BATCH
-            maker = TableMaker(RowMaker(inputs.pipeline, self._filter, inputs.knowledge.foreign), names)
-            for batch in self.analysis.watch(batches):
-                yield from maker.feed(batch)
-                if "signals" in names:
-                    yield "signals", latest_signals(analyzer.meters, self._filter)
-            yield from maker.finish()
-            analyzer.meters.history.forget()
-        else:
-            rest = {name: from_records(name, []) for name in names if name != "messages"}
-            yield from self._dumped_messages() if "messages" in names else ()
-        self.summary = self.analysis.summary()
-        rest |= summary_tables(self.summary, self._timing, self._filter, inputs.knowledge.printer)
-        yield from ((name, table) for name, table in rest.items() if name in names)
+    def under(self, filter: Filter) -> "Tables":
+        """The same with another filter."""
+        other = Tables(self.inputs, self.store, filter, self._interval)
+        vars(other).update(summary=self.summary, _parent=self)  # whose end closes the store
+        return other
 
-    def _dumped_messages(self) -> Iterator[tuple[str, Table]]:
-        log = self._inputs.log
-        for rows in chain([[]], dumped_rows(log, self._filter) if log else ()):
-            unknown = Coded([None], np.zeros(len(rows), np.intp))
-            yield "messages", arranged("messages", table_of(rows) | {"lead_time": unknown, "block": unknown})
+    def messages(self) -> Iterator[Rows | DumpRows]:
+        """At least once, so that an empty table still has its columns."""
+        yield DumpRows([])
+        if self.store and self._question:
+            yield from (picked.rows for picked in self._question.rows(self.store.chunks()))
+        elif self.inputs.log:
+            yield from (picked.rows for picked in dumped_rows(self.inputs.log, self.filter))
+
+    def pieces(self, names: Collection[str]) -> Iterator[tuple[str, Table]]:
+        """Each table yields at least one."""
+        yield from ((name, from_records(name, [])) for name in names if name != "messages")
+        if set(names) - OF_THE_ANALYSIS == {"messages"} or (not self.store and "messages" in names):
+            yield from (("messages", arranged("messages", rows.columns())) for rows in self.messages())
+        elif set(names) - OF_THE_ANALYSIS:
+            yield from self._of_chunks(names)
+        if "nodes" in names:
+            yield "nodes", summaries.nodes_table(self.summary, self.filter)
+        if "findings" in names:
+            yield "findings", summaries.findings_table(self.summary, self.filter)
+        if "timing" in names and self.store:
+            yield "timing", summaries.timing_table(self.summary, self.filter, *self._timing(self.store))
+
+    def _of_chunks(self, names: Collection[str]) -> Iterator[tuple[str, Table]]:
+        if not (self.store and self._question):
+            return
+        totals = Totals()
+        if "messages" in names:
+            yield "messages", arranged("messages", DumpRows([]).columns())
+        for ahead in growing.Ahead.each(self._question.by_chunk(self.store.chunks())):
+            rows = ahead.rows
+            if "frames" in names and (ahead.is_wanted or self.filter.overlaps(*ahead.chunk.outline.times)):
+                yield "frames", growing.frames_table(ahead, self.filter)
+            if "signals" in names:
+                yield "signals", growing.signals_table(ahead.chunk, self.filter)
+            if not len(rows):
+                continue
+            if "blocks" in names:
+                yield "blocks", growing.blocks_table(ahead)
+            if "messages" in names:
+                yield "messages", {name: rows.column(name) for name in SCHEMAS["messages"]}
+            if "admin" in names:
+                yield "admin", growing.admin_table(rows)
+            if "traffic" in names:
+                totals.add(rows)
+        if "traffic" in names:
+            yield "traffic", totals.table()
+
+    def _timing(self, store: Store) -> tuple[Series, float]:
+        edges, interval = summaries.timing_edges(self.summary, self.filter, self._interval)
+        series = CaptureSeries(edges, self.summary.bridges, end=self.filter.end, with_signals=False)
+        for chunk in store.chunks():
+            series.feed(Rows(chunk))
+        return series, interval

@@ -1,8 +1,6 @@
 """Tables as DataFrames, and one message as a wide one."""
 
 import json
-import pickle
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -10,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from klipsniff.columns import Coded, Maybe, objects
-from klipsniff.decoding.rows import Column, Contents, Table
+from klipsniff.columns import Coded, Hex, Maybe, objects
+from klipsniff.output.tables.all_tables import Tables
 from klipsniff.output.tables.schemas import MAYBE_WHOLE, REAL, SCHEMAS, TEXT, WHOLE
+from klipsniff.store.contents import Column, Contents, Table
+from klipsniff.store.dump_rows import DumpRows
+from klipsniff.store.rows import Rows
 
 
 def data_frame(table: str, parts_of: Callable[[str], Iterable[Column]], params_as_text: bool = False) -> pd.DataFrame:
@@ -23,6 +24,7 @@ def data_frame(table: str, parts_of: Callable[[str], Iterable[Column]], params_a
             partial(_details, as_text=params_as_text) if name == "detail" else partial(_series, dtype, params_as_text)
         )
         parts = [made(column) for column in parts_of(name)]
+        parts = [each for each in parts if len(each)] or parts[:1]
         columns[name] = pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
     return pd.DataFrame(columns, copy=False)
 
@@ -64,21 +66,28 @@ def as_table(frame: pd.DataFrame) -> Table:
     return {str(name): Coded.of(frame[name].astype(object).where(frame[name].notna(), None).tolist()) for name in frame}
 
 
-def param_types(messages: pd.DataFrame, known: dict[str, str]) -> dict[str, str]:
-    """`known`, widened to hold the parameters of these messages too."""
-    seen = dict.fromkeys((name, type(value)) for params in messages["params"] for name, value in params.items())
+def param_types(all_contents: Iterable[Contents]) -> dict[str, str]:
+    """Firmware differs in a message's parameters, so each gets a type that holds all its values."""
     order = [MAYBE_WHOLE, REAL, TEXT]
-    for name, kind in seen:
-        dtype = {str: TEXT, float: REAL}.get(kind, MAYBE_WHOLE)
-        known = known | {name: max(dtype, known.get(name, dtype), key=order.index)}
-    return known
+    types: dict[str, str] = {}
+    for contents in all_contents:
+        for group in sorted((each for each in contents.groups if len(each.rows)), key=lambda each: each.rows[0]):
+            for name, column in group.params.items():
+                kinds = (
+                    set(map(type, column.values))
+                    if isinstance(column, Coded)
+                    else {str if isinstance(column, Hex) else int}
+                )
+                own = [{str: TEXT, float: REAL}.get(kind, MAYBE_WHOLE) for kind in kinds]
+                types[name] = max(types.get(name, MAYBE_WHOLE), *own, key=order.index)
+    return types
 
 
-def widened(messages: pd.DataFrame, types: dict[str, str] | None = None) -> pd.DataFrame:
+def widened(messages: pd.DataFrame, types: dict[str, str]) -> pd.DataFrame:
     """A column for each parameter. One whose name is taken gets `param_` before it."""
     table = messages.drop(columns=["params"]).reset_index(drop=True)
     params = messages["params"].tolist()
-    for name, dtype in (param_types(messages, {}) if types is None else types).items():
+    for name, dtype in types.items():
         values = [each.get(name) for each in params]
         try:
             column = pd.Series(values, dtype=dtype)
@@ -88,15 +97,19 @@ def widened(messages: pd.DataFrame, types: dict[str, str] | None = None) -> pd.D
     return table
 
 
-def widened_chunks(chunks: Iterable[Table]) -> Iterator[pd.DataFrame]:
-    """Firmware differs in a message's parameters, so the columns are known only at the end. Chunks wait on disk."""
-    types: dict[str, str] = {}
-    with tempfile.TemporaryFile() as spool:
-        count = 0
-        for chunk in chunks:
-            types = param_types(messages := frame_of_chunk("messages", chunk), types)
-            pickle.dump(messages, spool)
-            count += 1
-        spool.seek(0)
-        for _ in range(count):
-            yield widened(pickle.load(spool), types)
+def wide_frames(messages: Callable[[], Iterable[Rows | DumpRows]]) -> Iterator[pd.DataFrame]:
+    types = param_types(rows.contents for rows in messages())
+    for rows in messages():
+        yield widened(frame_of_chunk("messages", rows.columns()), types)
+
+
+def wide_table(tables: Tables) -> pd.DataFrame:
+    parts = list(wide_frames(tables.messages))
+    return pd.concat(parts[1:] or parts, ignore_index=True)
+
+
+def whole_table(tables: Tables, name: str) -> pd.DataFrame:
+    if name == "messages":  # the largest by far, and each of its columns can be had alone
+        return data_frame(name, lambda column: (rows.column(column) for rows in tables.messages()))
+    pieces = [piece for _, piece in tables.pieces([name])]
+    return data_frame(name, lambda column: (piece.pop(column) for piece in pieces))

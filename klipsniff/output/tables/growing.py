@@ -1,195 +1,138 @@
 """The tables that grow with the capture, chunk by chunk."""
 
-from collections import Counter, deque
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from klipsniff.columns import Array, Coded, Hex, Maybe, distinct_values
-from klipsniff.decoding.pipeline import Batch
-from klipsniff.decoding.rows import RowMaker, Rows, Table, party_columns
-from klipsniff.output.tables.schemas import SCHEMAS, arranged, from_records
-from klipsniff.output.text.frame_lines import FrameParties, frame_columns, selected_frames
+from klipsniff.columns import Array, Coded, Maybe, group_rows
+from klipsniff.output.tables.schemas import SCHEMAS, arranged
 from klipsniff.protocol.blocks import Damage
-from klipsniff.protocol.packets import HORIZON_LINES, RECOVERED, RETRANSMIT, Kind, Packets
+from klipsniff.protocol.packets import HORIZON_LINES, RECOVERED, RETRANSMIT, Kind
+from klipsniff.store.chunk import Chunk
+from klipsniff.store.contents import Table
+from klipsniff.store.filters.filter import Filter
+from klipsniff.store.frame_rows import FRAME_FIELDS, FrameRows
+from klipsniff.store.rows import Rows, block_numbers
+from klipsniff.store.signal_rows import SignalRows
 from klipsniff.vocabulary import KINDS
 
-_GROWING = {"frames", "blocks", "messages", "admin", "traffic"}
 _STATUS = ["ok", "ack", "nak", "katapult", "invalid", "undecoded"]
 _REASONS = [damage.words or None for damage in Damage]
 
 
-@dataclass
-class _Held:
-    rows: Rows
-    block: Array  # by packet: its number among the blocks, or 0
-    shown: Array  # by packet: whether any of its rows passes the filter
+class Ahead:
+    """A chunk's wanted rows, and those of the next chunks, where its blocks may end or be acknowledged."""
 
+    def __init__(self, held: Sequence[Rows]) -> None:
+        self.rows = held[0]
+        self.chunk = held[0].chunk
+        self._held = held
 
-class _Ahead:
-    """A batch's packets and those that follow, where its frames' blocks end and its blocks are acknowledged."""
-
-    def __init__(self, held: Collection[_Held]) -> None:
-        self.packets = Packets.concat([each.rows.batch.packets for each in held])
-        self.block = np.concatenate([each.block for each in held])
-        self.shown = np.concatenate([each.shown for each in held])
-
-
-class TableMaker:
-    def __init__(self, maker: RowMaker, tables: Collection[str]) -> None:
-        self._maker = maker
-        self._tables = set(tables)
-        self._held: deque[_Held] = deque()
-        self._blocks = 0
-        self._frame_parties = FrameParties(maker)
-        self._counts: Counter[tuple[object, ...]] = Counter()
-        self._bytes: Counter[tuple[object, ...]] = Counter()
-
-    def feed(self, batch: Batch) -> Iterator[tuple[str, Table]]:
-        """A batch waits until what follows can no longer end its blocks or acknowledge them."""
-        if not self._tables & _GROWING:
-            return
-        rows = self._maker.rows(batch)
-        is_block = batch.packets.kind <= Kind.INVALID
-        held = self._held
-        shown = np.bincount(rows.packet, minlength=len(batch.packets)) > 0
-        held.append(_Held(rows, (self._blocks + np.cumsum(is_block, dtype=np.int64)) * is_block, shown))
-        self._blocks += int(is_block.sum())
-        while len(batch.frames) and held[0].rows.batch.frames.line[-1:].sum() + HORIZON_LINES < batch.frames.line[-1]:
-            yield from self._chunks_of(held)
+    @classmethod
+    def each(cls, wanted: Iterable[Rows]) -> Iterator["Ahead"]:
+        held: deque[Rows] = deque()
+        for rows in wanted:
+            held.append(rows)
+            while held[0].chunk.outline.lines[1] + HORIZON_LINES < rows.chunk.outline.lines[1]:
+                yield cls(list(held))
+                held.popleft()
+        while held:
+            yield cls(list(held))
             held.popleft()
 
-    def finish(self) -> Iterator[tuple[str, Table]]:
-        while self._held:
-            yield from self._chunks_of(self._held)
-            self._held.popleft()
-        if "traffic" in self._tables:
-            yield "traffic", self._traffic()
+    @property
+    def is_wanted(self) -> bool:
+        return any(map(len, self._held))
 
-    def _chunks_of(self, held: deque[_Held]) -> Iterator[tuple[str, Table]]:
-        first = held[0]
-        ahead = _Ahead(held)
-        if "frames" in self._tables:
-            yield "frames", self._frames(first.rows.batch, ahead)
-        if "blocks" in self._tables:
-            yield "blocks", _blocks(first, ahead)
-        if "messages" in self._tables:
-            yield "messages", _messages(first)
-        if "admin" in self._tables:
-            yield "admin", _admin(first.rows)
-        if "traffic" in self._tables:
-            self._count(first.rows)
+    def packets(self, name: str) -> Array:
+        return np.concatenate([getattr(each.chunk.packets, name) for each in self._held])
 
-    def _frames(self, batch: Batch, ahead: _Ahead) -> Table:
-        frames = batch.frames
-        packets = ahead.packets
-        parties, which = self._frame_parties.of(batch)
-        first, last = np.full(len(frames), -1, np.intp), np.full(len(frames), -1, np.intp)
-        single = np.flatnonzero(packets.kind[: len(batch.packets)] > Kind.INVALID)
-        first[frames.line.searchsorted(packets.line[single])] = single
-        numbers = packets.node_numbers()
-        for (key, from_node), rows in batch.frames_by_stream.items():
-            stream = (numbers == key.number) & (packets.from_node == from_node)
-            lines = frames.line[rows]
-            # A duplicate frame lies inside the span of the block that it copies, so it is placed second.
-            for own in (
-                np.flatnonzero(stream & ((packets.damage == Damage.DUPLICATE) == copies)) for copies in (False, True)
-            ):
-                low = packets.last_line[own].searchsorted(lines)
-                high = packets.first_line[own].searchsorted(lines, "right") - 1
-                inside = low <= high
-                first[rows[inside]] = own[low[inside]]
-                last[rows[inside]] = own[high[inside]]
-        keep = selected_frames(self._maker, batch, parties, which)
-        if self._maker.filter.looks_at_content:
-            shown = np.append(ahead.shown, False)
-            keep &= shown[first] | shown[last]
-        block = np.append(ahead.block, 0)
-        columns = frame_columns(batch, parties, which) | {
-            "block": _numbers(block[first]),
-            "last_block": _numbers(block[last]),
-        }
-        return arranged("frames", columns if keep.all() else {name: column[keep] for name, column in columns.items()})
+    def of_chunks(self, name: str) -> Array:
+        return np.concatenate([getattr(each.chunk, name) for each in self._held])
 
-    def _count(self, rows: Rows) -> None:
-        batch = rows.batch
-        names = rows.contents.names()
-        sizes = np.fromiter(map(len, batch.packets.raw.tolist()), np.int64, len(batch.packets))[rows.packet]
-        sizes[rows.message >= 0] = batch.messages.size[rows.message[rows.message >= 0]]
-        keys, which = distinct_values((rows.party * len(KINDS) + rows.kind) * len(names.values) + names.codes)
-        for key, count, size in zip(
-            keys.tolist(), np.bincount(which).tolist(), np.bincount(which, sizes).tolist(), strict=True
+    @cached_property
+    def shown(self) -> Array:
+        """By packet: whether any of its rows is wanted."""
+        return np.concatenate(
+            [np.bincount(each.packet, minlength=len(each.chunk.packets.line)) > 0 for each in self._held]
+        )
+
+
+def frames_table(ahead: Ahead, filter: Filter) -> Table:
+    chunk = ahead.chunk
+    lines = chunk.frames.line
+    first, last = np.full(len(lines), -1, np.intp), np.full(len(lines), -1, np.intp)
+    single = np.flatnonzero(chunk.packet_streams < 0)
+    first[lines.searchsorted(chunk.packets.line[single])] = single
+    streams = ahead.of_chunks("packet_streams")
+    is_copy = ahead.packets("damage") == Damage.DUPLICATE
+    first_lines, last_lines = (ahead.packets("line") - ahead.packets(back) for back in ("first_back", "last_back"))
+    for stream, rows in group_rows(chunk.frame_streams):
+        # A duplicate frame lies inside the span of the block that it copies, so it is placed second.
+        for own in (
+            np.flatnonzero((streams == stream) & (is_copy == copies)) for copies in (False, True) if stream >= 0
         ):
-            (party, kind) = divmod(key // len(names.values), len(KINDS))
-            name = names.values[key % len(names.values)]
-            whose = *rows.parties[party][:4], KINDS[kind], name
-            self._counts[whose] += count
-            self._bytes[whose] += round(size)
-
-    def _traffic(self) -> Table:
-        def order(row: dict[str, Any]) -> list[tuple[bool, Any]]:
-            values = [row["bus"], row["node"], -row["bytes"], row["direction"], row["kind"], row["name"]]
-            return [(value is None, value) for value in values]
-
-        totals = [
-            dict(zip(SCHEMAS["traffic"], (*key, count, self._bytes[key]), strict=True))
-            for key, count in self._counts.items()
-        ]
-        return from_records("traffic", sorted(totals, key=order))
-
-
-def _numbers(blocks: Array) -> Maybe:
-    return Maybe(blocks, blocks == 0)
+            low = last_lines[own].searchsorted(lines[rows])
+            high = first_lines[own].searchsorted(lines[rows], "right") - 1
+            inside = low <= high
+            first[rows[inside]] = own[low[inside]]
+            last[rows[inside]] = own[high[inside]]
+    frames = FrameRows(ahead.rows)
+    if filter.looks_at_content or filter.context:
+        # A frame can hold a whole block between two others.
+        order = streams.argsort(kind="stable")
+        shown_before = np.cumsum(np.append(False, ahead.shown[order]), dtype=np.intp)
+        rank = np.append(order.argsort(), -1)
+        keep = (first >= 0) & (shown_before[rank[np.maximum(first, last)] + 1] > shown_before[rank[first]])
+    else:
+        keep = filter.passes(frames, Coded(chunk.parties, frames.party), FRAME_FIELDS)
+    frames = frames if keep.all() else frames.take(keep)
+    block = np.append(ahead.of_chunks("blocks"), 0)
+    blocks = {"block": block_numbers(block[frames.own(first)]), "last_block": block_numbers(block[frames.own(last)])}
+    return arranged("frames", frames.columns() | blocks)
 
 
-def _blocks(held: _Held, ahead: _Ahead) -> Table:
-    batch = held.rows.batch
-    own = np.flatnonzero((held.block > 0) & held.shown)
-    packets = batch.packets.take(own)
-    party = party_columns(held.rows.parties, held.rows.party_of_packet[own])
+def blocks_table(ahead: Ahead) -> Table:
+    chunk = ahead.chunk
+    packets = chunk.packets
+    own = np.flatnonzero((chunk.blocks > 0) & ahead.shown[: len(chunk.blocks)])
+    firsts = Rows(chunk, None, chunk.rows.packet.searchsorted(own))
+    line, seq, kind = packets.line[own], packets.seq[own], packets.kind[own]
     # A host block is known by its line and by the sequence number that acknowledges it.
-    acks = np.flatnonzero(ahead.packets.answers > 0)
-    answered = ahead.packets.answers[acks] << 4 | ahead.packets.seq[acks]
+    acks = np.flatnonzero((back := ahead.packets("answers_back")) > 0)
+    answered = (ahead.packets("line")[acks] - back[acks]) << 4 | ahead.packets("seq")[acks]
     order = answered.argsort(kind="stable")
-    wanted = packets.line << 4 | (packets.seq + 1) & 15
+    wanted = line << 4 | (seq + 1) & 15
     at = answered[order].searchsorted(wanted, "right") - 1
-    sent = (packets.kind == Kind.BLOCK) & ~packets.from_node
-    trips = np.append(ahead.packets.round_trip[acks[order]], np.nan)[at].round(6)
-    data = Hex.of(packets.raw.tolist())
-    return arranged(
-        "blocks",
-        {
-            "block": held.block[own],
-            "time": packets.time,
-            "line": packets.line,
-            "first_line": packets.first_line,
-            **party,
-            "node_name": party["name"],
-            "seq": Maybe(packets.seq, packets.seq < 0),
-            "status": Coded(_STATUS, np.where(batch.undecoded[own], _STATUS.index("undecoded"), packets.kind)),
-            "reason": Coded(_REASONS, packets.damage),
-            "retransmit": (packets.marks & RETRANSMIT) != 0,
-            "recovered": (packets.marks & RECOVERED) != 0,
-            "length": data.lengths,
-            "messages": np.bincount(batch.messages.packet, minlength=len(batch.packets))[own],
-            "round_trip": np.where(sent & (np.append(answered[order], -1)[at] == wanted), trips, np.nan),
-            "in_flight": Maybe(packets.in_flight, ~sent),
-            "data": data,
-        },
-    )
+    sent = (kind == Kind.BLOCK) & (chunk.packet_streams[own] & 1 == 0)
+    trips = np.append(ahead.packets("round_trip")[acks[order]], np.nan)[at]
+    is_undecoded = firsts.kind == KINDS.index("undecoded")
+    shared = ("time", "line", "bus", "node", "node_name", "direction")
+    columns: Table = {
+        "first_line": line - packets.first_back[own],
+        "seq": Maybe(seq, seq < 0),
+        "status": Coded(_STATUS, np.where(is_undecoded, _STATUS.index("undecoded"), kind)),
+        "reason": Coded(_REASONS, packets.damage[own]),
+        "retransmit": firsts.marked(RETRANSMIT),
+        "recovered": firsts.marked(RECOVERED),
+        "length": packets.size[own],
+        "messages": np.bincount(chunk.rows.packet[chunk.rows.format >= 0], minlength=len(chunk.blocks))[own],
+        "round_trip": np.where(sent & (np.append(answered[order], -1)[at] == wanted), trips, np.nan),
+        "in_flight": Maybe(packets.in_flight[own], ~sent),
+        "data": chunk.hex(own),
+    }
+    return arranged("blocks", {name: firsts.column(name) for name in shared} | columns | {"block": chunk.blocks[own]})
 
 
-def _messages(held: _Held) -> Table:
-    rows = held.rows
-    return arranged(
-        "messages", rows.columns() | {"lead_time": rows.leads(), "block": _numbers(held.block[rows.packet])}
-    )
-
-
-def _admin(rows: Rows) -> Table:
+def admin_table(rows: Rows) -> Table:
     rows = rows.take(rows.kind == KINDS.index("admin"))
     params = rows.contents.tolist()
     columns: Table = {name: Coded.of([each.get(name) for each in params]) for name in ("uuid", "app")}
-    return arranged("admin", rows.columns() | columns | {"data": Hex.of(rows.batch.packets.raw[rows.packet].tolist())})
+    return arranged("admin", rows.columns() | columns | {"data": rows.chunk.hex(rows.packet)})
+
+
+def signals_table(chunk: Chunk, filter: Filter) -> Table:
+    signals = SignalRows.passing(chunk, filter)
+    return {name: signals.column(name) for name in SCHEMAS["signals"]}

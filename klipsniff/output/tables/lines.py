@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from klipsniff.columns import Coded, Hex, Maybe
-from klipsniff.decoding.rows import Column, Contents, Table
 from klipsniff.output import cells
 from klipsniff.output.cells import Part
 from klipsniff.output.safe import cell
+from klipsniff.store.contents import Column, Contents, Table
 
 Spelling = Callable[[Any], str]  # of one value
 
 
 def csv_value(value: object) -> str:
-    if isinstance(value, dict):
+    if isinstance(value, dict | list):
         return f'"{_json_in_csv(value)}"'
     if not isinstance(value, str):
         return "" if value is None else str(value)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from klipsniff.columns import Coded
-from klipsniff.decoding.row import ROW_FIELDS
-from klipsniff.decoding.rows import Column, Table
+from klipsniff.store.contents import Column, Table
+from klipsniff.store.row import ROW_FIELDS
 
 TEXT = "string"
 WHOLE = "int64"
@@ -25,9 +25,8 @@ _WHO = {"node": MAYBE_WHOLE, "node_name": TEXT, "direction": TEXT}
 
 _DTYPES: dict[object, str] = {int: WHOLE, int | None: MAYBE_WHOLE, float | None: REAL, bool: FLAG}
 _ROW_TYPES = {name: _DTYPES.get(kind, TEXT) for name, kind in ROW_FIELDS.items()}
-_NOT_IN_A_ROW = {"lead_time": REAL, "block": MAYBE_WHOLE}
 # The columns of `messages` that do not stand in a row's order. Its other fields follow.
-_FIRST = (*_PLACE, *_WHO, "kind", "seq", "name", "params", "retransmit", "recovered", "object", *_NOT_IN_A_ROW)
+_FIRST = (*_PLACE, *_WHO, "kind", "seq", "name", "params", "retransmit", "recovered", "object", "lead_time", "block")
 
 SCHEMAS: dict[str, Schema] = {
     "frames": {
@@ -52,7 +51,7 @@ SCHEMAS: dict[str, Schema] = {
         "in_flight": MAYBE_WHOLE,
         "data": TEXT,
     },
-    "messages": {name: _ROW_TYPES.get(name) or _NOT_IN_A_ROW[name] for name in dict.fromkeys([*_FIRST, *ROW_FIELDS])},
+    "messages": {name: _ROW_TYPES[name] for name in dict.fromkeys([*_FIRST, *ROW_FIELDS])},
     "admin": {**_PLACE, **_WHO, **_all(TEXT, "name uuid app data")},
     "nodes": {
         "bus": TEXT,

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from klipsniff.columns import Array, Coded, Maybe
-from klipsniff.decoding.filter import Filter
-from klipsniff.decoding.rows import Table
 from klipsniff.diagnosis.node_record import NodeRecord
-from klipsniff.diagnosis.summary import Record, Records, Summary
+from klipsniff.diagnosis.summary import Record, Summary
 from klipsniff.errors import KlipsniffError
-from klipsniff.measurements.series import Measure, Series
+from klipsniff.measurements.series import Measure, Series, even_edges
 from klipsniff.output.tables.schemas import MAYBE_WHOLE, REAL, SCHEMAS, arranged, from_records
-from klipsniff.printer.printer import Printer
 from klipsniff.protocol.packets import NO_UUID, NodeKey, whole_bus
+from klipsniff.store.chunk import Party
+from klipsniff.store.contents import Table
+from klipsniff.store.filters.filter import Filter
 from klipsniff.vocabulary import DIRECTIONS
 
 _MOST_INTERVALS = 1 << 16
@@ -32,31 +32,47 @@ _AS_THEY_ARE = (
 )
 
 
-def timing_series(interval: float, start: float | None = None, end: float | None = None) -> Series:
+def check_interval(interval: float) -> None:
     if not 0 < interval < math.inf:
         raise KlipsniffError(f"the interval must be above zero, not {interval}")
-    return Series(interval, _MOST_INTERVALS, start, end)
 
 
-def summary_tables(summary: Summary, series: Series, filter: Filter, printer: Printer) -> dict[str, Table]:
-    records = summary.captured or summary.records
-    nodes = {
+def timing_edges(summary: Summary, filter: Filter, interval: float) -> tuple[Array, float]:
+    """With the interval, which doubles until there are few enough."""
+    duration = summary.captured.capture["duration"] if summary.captured else None
+    start = max(filter.start or 0.0, 0.0)
+    end = min(-math.inf if duration is None else duration, math.inf if filter.end is None else filter.end)
+    if end < start:
+        return np.zeros(1, np.float64), interval
+    while (end - start) / interval >= _MOST_INTERVALS:
+        interval *= 2
+    edges = even_edges(start, end, interval)
+    return edges[:-1] if start < edges[-2] == filter.end else edges, interval
+
+
+def _nodes(summary: Summary, filter: Filter) -> dict[NodeKey, NodeRecord]:
+    return {
         key: node
-        for key, node in records.nodes.items()
-        if filter.takes_node(printer, node.node, int(node.uuid, 16) if node.uuid else NO_UUID, node.name or "")
+        for key, node in (summary.captured or summary.records).nodes.items()
+        if filter.takes_party(
+            Party(node.bus, node.node, node.name, None, int(node.uuid, 16) if node.uuid else NO_UUID, key.bus)
+        )
     }
+
+
+def nodes_table(summary: Summary, filter: Filter) -> Table:
+    return from_records("nodes", [_flattened(node) for node in _nodes(summary, filter).values()])
+
+
+def findings_table(summary: Summary, filter: Filter) -> Table:
+    others = (summary.captured or summary.records).nodes.keys() - _nodes(summary, filter).keys()
     findings = [
         asdict(finding)
         | {"lines": " ".join(map(str, finding.lines)), "is_cause": bool(summary.verdict.cause) and not rank}
         for rank, (finding, group) in enumerate(zip(summary.findings, summary.groups, strict=True))
-        if (group.key not in records.nodes or group.key in nodes)
-        and any(filter.overlaps(*span) for span in group.spans)
+        if group.key not in others and any(filter.overlaps(*span) for span in group.spans)
     ]
-    return {
-        "nodes": from_records("nodes", [_flattened(node) for node in nodes.values()]),
-        "findings": from_records("findings", findings),
-        "timing": _timing(summary.captured, nodes, series, with_buses=not filter.nodes),
-    }
+    return from_records("findings", findings)
 
 
 def _flattened(node: NodeRecord) -> Record:
@@ -64,14 +80,16 @@ def _flattened(node: NodeRecord) -> Record:
     return record | {f"{way}_{name}": value for way in DIRECTIONS for name, value in record[way].items()}
 
 
-def _timing(captured: Records | None, nodes: dict[NodeKey, NodeRecord], series: Series, with_buses: bool) -> Table:
+def timing_table(summary: Summary, filter: Filter, series: Series, interval: float) -> Table:
+    captured = summary.captured
+    nodes = _nodes(summary, filter)
     parts: list[dict[str, Any]] = []
     all_nodes = captured.nodes if captured else {}
     for index, bus in enumerate(captured.buses if captured else ()):
         own = {key: node for key, node in all_nodes.items() if key.bus == index}
-        capacity = series.interval * bus["bitrate"]
+        capacity = interval * bus["bitrate"]
         bits = {key: series.get(key, Measure.BITS_TO_NODE) + series.get(key, Measure.BITS_FROM_NODE) for key in own}
-        if with_buses:
+        if not filter.nodes:
             whole = whole_bus(index)
             load = sum(bits.values(), series.get(whole, Measure.BITS_OTHER)) / capacity
             peak = series.get(whole, Measure.PEAK_BIT_RATE) / bus["bitrate"]
@@ -83,7 +101,7 @@ def _timing(captured: Records | None, nodes: dict[NodeKey, NodeRecord], series: 
             who = {"bus": bus["bus"], "node": key.node, "node_name": own[key].name}
             measured = {measure.column: series.get(key, measure) for measure in _AS_THEY_ARE}
             parts.append(who | measured | {"load": bits[key] / capacity, "round_trip_mean": mean})
-    common: dict[str, Any] = {"time": series.edges()[:-1], "interval": series.interval}
+    common: dict[str, Any] = {"time": series.edges[:-1], "interval": interval}
     whose = np.tile(np.arange(len(parts), dtype=np.intp), series.bins)
 
     def numbers(name: str) -> Array:

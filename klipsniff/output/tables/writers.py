@@ -2,12 +2,14 @@
 
 import importlib.util
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import IO, TYPE_CHECKING, Any
 
-from klipsniff.decoding.rows import Table
 from klipsniff.errors import KlipsniffError
 from klipsniff.output.tables import lines
+from klipsniff.store.contents import Table
+from klipsniff.store.dump_rows import DumpRows
+from klipsniff.store.rows import Rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +29,7 @@ class TableWriter:
         self._file = file
         self._format = format
         self._parquet: Any = None
+        self._empty: Any = None
         self._started = False
         self.rows = 0
 
@@ -40,10 +43,10 @@ class TableWriter:
         self._file.writelines(lines.lines(chunk, self._format))
         self._started, self.rows = True, self.rows + len(next(iter(chunk.values())))
 
-    def write_wide(self, messages: Iterable[Table]) -> None:
-        from klipsniff.output.tables.data_frames import as_table, widened_chunks
+    def write_wide(self, messages: Callable[[], Iterable[Rows | DumpRows]]) -> None:
+        from klipsniff.output.tables.data_frames import as_table, wide_frames
 
-        for frame in widened_chunks(messages):
+        for frame in wide_frames(messages):
             if self._format == "parquet":
                 details = [each and json.dumps(each) for each in frame["detail"]]
                 self._write_parquet(frame.assign(detail=details).astype({"detail": "string"}))
@@ -51,14 +54,21 @@ class TableWriter:
                 self.write("messages", as_table(frame))
 
     def _write_parquet(self, chunk: "pd.DataFrame") -> None:
+        """A piece with no rows may have other types, so it is written only if no other comes."""
         import pyarrow.parquet
 
-        if not (self._parquet and chunk.empty):
-            table = pyarrow.Table.from_pandas(chunk, preserve_index=False)
-            self._parquet = self._parquet or pyarrow.parquet.ParquetWriter(self._file, table.schema)
-            self._parquet.write_table(table)
-            self.rows += len(chunk)
+        table = pyarrow.Table.from_pandas(chunk, preserve_index=False)
+        if chunk.empty:
+            self._empty = table
+            return
+        self._parquet = self._parquet or pyarrow.parquet.ParquetWriter(self._file, table.schema)
+        self._parquet.write_table(table)
+        self.rows += len(chunk)
 
     def close(self) -> None:
         if self._parquet:
             self._parquet.close()
+        elif self._empty is not None:
+            import pyarrow.parquet
+
+            pyarrow.parquet.write_table(self._empty, self._file)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
-from klipsniff.decoding.dump_rows import DumpRow, table_of
-from klipsniff.decoding.row import ROW_FIELDS
 from klipsniff.output.safe import printable
 from klipsniff.output.tables import lines
 from klipsniff.output.text.row_lines import text_value
+from klipsniff.store.dump_rows import DumpRow, DumpRows
+from klipsniff.store.filters.context import Picked
+from klipsniff.store.row import ROW_FIELDS
 
 
 def dump_text(dumped: DumpRow) -> str:
@@ -15,13 +16,17 @@ def dump_text(dumped: DumpRow) -> str:
     return f"{dumped.row.name}{params}{comment}"
 
 
-def dump_lines(chunks: Iterable[list[DumpRow]], format: str) -> Iterator[bytes]:
+def dump_lines(chunks: Iterable[Picked[DumpRows]], format: str) -> Iterator[bytes]:
     heading = f"{'time':>13} {'line':>8}  {'MCU':<20} seq {'kind':<9} message\n"
     header = heading.encode() if format == "text" else lines.header(list(ROW_FIELDS), format)
-    for rows in chunks:
+    for rows, after_gap in chunks:
         yield header
         header = b""
-        yield from ["".join(map(_line, rows)).encode()] if format == "text" else lines.lines(table_of(rows), format)
+        if format != "text":
+            yield from lines.lines(rows.columns(), format)
+            continue
+        gaps = [False] * len(rows) if after_gap is None else after_gap.tolist()
+        yield "".join("--\n" * gap + _line(row) for row, gap in zip(rows.all, gaps, strict=True)).encode()
 
 
 def _line(dumped: DumpRow) -> str:

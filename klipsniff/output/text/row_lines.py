@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import starmap
 
 import numpy as np
 
 from klipsniff.columns import Array, Coded, Hex, distinct_values
-from klipsniff.decoding.objects import Object
-from klipsniff.decoding.rows import Party, Rows
 from klipsniff.output import cells
 from klipsniff.output.cells import Part
 from klipsniff.output.safe import printable
 from klipsniff.output.tables.lines import parts_of
 from klipsniff.printer.printer import Printer
 from klipsniff.protocol.packets import RECOVERED, RETRANSMIT
+from klipsniff.store.chunk import Party, RowObject
+from klipsniff.store.filters.context import Picked
+from klipsniff.store.rows import Rows
 from klipsniff.vocabulary import KINDS
 
 Escape = Callable[[str], str]  # for text that goes inside a string of CSV or JSON
@@ -44,10 +46,10 @@ _SELF_EVIDENT = ("command", "response", "output")
 _DECIMALS = {"°C": 1, "mm": 3, "rpm": 0, None: 3}
 
 
-def _marks(rows: Rows) -> Coded:
+def marks(rows: Rows) -> Coded:
     bits = [
         each.view(np.uint8) << bit
-        for bit, each in enumerate((rows.marked(RETRANSMIT), rows.marked(RECOVERED), rows.inferred()))
+        for bit, each in enumerate((rows.marked(RETRANSMIT), rows.marked(RECOVERED), rows.array("inferred")))
     ]
     return Coded(_MARK_WORDS, bits[0] | bits[1] | bits[2])
 
@@ -80,7 +82,7 @@ def _messages(rows: Rows, escape: Escape = str, with_kind: bool = False) -> Arra
 
 def in_words(rows: Rows, escape: Escape = str) -> list[Part]:
     """Each row, where no column stands beside it to give the kind."""
-    return [_messages(rows, escape, with_kind=True), cells.labels(_marks(rows), lambda words: words and f" {words}")]
+    return [_messages(rows, escape, with_kind=True), cells.labels(marks(rows), lambda words: words and f" {words}")]
 
 
 def payload_comments(rows: Rows, escape: Escape = str) -> Part:
@@ -91,11 +93,11 @@ def comments(rows: Rows, start: str = "", end: str = "") -> list[Part]:
     """What each row's payload means; else its oid's name in the config and its value in real units; else its kind."""
     made = rows.objects
     details = rows.details
-    signals = np.where(details.codes > 0, np.nan, rows.signals())
+    signals = np.where(details.codes > 0, np.nan, rows.array("signal_value"))
     pairs = [(each, valued) for each in made.values for valued in (False, True)]
     codes = np.where(details.codes > 0, len(pairs) + details.codes - 1, 2 * made.codes + ~np.isnan(signals))
 
-    def opening(each: Object | None, valued: bool) -> str:
+    def opening(each: RowObject | None, valued: bool) -> str:
         if not each:
             return ""
         words = f"{each.name} ({each.text})" if each.name else each.text
@@ -103,17 +105,35 @@ def comments(rows: Rows, start: str = "", end: str = "") -> list[Part]:
             words = f"{each.name}: "
         return f"{start}  # {printable(words)}" if words else ""
 
-    def closing(each: Object | None, valued: bool) -> str:
-        return (f" {each.unit}" if valued and each.unit else "") + end if each else ""
+    def closing(each: RowObject | None, valued: bool) -> str:
+        return (f" {printable(each.unit)}" if valued and each.unit else "") + end if each else ""
 
     openings = [*starmap(opening, pairs), *(f"{start}  # {printable(each.comment)}" for each in details.values[1:])]
     closings = [*starmap(closing, pairs), *[end] * (len(details.values) - 1)]
-    scales = np.array([10.0 ** _DECIMALS[each and each.unit] for each in made.values], np.float64)[made.codes]
+    scales = np.array([10.0 ** _DECIMALS.get(each and each.unit, 3) for each in made.values], np.float64)[made.codes]
     return [
         cells.labels(Coded(openings, codes)),
         *cells.reals(np.rint(signals * scales) / scales),
         cells.labels(Coded(closings, codes)),
     ]
+
+
+def timing(rows: Rows, start: str = "", end: str = "") -> list[Part]:
+    """How early a command came, or how long an answer took. `start` and `end` go around the mark of a late one."""
+    lead, reply, trip = (rows.array(name) for name in ("lead_time", "reply_time", "round_trip"))
+    codes = np.select([lead < 0, lead >= 0, reply == reply, trip == trip], [1, 2, 3, 4], 0).astype(np.uint8)
+    ms = np.choose(codes, [lead, -lead, lead, reply, trip]) * 1000
+    scale = np.where(ms < 10, 100, 10)
+    return [
+        cells.labels(Coded(["", f"  {start}[LATE by ", "  (", "  (reply after ", "  (round trip "], codes)),
+        *cells.reals(np.rint(ms * scale) / scale),
+        cells.labels(Coded(["", f" ms]{end}", " ms early)", " ms)", " ms)"], codes)),
+    ]
+
+
+def gap_lines(after_gap: Array | None, rows: slice) -> Part:
+    """As grep puts them between its groups of lines."""
+    return "" if after_gap is None else cells.labels(Coded(["", "--\n"], after_gap[rows].view(np.uint8)))
 
 
 def places(times: Array, lines: Array) -> list[Part]:
@@ -132,14 +152,22 @@ class PartyColumn:
     """The bus, the direction and the node, in a fixed width."""
 
     def __init__(self, printer: Printer) -> None:
-        self._width = 11 + max((len(printable(name)) + 1 for name in printer.names.values()), default=0)
-        self.heading = f"{'bus':<5} {'node':<{self._width}}"
+        self._printer = printer
+
+    @cached_property
+    def _width(self) -> int:
+        """It is fixed only now, since a piped pcapng brings its names with it."""
+        return 11 + max((len(printable(name)) + 1 for name in self._printer.names.values()), default=0)
+
+    @property
+    def heading(self) -> str:
+        return f"{'bus':<5} {'node':<{self._width}}"
 
     def text(self, party: Party) -> str:
         arrow = {"to_node": "host -> ", "from_node": "host <- ", None: ""}[party.direction]
         node = " ".join(printable(str(part)) for part in (party.node, party.name) if part is not None)
         unnamed = {"to_node": "all", "from_node": "?", None: ""}[party.direction]
-        return f"{printable(party.bus):<5} {arrow + (node or unnamed):<{self._width}}"
+        return f"{printable(party.bus or ''):<5} {arrow + (node or unnamed):<{self._width}}"
 
 
 class TextLines:
@@ -150,17 +178,17 @@ class TextLines:
     def header(self) -> bytes:
         return f"{'time':>12} {'line':>8}  {self._party.heading} seq {'kind':<9} message\n".encode()
 
-    def render(self, rows: Rows) -> Iterator[bytes]:
-        for start in range(0, len(rows), cells.ROWS_AT_ONCE):
-            own = rows.take(slice(start, start + cells.ROWS_AT_ONCE))
-            yield cells.closed_up(cells.side_by_side(self._parts(own), len(own)))
+    def render(self, picked: Picked[Rows]) -> Iterator[bytes]:
+        for start in range(0, len(picked.rows), cells.ROWS_AT_ONCE):
+            own = picked.rows.take(place := slice(start, start + cells.ROWS_AT_ONCE))
+            yield cells.closed_up(cells.side_by_side([gap_lines(picked.after_gap, place), *self._parts(own)], len(own)))
 
     def _parts(self, rows: Rows) -> list[Part]:
-        packets = rows.batch.packets
-        (dim, reset, marked) = (_DIM, _RESET, _COLOURS["nak"]) if self._colour else [""] * 3
+        packets = rows.chunk.packets
+        (dim, reset, marked, late) = (_DIM, _RESET, _COLOURS["nak"], _COLOURS["invalid"]) if self._colour else [""] * 4
         keys, codes = distinct_values((rows.party * len(KINDS) + rows.kind) * 17 + packets.seq.take(rows.packet) + 1)
         middles = [
-            self._middle(rows.parties[key // 17 // len(KINDS)], KINDS[key // 17 % len(KINDS)], key % 17 - 1)
+            self._middle(rows.chunk.parties[key // 17 // len(KINDS)], KINDS[key // 17 % len(KINDS)], key % 17 - 1)
             for key in keys.tolist()
         ]
         return [
@@ -168,7 +196,8 @@ class TextLines:
             cells.labels(Coded(middles, codes)),
             _messages(rows),
             reset,
-            cells.labels(_marks(rows), lambda words: words and f"{marked}  {words}{reset}"),
+            cells.labels(marks(rows), lambda words: words and f"{marked}  {words}{reset}"),
+            *timing(rows, late, reset),
             *comments(rows, dim, reset),
             "\n",
         ]

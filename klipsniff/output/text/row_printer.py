@@ -1,87 +1,83 @@
-"""Print decoded rows as they come, for `decode` and `live`."""
+"""Print rows or frames as their chunks come, for `decode` and `live`."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Protocol
 
-from klipsniff.decoding.pipeline import Batch
-from klipsniff.decoding.row import ROW_FIELDS
-from klipsniff.decoding.rows import RowMaker, Rows
-from klipsniff.diagnosis.advice import GET_DICTIONARY
-from klipsniff.diagnosis.undecoded import explain_undecoded
-from klipsniff.diagnosis.words import sentences
-from klipsniff.errors import Warn
+from klipsniff.columns import Coded
 from klipsniff.output.safe import wants_colour
 from klipsniff.output.tables import lines
 from klipsniff.output.text.frame_lines import FrameLines
 from klipsniff.output.text.row_lines import TextLines
-from klipsniff.protocol.packets import NodeKey
+from klipsniff.printer.printer import Printer
+from klipsniff.store.chunk import Chunk
+from klipsniff.store.filters.context import Context, Picked
+from klipsniff.store.question import FrameQuestion, Question
+from klipsniff.store.row import ROW_FIELDS
+from klipsniff.store.rows import Rows
+
+_ROWS_WITH_BYTES = 2048  # at once
 
 
-class DictionaryNotices:
-    """Says which dictionary each node got and, once, how to get one where there is none."""
+class Lines(Protocol):
+    def header(self) -> bytes: ...
 
-    def __init__(self, warn: Warn) -> None:
-        self._warn = warn
-        self._said: set[object] = set()
-
-    def _say(self, about: object, text: str) -> None:
-        if about not in self._said:
-            self._said.add(about)
-            self._warn(text)
-
-    def feed(self, batch: Batch) -> None:
-        lacking: dict[NodeKey, int] = {}
-        for key, rows in batch.rows_by_node.items():
-            if len(undecoded := rows[batch.undecoded[rows]]):
-                lacking[key] = int(undecoded[0])
-            choice = batch.latest_choices.get(key)
-            if choice and choice.inferred:
-                self._say(
-                    (key, choice.source), f"node {key.node}: the names marked as inferred come from no dictionary"
-                )
-            elif choice and choice.source and not choice.own:
-                self._say((key, choice.source), f"node {key.node}: using the dictionary from {choice.source}")
-        for key, row in lacking.items():
-            fact, detail = explain_undecoded(batch.choice(row))
-            advice = "" if fact in self._said else GET_DICTIONARY
-            self._said.add(fact)
-            text = sentences(
-                f"{fact.title.format(who=f'node {key.node}')}.", detail, "Some blocks show as undecoded.", advice
-            )
-            self._say((key, fact), f"{fact.finding and fact.finding.code}: {text}")
+    def of(self, chunk: Chunk) -> Iterable[bytes]: ...
 
 
-class _TableLines:
-    def __init__(self, format: str) -> None:
+class RowLines:
+    def __init__(self, question: Question, printer: Printer, format: str, with_bytes: bool = False) -> None:
+        self._question = question
+        self._context = Context[Rows](question.filter.context)
+        self._text = TextLines(printer, wants_colour(sys.stdout))
         self._format = format
+        self._with_bytes = with_bytes
 
     def header(self) -> bytes:
-        return lines.header(list(ROW_FIELDS), self._format)
+        if self._format == "text":
+            return b"" if self._with_bytes else self._text.header()
+        return lines.header([*ROW_FIELDS, *["bytes"] * self._with_bytes], self._format)
 
-    def render(self, rows: Rows) -> Iterator[bytes]:
-        return lines.lines(rows.columns(), self._format)
+    def of(self, chunk: Chunk) -> Iterator[bytes]:
+        rows = self._question.all_rows(chunk)
+        for picked in self._context.feed(rows, self._question.passes(rows)):
+            if self._with_bytes:
+                yield from self._dissected(picked)
+            elif self._format == "text":
+                yield from self._text.render(picked)
+            else:
+                yield from lines.lines(picked.rows.columns(), self._format)
+
+    def _dissected(self, picked: Picked[Rows]) -> Iterator[bytes]:
+        from klipsniff.output.text.byte_tree import byte_trees
+        from klipsniff.store.dissection import dissections
+
+        if self._format == "text":
+            yield from byte_trees(picked.rows)
+            return
+        for start in range(0, len(picked.rows), _ROWS_WITH_BYTES):
+            rows = picked.rows.take(slice(start, start + _ROWS_WITH_BYTES))
+            parts = [each.parts(field) for each in dissections(rows) for field in each.row_fields]
+            yield from lines.lines(rows.columns() | {"bytes": Coded.of(parts)}, self._format)
+
+
+def lines_for(question: Question, printer: Printer, format: str, frames: bool, with_bytes: bool = False) -> Lines:
+    if frames:
+        return FrameLines(FrameQuestion(question.filter, question.foreign), printer, format)
+    return RowLines(question, printer, format, with_bytes)
 
 
 class RowPrinter:
-    def __init__(self, maker: RowMaker, format: str, frames: bool, warn: Warn) -> None:
-        self._maker = maker
-        self._notices = DictionaryNotices(warn)
-        self._lines: FrameLines | TextLines | _TableLines
-        if frames:
-            self._lines = FrameLines(self._maker, maker.printer, format)
-        else:
-            self._lines = (
-                TextLines(maker.printer, wants_colour(sys.stdout)) if format == "text" else _TableLines(format)
-            )
-        self._header = self._lines.header()
+    def __init__(self, lines: Lines) -> None:
+        self._lines = lines
+        self._has_begun = False
         self.has_printed = False
 
-    def feed(self, batch: Batch) -> None:
-        if len(batch.frames) or len(batch.packets):
-            self._notices.feed(batch)
-            sys.stdout.buffer.write(self._header)
-            self._header = b""
-            for text in self._lines.render(self._maker.rows(batch)):
+    def feed(self, chunk: Chunk) -> None:
+        if chunk.outline.frames or chunk.outline.rows:
+            sys.stdout.buffer.write(b"" if self._has_begun else self._lines.header())
+            self._has_begun = True
+            for text in self._lines.of(chunk):
                 self.has_printed = True
                 sys.stdout.buffer.write(text)
             sys.stdout.flush()

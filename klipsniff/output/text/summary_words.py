@@ -14,7 +14,7 @@ from klipsniff.diagnosis.words import NO_CAN, bit_rate, duration, listed, plural
 from klipsniff.vocabulary import INFERRED
 
 if TYPE_CHECKING:
-    from klipsniff.decoding.rows import Party
+    from klipsniff.store.chunk import Party
 
 
 TRY_FIRST = "Try first"
@@ -301,5 +301,5 @@ def dictionary_lines(summary: Summary) -> list[str]:
 
 def party_words(party: Party) -> str:
     if party.direction is None:
-        return party.bus
+        return party.bus or ""
     return f"{'to' if party.direction == 'to_node' else 'from'} {node_label(party.node, party.name) or 'nodes'}"

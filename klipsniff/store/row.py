@@ -8,7 +8,7 @@ from typing import Any
 class Row:
     """One row of `klipsniff decode`. docs/commands.md says what each field means."""
 
-    # A new field goes last, with a default, and `Rows.columns` works it out.
+    # A new field goes last, with a default, and `_COLUMNS` in rows.py works it out.
     time: float | None
     line: int
     bus: str | None
@@ -27,6 +27,10 @@ class Row:
     signal_value: float | None = None
     signal_unit: str | None = None
     detail: dict[str, Any] | None = None
+    lead_time: float | None = None
+    block: int | None = None
+    round_trip: float | None = None
+    reply_time: float | None = None
 
 
 ROW_FIELDS = {each.name: each.type for each in fields(Row)}

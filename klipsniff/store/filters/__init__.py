@@ -1,0 +1,1 @@
+"""Which rows a user asked for: the flags, and the language of --where."""

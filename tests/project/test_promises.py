@@ -186,3 +186,13 @@ def test_a_flight_recorder_folder_of_format_3_may_have_no_frames():
     result = analyze(STORED / "flight-3")
     assert (result["verdict"]["cause"], result["failures"][0]["log_line"]) == ("host_stalled", 131)
     assert json.loads((STORED / "flight-3" / "findings.json").read_text())["format"] == 3
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_annotated_pcapng(version):
+    rows = decode(STORED / f"annotated-{version}.pcapng", "--no-cache")
+    assert (rows[0]["line"], rows[-1]["line"]) == (10226, 10232)
+    if version == 2:
+        step = next(row for row in rows if row["name"] == "queue_step")
+        assert (step["node_name"], step["object_name"], step["lead_time"] < -0.3) == ("EBBCan", "extruder", True)
+        assert "Timer too close" in [row["params"].get("static_string_id") for row in rows]

@@ -8,9 +8,12 @@ import numpy as np
 
 from klipsniff import __version__
 from klipsniff.columns import Array, Coded
+from klipsniff.decoding.enclosure import Json, packed
 from klipsniff.diagnosis.observations import Source
 from klipsniff.diagnosis.summary import Summary
+from klipsniff.errors import MAX_PACKET_BYTES
 from klipsniff.output import cells
+from klipsniff.output.interchange.enclosures import head_documents, row_documents
 from klipsniff.output.safe import printable
 from klipsniff.output.text.frame_lines import Completions
 from klipsniff.output.text.summary_words import party_words
@@ -45,13 +48,26 @@ def _block(kind: int, body: bytes, options: bytes) -> bytes:
     return b"".join((struct.pack("<I", kind), size, body, options, bytes(4), size))
 
 
+def _enclosure(document: Json) -> bytes:
+    """Nothing, in the rare case that it is too large for a block."""
+    body = _padded(packed(document))
+    size = struct.pack("<I", 12 + len(body))
+    return (
+        b"".join((struct.pack("<I", pcap.ENCLOSURE_BLOCK), size, body, size))
+        if len(body) < MAX_PACKET_BYTES - 12
+        else b""
+    )
+
+
 def write_pcapng(file: IO[bytes], store: Store, question: Question, cut: Cut, extent: Extent) -> int:
     """Returns the number of frames."""
     writer = _Writer(file, store.outcome.summary, store.inputs.origin, extent)
+    file.writelines(map(_enclosure, head_documents(store, cut, extent)))
     count = 0
     for chunk in filter(cut.reaches, store.chunks()):
         rows = question.all_rows(chunk)
         rows = rows.take(cut.packets(chunk)[rows.packet])
+        file.writelines(map(_enclosure, row_documents(rows, extent)))
         writer.write(frames := FrameRows(rows).take(cut.frames(chunk)))
         count += len(frames)
     return count

@@ -12,7 +12,7 @@ from klipsniff.vocabulary import NO_SIGNALS, TABLE_FORMATS, TABLES
 if TYPE_CHECKING:
     from klipsniff.cli.shared.setup import Setup
 
-_OF_FRAMES = ("pcapng",)
+_OF_FRAMES = ("pcapng", "log", "asc")
 _FORMATS = (*TABLE_FORMATS, *_OF_FRAMES)
 
 

@@ -196,3 +196,10 @@ def test_an_annotated_pcapng(version):
         step = next(row for row in rows if row["name"] == "queue_step")
         assert (step["node_name"], step["object_name"], step["lead_time"] < -0.3) == ("EBBCan", "extruder", True)
         assert "Timer too close" in [row["params"].get("static_string_id") for row in rows]
+
+
+@pytest.mark.parametrize("suffix", ["log", "asc"])
+def test_a_thinned_cut_of_format_1(suffix):
+    given = STORED / f"cut-1.{suffix}", "--dict", STORED / "flight-1" / "node-5.dict"
+    assert {(row["bus"], row["name"]) for row in decode(*given)} >= {("can0", "get_clock"), ("can0", "queue_step")}
+    assert (analyze(*given)["verdict"]["title"], analyze(*given)["findings"]) == ("No verdict on chosen messages", [])

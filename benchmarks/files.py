@@ -4,6 +4,7 @@ import argparse
 import compileall
 import itertools
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -32,6 +33,7 @@ Command = list[str | Path]
 class Job(NamedTuple):
     commands: list[Command]
     rival: str = ""
+    is_second: bool = False  # it finds the store that the job before it left
 
 
 class Cost(NamedTuple):
@@ -40,7 +42,9 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def measure(commands: list[Command], home: Path) -> Cost:
+def measure(commands: list[Command], home: Path, is_second: bool = False) -> Cost:
+    if not is_second:
+        shutil.rmtree(home / "klipsniff" / "stores", ignore_errors=True)
     began, cpu, peak = time.perf_counter(), 0.0, 0
     for command in commands:
         environment = os.environ | {"XDG_CACHE_HOME": str(home)}
@@ -66,12 +70,11 @@ def jobs(folder: Path, klipper: Path | None) -> dict[str, Job]:
     mid_print = inputs.write(folder / "mid-print", inputs.frames(10, connects=False))
     found = {"python-can reading": Job([[sys.executable, "-c", BASELINE, log]])}
     if klipper:
-        peer: Command = [sys.executable, klipper / "scripts" / "parsecandump.py", clean]
-        nodes = (("108", "lab-a.dict"), ("10a", "lab-b.dict"))
-        found[PEER] = Job([[*peer, can_id, inputs.CAPTURES / name] for can_id, name in nodes])
+        found[PEER] = peer(klipper, clean)
     if klipper and (python := os.environ.get("GRAPHSTATS_PYTHON")):  # it needs a matplotlib older than 3.9
         found[LOG_PEER] = Job([[python, klipper / "scripts" / "graphstats.py", klippy_log, "-o", folder / "load.png"]])
     found |= {name: Job([command], PEER) for name, command in every_way(clean, folder).items()}
+    found |= questions(clean, folder)
     found["open_capture().messages"] = Job([[sys.executable, "-c", TABLE, clean]])
     for job, (name, path) in itertools.product(("analyze", "decode"), variants.items()):
         found[f"{job}, {name}"] = Job([[*KLIPSNIFF, job, path]], job)
@@ -91,6 +94,25 @@ def jobs(folder: Path, klipper: Path | None) -> dict[str, Job]:
         "--help": Job([[*KLIPSNIFF, "--help"]]),
         "decode, 300 frames": Job([[*KLIPSNIFF, "decode", small]]),
     }
+
+
+def peer(klipper: Path, capture: Path) -> Job:
+    script: Command = [sys.executable, klipper / "scripts" / "parsecandump.py", capture]
+    nodes = (("108", "lab-a.dict"), ("10a", "lab-b.dict"))
+    return Job([[*script, can_id, inputs.CAPTURES / name] for can_id, name in nodes])
+
+
+def questions(capture: Path, folder: Path) -> dict[str, Job]:
+    """Each of the first two selects rows in every chunk, so that none can be passed over."""
+    ask: Command = [*KLIPSNIFF, "decode", capture, "--where"]
+    later: dict[str, Command] = {
+        "second question": [*ask, "name == queue_step and lead_time < 100ms and count > 50"],
+        "another, by name": [*ask, "name == clock and reply_time > 5ms"],
+        "another, by time": [*ask, "time > 1000 and time < 1001"],
+        "plot, from the store": [*KLIPSNIFF, "plot", capture, "-o", folder / "overview.png"],
+    }
+    first = {"first question": Job([later["second question"]], "analyze")}
+    return first | {name: Job([command], PEER, is_second=True) for name, command in later.items()}
 
 
 def config(folder: Path) -> Command:
@@ -113,17 +135,28 @@ def every_way(capture: Path, folder: Path, *options: str | Path) -> dict[str, Co
     return {name: [*KLIPSNIFF, *arguments, *options] for name, arguments in ways.items()}
 
 
-def long_runs(folder: Path) -> Iterator[tuple[str, Command]]:
-    for words, connects, options in (("config", True, config(folder)), ("inferring", False, ["--no-cache"])):
-        capture = inputs.write(folder / "long", inputs.frames(100, connects))
-        yield from ((f"{name}, {words}", command) for name, command in every_way(capture, folder, *options).items())
-    samples = inputs.write(folder / "long", inputs.accelerometer(3600))
-    export: Command = ["export", samples, "--config", inputs.CAPTURES / "toolhead.cfg", "--table", "signals"]
-    yield "export, an hour of samples", [*KLIPSNIFF, *export, "-o", folder / "signals.csv"]
+def long_jobs(folder: Path, klipper: Path | None, every: bool) -> Iterator[dict[str, Job]]:
+    """Each set has an input of its own, which takes the place of the last."""
+    capture = inputs.write(folder / "long", inputs.frames(100))
+    peers = {PEER: peer(klipper, capture)} if klipper else {}
+    yield peers | {"analyze": Job([[*KLIPSNIFF, "analyze", capture]], PEER)} | questions(capture, folder)
+    if not every:
+        return
+    yield {f"{name}, config": Job([each]) for name, each in every_way(capture, folder, *config(folder)).items()}
+    inputs.write(capture, inputs.frames(100, connects=False))
+    yield {f"{name}, inferring": Job([each]) for name, each in every_way(capture, folder, "--no-cache").items()}
+    inputs.write(capture, inputs.accelerometer(3600))
+    export: Command = ["export", capture, "--config", inputs.CAPTURES / "toolhead.cfg", "--table", "signals"]
+    yield {"export, an hour of samples": Job([[*KLIPSNIFF, *export, "-o", folder / "signals.csv"]])}
 
 
-def show(name: str, cost: Cost, remark: str = "") -> None:
-    print(f"{name:32} {cost.wall:7.2f} {cost.cpu:7.2f} {cost.megabytes:5.0f}  {remark}".rstrip(), flush=True)
+def run(work: dict[str, Job], folder: Path, count: int) -> None:
+    rounds = [{name: measure(job.commands, folder, job.is_second) for name, job in work.items()} for _ in range(count)]
+    costs = {job: Cost(*map(statistics.median, zip(*(each[job] for each in rounds), strict=True))) for job in work}
+    for name, cost in costs.items():
+        rival = work[name].rival
+        remark = f"{costs[rival].cpu / cost.cpu:.2f} times as fast as {rival}" if rival in costs else ""
+        print(f"{name:32} {cost.wall:7.2f} {cost.cpu:7.2f} {cost.megabytes:5.0f}  {remark}".rstrip(), flush=True)
 
 
 def main() -> None:
@@ -131,24 +164,19 @@ def main() -> None:
     parser.add_argument("--klipper", type=Path, help="a Klipper checkout, for its parsecandump.py and graphstats.py")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--long", action="store_true", help="also read 12 million frames, once; needs 8 GB of disk")
+    parser.add_argument("--questions", action="store_true", help="only the questions to 12 million frames")
     options = parser.parse_args()
     compileall.compile_dir(Path(klipsniff.__file__).parent, quiet=1)  # as pip does when it installs
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        work = jobs(folder, options.klipper)
-        rounds = [{name: measure(job.commands, folder) for name, job in work.items()} for _ in range(options.rounds)]
-        print(f"1.2 million frames; median of {options.rounds} rounds; ratios are of CPU time")
-        print(f"{'':32} {'wall s':>7} {'CPU s':>7} {'MB':>5}")
-        costs = {job: Cost(*map(statistics.median, zip(*(each[job] for each in rounds), strict=True))) for job in work}
-        for job, (_, rival) in work.items():
-            show(
-                job,
-                costs[job],
-                f"{costs[rival].cpu / costs[job].cpu:.2f} times as fast as {rival}" if rival in costs else "",
-            )
-        print("12 million frames, once\n" * options.long, end="")
-        for job, command in long_runs(folder) if options.long else ():
-            show(job, measure([command], folder))
+        print(f"{'Ratios are of CPU time.':32} {'wall s':>7} {'CPU s':>7} {'MB':>5}")
+        if not options.questions:
+            print(f"1.2 million frames; median of {options.rounds} rounds")
+            run(jobs(folder, options.klipper), folder, options.rounds)
+        if options.long or options.questions:
+            print("12 million frames, once")
+            for work in long_jobs(folder, options.klipper, every=options.long):
+                run(work, folder, 1)
 
 
 if __name__ == "__main__":

@@ -18,10 +18,11 @@ from klipsniff.printer.printer import Printer
 from klipsniff.protocol.dictionary import Dictionary
 from klipsniff.protocol.link.link import Link
 from klipsniff.protocol.messages import MessageDecoder, Messages
-from klipsniff.protocol.packets import AFTER_HOLE, IN_ORDER, RETRANSMIT, Kind, Moment, NodeKey, Packets
+from klipsniff.protocol.packets import AFTER_HOLE, IN_ORDER, RETRANSMIT, Kind, LinkEvent, Moment, NodeKey, Packets
 from klipsniff.protocol.reassembly import Reassembled, Reassembler
 from klipsniff.sources.capture import FrameSource
 from klipsniff.sources.frames import Extent, Frames
+from klipsniff.sources.joins import Seams
 
 _MOST_FRAMES = 80_000  # in a batch
 
@@ -43,6 +44,7 @@ class Batch(Reassembled):
     ended: bool
     object_map: ObjectMap
     details: Details  # of the payloads
+    after_joins: list[int]  # each node's first message in a later part of a joined capture
     # By message, or NaN. The meters fill these in.
     lead: Array
     signal: Array  # its value in real units
@@ -115,6 +117,7 @@ class Pipeline:
         self._reassembler = Reassembler()
         self._decoder = MessageDecoder()
         self._links: dict[NodeKey, Link] = {}
+        self._packet_seams, self._message_seams = Seams(self.origin), Seams(self.origin)
         self.nodes: dict[NodeKey, int] = {}  # each with the uuid that the capture last showed for it
         self.objects = objects
         self._payloads = PayloadReader(printer, objects.parts)
@@ -145,9 +148,7 @@ class Pipeline:
             if is_thinned:  # the sequence numbers say nothing, and any commands may lie between two blocks
                 packets.marks[rows[~packets.from_node[rows]]] |= IN_ORDER | AFTER_HOLE
                 continue
-            if key not in self._links:
-                self._links[key] = Link(key)
-            self._links[key].mark(packets, rows, events)
+            self._follow_link(key, packets, rows, events)
         if ended:
             for link in self._links.values():
                 link.finish(events)
@@ -162,6 +163,10 @@ class Pipeline:
         object_map = self.objects.feed(messages, packets, self.nodes, is_thinned)
         gaps = _after_unseen_commands(packets, undecoded)
         details = self._payloads.feed(messages, packets, object_map, choices, chosen, gaps)
+        after_joins = []
+        if origin.joins:
+            places = packets.node_numbers()[messages.packet], packets.line[messages.packet]
+            after_joins = np.flatnonzero(self._message_seams.among(*places)).tolist()
         decoded = messages, undecoded, chosen, choices, rows_by_node, self.resolver.choices
         return Batch(
             run.frames,
@@ -173,6 +178,21 @@ class Pipeline:
             ended,
             object_map,
             details,
+            after_joins,
             np.full(len(messages), np.nan, np.float64),
             np.full(len(messages), np.nan, np.float64),
         )
+
+    def _follow_link(self, key: NodeKey, packets: Packets, rows: Array, events: list[LinkEvent]) -> None:
+        seams = []
+        if self.origin.joins:
+            seams = np.flatnonzero(self._packet_seams.among(packets.node_numbers()[rows], packets.line[rows])).tolist()
+        for is_after_join, part in enumerate(np.split(rows, seams)):
+            if is_after_join and key in self._links:
+                self._links.pop(key).finish(events)
+            if key not in self._links:
+                self._links[key] = Link(key)
+            if len(part):
+                self._links[key].mark(packets, part, events)
+            if is_after_join:
+                packets.marks[part[0]] |= AFTER_HOLE

@@ -49,7 +49,8 @@ class CapturePart:
         if not subject:
             return limits
         board = self.records.nodes.get(subject.symptom.key)
-        if board and not board.name and board.uuid:
+        is_before_a_join = any(each.line > subject.symptom.start.line for each in meters.origin.joins)
+        if board and not board.name and board.uuid and not is_before_a_join:  # the uuid is that of the last part
             limits.append(
                 f"{subject.symptom.who} has the uuid {board.uuid}. Add `--config printer.cfg` to see its name."
             )

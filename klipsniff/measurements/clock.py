@@ -134,10 +134,11 @@ class Clocks:
         """Also gives, at each reading, how far the node's clock has run ahead."""
         messages = batch.messages
         tables = {key: ClockMap(self.nodes[key].trusted_anchor) for key in batch.rows_by_node}
-        # A row, then a clock value, or -1 for a request, or -2 for a connect.
+        # A row, then a clock value, or -1 for a request, or -2 for a connect or a join.
         steps = [(row, -1) for (row,) in messages.each("get_clock")] + list(messages.each("clock", "clock"))
         if any(event.what is LinkEventKind.CONNECT for event in batch.events):
             steps += [(row, -2) for row, offset in messages.each("identify", "offset") if offset == 0]
+        steps += [(row, -2) for row in batch.after_joins]
         offsets = []
         steps.sort()
         places = batch.places(np.array([row for row, _ in steps], np.intp))

@@ -37,6 +37,7 @@ class RunState:
         ]
         steps += [(row, "") for name in ("reset", "clear_shutdown", "starting") for (row,) in messages.each(name)]
         steps += [(row, "") for row, is_shutdown in messages.each("config", "is_shutdown") if not is_shutdown]
+        steps += [(row, "") for row in batch.after_joins]
         if not steps and not self.stopped:
             return running, []
         owners = batch.owners

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from klipsniff.columns import Array, group_rows
 from klipsniff.sources.frames import JUMP_SECONDS, Frames, Join, Origin
 
 _MOST_JOINS = 10_000
@@ -34,3 +35,19 @@ class Joiner:
             joins.append(Join(line, round(shift - step, 6)))
         elif shift > before and abs(shift - before - step) < JUMP_SECONDS and line == joins[-1].line + 1:
             joins.append(Join(line, before))  # one frame had a damaged timestamp
+
+
+class Seams:
+    """Finds each node's first row after a join. What was known of its link and its clock no longer holds there."""
+
+    def __init__(self, origin: Origin) -> None:
+        self._joins = origin.joins
+        self._passed: dict[int, int] = {}  # by node: how many joins
+
+    def among(self, nodes: Array, lines: Array) -> Array:
+        is_first = np.zeros(len(lines), bool)
+        passed = np.array([each.line for each in self._joins], np.int64).searchsorted(lines, "right")
+        for node, rows in group_rows(nodes):
+            is_first[rows] = np.diff(passed[rows], prepend=self._passed.get(node, 0)) > 0
+            self._passed[node] = int(passed[rows[-1]])
+        return is_first

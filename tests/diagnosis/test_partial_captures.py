@@ -5,7 +5,7 @@ import random
 import pytest
 from simulation import Printer
 from support import CAPTURES, alarms, analyze, decode, klipsniff, sample, seeds, text_of, told
-from wire import Frame, frames_of, save, since
+from wire import Frame, frames_of, save, shifted, since
 
 DICTIONARIES = ("--dict", CAPTURES / "lab-a.dict", "--dict", CAPTURES / "lab-b.dict")
 
@@ -65,6 +65,15 @@ def test_two_captures_in_one_file(tmp_path):
     result = of_text(tmp_path, frames_of("short") + frames_of("reordered-by-kernel"))
     assert alarms(result) == {"frames_reordered": 4}
     assert "line 9875" in result["notes"][0]
+
+
+@pytest.mark.parametrize("start", [9, 12.5, 14])
+def test_the_later_part_of_a_joined_capture_starts_afresh(tmp_path, start):
+    """It has no connect, so nothing but the join shows that its clocks and its sequence numbers are others."""
+    later = since(frames_of("short"), start)
+    capture = save(tmp_path / "capture", [*frames_of("short"), *shifted(later, -start)])
+    assert analyze(capture)["findings"] == []
+    assert decode(capture, "--where", "lead_time < 0 or retransmit") == []
 
 
 def test_joined_captures_are_kept_apart_in_time(tmp_path):

@@ -25,6 +25,13 @@ _FRAME = re.compile(rf"(?<![\w.]){_ID}(?:#|\s+\[[0-8]\])(?P<data>(?:[ .]*[0-9a-f
 _AROUND_FRAMES = re.compile(r"cansend\s+\S+|[\s,;>$`'\"]")
 _DECORATION = re.compile(r"\bb(?=['\"])|\\x|\b0x|(?<=[0-9a-f])h\b|[\s,;:.>$`'\"()\[\]{}-]", re.I)
 _SINGLE_DIGIT = re.compile(r"\b0x([0-9a-f])\b", re.I)
+_PYTHON_BYTES = re.compile(r"(?:bytearray\()?b(['\"])([ -~]*)\1\)?")
+_ESCAPE = re.compile(r"\\x([0-9a-fA-F]{2})|\\(.)")
+_CONTROLS = {"n": "\n", "r": "\r", "t": "\t"}
+# As Wireshark, xxd and hexdump -C write it: an offset, the bytes, and those as text.
+_HEX_DUMP = re.compile(
+    r"0[0-9a-f]{2,6}0(?:: |  +)(?P<hex>(?:[0-9a-f]{2} ?){1,8}(?: ?(?:[0-9a-f]{2} ?){1,8})?)(?= |\s*$)", re.I
+)
 _HEX = re.compile(r"(?:[0-9a-f]{2})*", re.I)
 _FEWEST_BYTES = 5  # of a block
 _MOST_BARE_BYTES = 1 << 20
@@ -85,5 +92,11 @@ def _frames_in(text: str) -> list[tuple[int, int, bytes]]:
 
 
 def _bare_bytes(text: str) -> bytes | None:
+    if literal := _PYTHON_BYTES.fullmatch(text.strip()):
+        return _ESCAPE.sub(
+            lambda match: _CONTROLS.get(match[2], match[2]) or chr(int(match[1], 16)), literal[2]
+        ).encode("latin-1")
+    if dump := _HEX_DUMP.match(text):
+        text = dump["hex"]
     words = _DECORATION.sub(" ", _SINGLE_DIGIT.sub(r"0x0\1", text)).split()
     return bytes.fromhex("".join(words)) if all(map(_HEX.fullmatch, words)) else None

@@ -24,6 +24,8 @@ class DictionaryNotices:
         for key in batch.rows_by_node:
             choice = batch.latest_choices.get(key)
             if choice and choice.inferred:
+                if choice.refused:
+                    yield (key, choice.refused), f"node {key.node}: {explain_undecoded(choice)[1]}"
                 yield (key, choice.source), f"node {key.node}: the names marked as inferred come from no dictionary"
             elif choice and choice.source and not choice.own:
                 yield (key, choice.source), f"node {key.node}: using the dictionary from {choice.source}"

@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 from klipsniff.errors import FilterError
 from klipsniff.store.filters.conditions import COMPARISONS, AllOf, AnyOf, Comparison, Condition, Name, Not, Search, Test
+from klipsniff.store.row import ROW_FIELDS
+from klipsniff.vocabulary import DIRECTIONS, KINDS
 
 _TOKEN = re.compile(
     r"""(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
@@ -22,7 +24,8 @@ _TOKEN = re.compile(
     re.S,
 )
 _NUMBER = re.compile(
-    r"(?P<sign>[+-]?)(?:0x(?P<hex>[0-9a-f]{1,32})|(?P<decimal>\d{1,40}\.?\d{0,40}|\.\d{1,40})(?P<unit>s|ms|us|µs)?)",
+    r"(?P<sign>[+-]?)(?:0x(?P<hex>[0-9a-f]{1,32})"
+    r"|(?P<decimal>(?:\d{1,40}\.?\d{0,40}|\.\d{1,40})(?:e[+-]?\d{1,2})?)(?P<unit>s|ms|us|µs)?)",
     re.I | re.A,
 )
 _NAME = re.compile(r"[^\W\d]\w*(?:\.\w+)*")
@@ -37,6 +40,9 @@ _STRAYS = {
     "*": 'for a part of a text, write: name contains "part"',
     **dict.fromkeys("\"'", "this quotation mark is never closed"),
 }
+# A test of these with any other value could never hold.
+_CHOICES = {"kind": KINDS, "direction": DIRECTIONS}
+_NUMBER_FIELDS = {name for name, kind in ROW_FIELDS.items() if kind in (int, int | None, float | None)}
 _MOST_DEPTH = 50
 _LONGEST = 20_000
 
@@ -67,6 +73,15 @@ def _tokens(text: str) -> list[_Token]:
         tokens.append(_Token(match.lastgroup or "", match[0], position))
         position = match.end()
     return [*tokens, _Token("end", "", len(text.rstrip()) + 1)]
+
+
+def _number_in(text: str) -> int | float | None:
+    if not (number := _NUMBER.fullmatch(text)):
+        return None
+    size = Decimal(int(number["hex"], 16) if number["hex"] else number["decimal"])
+    size = size.scaleb(_UNITS[(number["unit"] or "").lower()])
+    value = int(size) if size == size.to_integral_value() else float(size)
+    return -value if number["sign"] == "-" else value
 
 
 class _Parser:
@@ -134,39 +149,54 @@ class _Parser:
         name = Name(self._tokens.pop().text, token.position)
         if (sign := self._next.meaning) in COMPARISONS:
             self._tokens.pop()
-            return Comparison(name, sign, (self._value(),))
+            return Comparison(name, sign, (self._value(name),))
         if self._takes("contains"):
             return Search(name, re.compile(re.escape(self._value_as_text())))
         if self._takes("matches"):
             return Search(name, self._pattern())
         if self._next.meaning == "not" and self._tokens[-2].meaning == "in":
             del self._tokens[-2:]
-            return AllOf(tuple(Comparison(name, "!=", (each,)) for each in self._set()))
-        return Comparison(name, "==", self._set()) if self._takes("in") else Test(name)
+            values, ranges = self._set(name)
+            outside = (AnyOf((Comparison(name, "<", (low,)), Comparison(name, ">", (high,)))) for low, high in ranges)
+            return AllOf((*(Comparison(name, "!=", (each,)) for each in values), *outside))
+        if not self._takes("in"):
+            return Test(name)
+        values, ranges = self._set(name)
+        inside = (AllOf((Comparison(name, ">=", (low,)), Comparison(name, "<=", (high,)))) for low, high in ranges)
+        return AnyOf((Comparison(name, "==", tuple(values)), *inside))
 
-    def _set(self) -> tuple[int | float | str, ...]:
+    def _set(self, name: Name) -> tuple[list[int | float | str], list[tuple[float, float]]]:
+        """Its single values, and its ranges such as 1..5."""
         opening = self._next
         if not self._takes("{"):
             raise self._mistake("expected a list here, such as {ack, nak}")
-        values = [self._value()]
-        while not self._takes("}"):
-            if self._next.kind == "end":
-                raise self._mistake("this bracket is never closed", opening)
-            self._takes(",")
-            values.append(self._value())
-        return tuple(values)
+        values: list[int | float | str] = []
+        ranges: list[tuple[float, float]] = []
+        while not (values or ranges) or not self._takes("}"):
+            if values or ranges:
+                if self._next.kind == "end":
+                    raise self._mistake("this bracket is never closed", opening)
+                self._takes(",")
+            match [_number_in(each) for each in self._next.text.split("..")]:
+                case [int() | float() as low, int() | float() as high]:
+                    ranges.append((low, high))
+                    self._tokens.pop()
+                case _:
+                    values.append(self._value(name))
+        return values, ranges
 
-    def _value(self) -> int | float | str:
-        number = _NUMBER.fullmatch(self._next.text)
+    def _value(self, name: Name) -> int | float | str:
+        token = self._next
         text = self._value_as_text()
-        if not number:
-            return text
-        unit = (number["unit"] or "").lower()
-        if not unit and self._next.kind == "word" and self._next.text in _UNITS:
-            unit = self._tokens.pop().text
-        size = Decimal(int(number["hex"], 16) if number["hex"] else number["decimal"]).scaleb(_UNITS[unit])
-        value = int(size) if size == size.to_integral_value() else float(size)
-        return -value if number["sign"] == "-" else value
+        has_unit = self._next.kind == "word" and self._next.text in _UNITS
+        unit = self._tokens.pop().text if has_unit and _number_in(token.text + self._next.text) is not None else ""
+        number = _number_in(token.text + unit)
+        if number is None and name.text in _NUMBER_FIELDS:
+            hint = "; for a board's name, write node_name" if name.text == "node" else ""
+            raise self._mistake(f"`{name.text}` is a number{hint}", token)
+        if text not in _CHOICES.get(name.text, [text]):
+            raise self._mistake(f"`{name.text}` is one of {', '.join(_CHOICES[name.text])}", token)
+        return text if number is None else number
 
     def _value_as_text(self) -> str:
         if self._next.kind not in ("word", "text"):

@@ -38,7 +38,7 @@ class Settings:
     infer: bool = True
     bitrate: int | None = None
     for_sharing: bool = False  # leave out whatever could be private
-    every_stats_field: bool = False  # of a log, and not only those that the diagnosis needs
+    log_in_full: bool = False  # with its text and every field of its Stats lines
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
 
         printer.redactor = Redactor.for_this_machine(found.private_names)
     if log:
-        printer.read_log(log, None if settings.klippy_log else found.log_name, settings.every_stats_field)
+        printer.read_log(log, None if settings.klippy_log else found.log_name, settings.log_in_full)
     if settings.config:
         printer.read_config(settings.config, warn)
         if not printer.names:

@@ -8,7 +8,7 @@ import pytest
 from klipsniff.sources.capture import FileSource, FrameSource
 from klipsniff.sources.frames import Origin
 
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support", "pages")
 
 
 def pytest_make_parametrize_id(val):
@@ -54,6 +54,17 @@ def browser(tmp_path):
     options.set_capability("goog:loggingPrefs", {"performance": "ALL", "browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
         yield driver
+
+
+@pytest.fixture(params=["view", "report"])
+def page(request, browser, tmp_path):
+    """The explorer, over each of its two back ends."""
+    from pages import Page
+
+    with contextlib.ExitStack() as stack:
+        yield Page(browser, request.param, tmp_path, stack)
+        # A filter with a mistake is answered with 400.
+        assert [each for each in browser.get_log("browser") if "status of 400" not in each["message"]] == []
 
 
 @pytest.fixture

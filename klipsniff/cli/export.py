@@ -99,6 +99,8 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
         else:
             for name, piece in tables.pieces(paths):
                 writers[name].write(name, piece)
+        if (unfiltered := sorted(OF_THE_ANALYSIS & paths.keys())) and options.where:
+            warn(f"--where chooses rows, so it does not apply to the {' and '.join(unfiltered)} table")
         if options.table and "signals" in paths and store:
             lacking = "no signal passes the filters" if store.chunk(len(store.outlines) - 1).channels else NO_SIGNALS
             for note in store.notes if writers["signals"].rows else [lacking]:
@@ -111,12 +113,16 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
 def _export_frames(setup: "Setup", format: str, path: Path) -> None:
     from klipsniff.cli.shared.destinations import announce
     from klipsniff.diagnosis.words import plural
-    from klipsniff.output.interchange.cuts import write_frames
+    from klipsniff.output.interchange.cuts import extent_of, write_frames
+    from klipsniff.store.cuts import Cut, Decoded
     from klipsniff.store.question import Question
 
     with setup.writing(path) as file:
         store = setup.needed_store()
-        count = write_frames(file, format, store, Question.to(store, setup.filter))
+        question = Question.to(store, setup.filter)
+        cut = Cut(None if setup.filter.takes_all else question.by_chunk(store.chunks()))
+        capture = Decoded(setup.inputs, store.outcome.summary, store.chunks)
+        count = write_frames(file, format, capture, cut, extent_of(setup.filter))
         setup.warn_of_input()
         if not count:
             raise KlipsniffError("no row passes the filters, so there is nothing to write")

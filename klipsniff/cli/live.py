@@ -7,6 +7,7 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from klipsniff.cli.shared.options import (
     Commands,
@@ -19,6 +20,11 @@ from klipsniff.cli.shared.options import (
     warn,
 )
 from klipsniff.errors import KlipsniffError
+
+if TYPE_CHECKING:
+    from klipsniff.cli.shared.setup import Setup
+    from klipsniff.sources.capture import FrameSource
+    from klipsniff.sources.live import Pacer
 
 _FLIGHT_LIMITS = {"before": 60.0, "after": 5.0, "keep": 20, "keep_mb": 200.0}
 
@@ -43,13 +49,8 @@ def add_command(commands: Commands) -> None:
         "live --replay mycanlog --speed 2",
     )
     parser.add_argument("channel", nargs="?", metavar="CHANNEL", help="default: python-can's configuration, else can0")
-    parser.add_argument(
-        "--interface", metavar="NAME", help="a python-can interface (default: its configuration, else socketcan)"
-    )
-    parser.add_argument("--duration", type=number(0.001), metavar="SECONDS", help="stop after this long")
+    add_bus_options(parser)
     parser.add_argument("--write", type=Path, metavar="FILE", help="record every frame, in candump's log format")
-    parser.add_argument("--replay", metavar="CAPTURE", help="play a capture, and open no bus")
-    parser.add_argument("--speed", type=_speed, metavar="FACTOR", help="of the replay: a number, or max (default: 1)")
     add_row_format(parser, None, "print decoded rows (default: a dashboard on a terminal, else text)")
     parser.add_argument("--quiet", action="store_true", help="print only the findings and the verdict")
     group = parser.add_argument_group("flight recorder")
@@ -62,6 +63,41 @@ def add_command(commands: Commands) -> None:
     add_flight_limits(group)
     add_filters(parser)
     add_knowledge(parser)
+
+
+def add_bus_options(parser: Parser) -> None:
+    parser.add_argument(
+        "--interface", metavar="NAME", help="a python-can interface (default: its configuration, else socketcan)"
+    )
+    parser.add_argument("--duration", type=number(0.001), metavar="SECONDS", help="stop listening after this long")
+    parser.add_argument("--replay", metavar="CAPTURE", help="play a capture, and open no bus")
+    parser.add_argument("--speed", type=_speed, metavar="FACTOR", help="of the replay: a number, or max (default: 1)")
+
+
+def check_bus_options(options: argparse.Namespace) -> None:
+    if options.replay and (options.channel or options.interface):
+        raise KlipsniffError("--replay opens no bus, so leave out the channel and --interface")
+    if options.speed and not options.replay:
+        raise KlipsniffError("--speed applies only to --replay")
+
+
+def open_bus(
+    options: argparse.Namespace, pacer: "Pacer", patience: float, stack: contextlib.ExitStack, is_service: bool = False
+) -> tuple["Setup", "FrameSource"]:
+    """The bus comes first: while the rest is loaded, klippy may be connecting."""
+    from klipsniff.live import watch as watching
+    from klipsniff.sources.live import ReplaySource
+
+    if not options.replay:
+        address = options.interface, options.channel, options.bitrate
+        bus = stack.enter_context(watching.listening(*address, pacer, patience, warn, is_service))
+    from klipsniff.cli import live_parts
+    from klipsniff.cli.shared.setup import opened
+
+    if not options.replay:
+        return live_parts.setup_for_bus(options, is_service), bus
+    setup = stack.enter_context(opened(options, options.replay))
+    return setup, ReplaySource(setup.pipeline.source, pacer, options.speed or 1.0)
 
 
 def add_flight_limits(group: "argparse._ActionsContainer") -> None:
@@ -80,10 +116,7 @@ def completed(options: argparse.Namespace) -> argparse.Namespace:
 
 
 def run(options: argparse.Namespace) -> int:
-    if options.replay and (options.channel or options.interface):
-        raise KlipsniffError("--replay opens no bus, so leave out the channel and --interface")
-    if options.speed and not options.replay:
-        raise KlipsniffError("--speed applies only to --replay")
+    check_bus_options(options)
     if options.write == Path("-"):
         raise KlipsniffError("--write needs a file; for frames on standard output, use --frames")
     if options.quiet and (options.format or options.frames or options.bytes or options.where):
@@ -97,9 +130,8 @@ def run(options: argparse.Namespace) -> int:
 def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
     """A service waits for an interface or a file that is not there."""
     from klipsniff.live import watch as watching
-    from klipsniff.sources.capture import FrameSource
     from klipsniff.sources.frames import complaints
-    from klipsniff.sources.live import Pacer, ReplaySource
+    from klipsniff.sources.live import Pacer
 
     shows_rows = not options.quiet and (_asks_for_rows(options) or not sys.stdout.isatty())
     interval, patience = watching.pace(
@@ -108,24 +140,13 @@ def watch(options: argparse.Namespace, is_service: bool, notify: bool) -> int:
     pacer = Pacer(interval, options.duration)
     watching.stop_on_signals(pacer)
     with contextlib.ExitStack() as stack:
-        # The bus comes first: while the rest is loaded, klippy may be connecting.
-        if not options.replay:
-            address = options.interface, options.channel, options.bitrate
-            bus = stack.enter_context(watching.listening(*address, pacer, patience, warn, is_service))
+        setup, source = open_bus(options, pacer, patience, stack, is_service)
         from klipsniff.cli import live_parts
-        from klipsniff.cli.shared.setup import opened
         from klipsniff.diagnosis.diagnose import Analysis
         from klipsniff.live.recording import Recording
 
-        source: FrameSource
-        if options.replay:
-            setup = stack.enter_context(opened(options, options.replay))
-            if options.where and not options.frames:  # a file can say at once whether the filter's names are right
-                live_parts.check_names(options)
-            source = ReplaySource(setup.pipeline.source, pacer, options.speed or 1.0)
-        else:
-            setup = live_parts.setup_for_bus(options, is_service)
-            source = bus
+        if options.replay and options.where and not options.frames:
+            live_parts.check_names(options)
         pipeline = setup.inputs.knowledge.pipeline(source)
         analysis = Analysis(replace(setup.inputs, pipeline=pipeline))
         assert analysis.analyzer

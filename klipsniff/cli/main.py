@@ -19,7 +19,7 @@ _UNUSABLE = 2
 _INTERRUPTED = 130
 # Each has a module of its name in this package.
 _COMMANDS = (
-    *("doctor", "analyze", "decode", "fields", "report", "plot", "export"),
+    *("doctor", "analyze", "view", "decode", "fields", "report", "plot", "export"),
     *("live", "service", "dict", "cache", "dissector"),
 )
 _KEPT_FREE = 48 << 20

@@ -7,9 +7,8 @@ from pathlib import Path
 from klipsniff.cli.shared.options import (
     Commands,
     add_capture,
+    add_filters,
     add_knowledge,
-    add_time_range,
-    add_where,
     comma_list,
     command,
     warn,
@@ -49,8 +48,7 @@ def add_command(commands: Commands) -> None:
     parser.add_argument(
         "--histogram", action="store_true", help="draw the --field as a histogram, and not against time"
     )
-    add_where(parser)
-    add_time_range(parser)
+    add_filters(parser, with_context=False)
     add_knowledge(parser)
 
 

@@ -25,28 +25,28 @@ if TYPE_CHECKING:
 # A row is out within an interval and the patience. Each batch has a fixed cost, so the other views take fewer.
 _ROW_INTERVAL = 0.14
 _ROW_PATIENCE = 0.02
-_DASHBOARD_INTERVAL = 0.5
-_UNWATCHED_INTERVAL = 2.5
+WATCHED_INTERVAL = 0.5
+UNWATCHED_INTERVAL = 2.5
 
 
 def pace(shows_rows: bool, is_unwatched: bool) -> tuple[float, float]:
     """The seconds between two batches, and those for which damage at the end of one may wait for the next."""
     if shows_rows:
         return _ROW_INTERVAL, _ROW_PATIENCE
-    return _UNWATCHED_INTERVAL if is_unwatched else _DASHBOARD_INTERVAL, _DASHBOARD_INTERVAL
+    return UNWATCHED_INTERVAL if is_unwatched else WATCHED_INTERVAL, WATCHED_INTERVAL
 
 
 def watch(
     pipeline: Pipeline, analyzer: Analyzer, view: View, recording: Recording | None, recorder: FlightRecorder | None
 ) -> None:
-    for measured in _measured(pipeline, analyzer, recording):
+    for measured in measured_batches(pipeline, analyzer, recording):
         news = analyzer.ledger.take_news()
         if recorder:
             recorder.feed(measured.batch.frames, news)
         view(measured, news)
 
 
-def _measured(pipeline: Pipeline, analyzer: Analyzer, recording: Recording | None) -> Iterator[Measured]:
+def measured_batches(pipeline: Pipeline, analyzer: Analyzer, recording: Recording | None = None) -> Iterator[Measured]:
     for frames in pipeline.source:
         if recording:
             recording.write(frames)

@@ -1,7 +1,7 @@
 """Values over time, gathered into intervals that are chosen beforehand; and their distributions."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from enum import Enum, auto
 from typing import Any
 
@@ -39,13 +39,13 @@ class Measure(Enum):
     RESENT_BLOCKS = "resent_blocks", Fold.SUM
     DAMAGED_BLOCKS = "damaged_blocks", Fold.SUM
     ERROR_FRAMES = "error_frames", Fold.SUM
-    SIGNAL = "signal", Fold.LAST
-    SIGNAL_MIN = "signal_min", Fold.MIN
-    SIGNAL_MAX = "signal_max", Fold.MAX
+    VALUE = "value", Fold.LAST
+    VALUE_MIN = "value_min", Fold.MIN
+    VALUE_MAX = "value_max", Fold.MAX
     # From klippy.log alone.
-    RESENT_BYTES = "resent_bytes", Fold.SUM
-    INVALID_BYTES = "invalid_bytes", Fold.SUM
-    NODE_ERRORS = "node_errors", Fold.SUM
+    RESENT_BYTES = "resent_bytes", Fold.LAST  # these three are totals so far
+    INVALID_BYTES = "invalid_bytes", Fold.LAST
+    NODE_ERRORS = "node_errors", Fold.LAST
     BYTE_RATE_MAX = "byte_rate_max", Fold.MAX
     HOST_LOAD_MAX = "host_load_max", Fold.MAX
     KLIPPY_CPU_MAX = "klippy_cpu_max", Fold.MAX
@@ -61,57 +61,94 @@ class Measure(Enum):
         return self.value[1]
 
 
-class Binned:
-    """For each interval: a value, and the time at which it really was. Of a sum, that is the time of its first part."""
+Sample = tuple[Hashable, Measure, Array, Array | float]  # whose, what, the times and the values
+Cells = Callable[[Array], Array]  # for each time, a number for its interval; these rise with the time
 
-    def __init__(self, edges: Array, fold: Fold) -> None:
-        self.edges = edges
-        self.fold = fold
-        self.values = np.full(len(edges) - 1, 0.0 if fold is Fold.SUM else np.nan, np.float64)
-        self.times = np.full(len(edges) - 1, np.nan, np.float64)
+RATES = (Measure.BITS_TO_NODE, Measure.BITS_FROM_NODE, Measure.BITS_OTHER, Measure.FRAMES, Measure.MESSAGES)
+SHORTEST_RATE_SECONDS = 0.002  # one frame takes a good part of a shorter interval
+_MOST_PARTS = 64
+
+
+class Binned:
+    """For each interval that holds any: one value, at its true time. A sum has the time of its first part."""
+
+    def __init__(self, fold: Fold, start: float, end: float, cells: Cells) -> None:
+        self._fold = fold
+        self._start = start
+        self._end = end
+        self._cells = cells
+        self._parts: list[Array] = []
+        self._outside: list[Array] = []  # the last point before the start, and the first after the end
 
     def add(self, times: Array, values: Array | float = 1.0) -> None:
         numbers = np.broadcast_to(np.asarray(values, np.float64), times.shape)
-        if not (inside := (times >= self.edges[0]) & (times <= self.edges[-1]) & (numbers == numbers)).all():
-            times, numbers = times[inside], numbers[inside]
-        if not len(times):
-            return
+        if not (known := (times == times) & (numbers == numbers)).all():
+            times, numbers = times[known], numbers[known]
         if (times[1:] < times[:-1]).any():
             order = times.argsort(kind="stable")
             times, numbers = times[order], numbers[order]
-        first, last = (self.edges.searchsorted(times[[0, -1]], "right") - 1).clip(max=len(self.values) - 1).tolist()
-        starts = times.searchsorted(self.edges[first : last + 1])
+        first, stop = int(times.searchsorted(self._start)), int(times.searchsorted(self._end, "right"))
+        if self._fold is not Fold.SUM and (outside := [at for at in (first - 1, stop) if 0 <= at < len(times)]):
+            self._outside.append(np.stack((times[outside], numbers[outside])))
+        if first < stop:
+            self._parts.append(self._folded(times[first:stop], numbers[first:stop]))
+        if len(self._parts) > _MOST_PARTS:
+            self.points()
+
+    def _folded(self, times: Array, numbers: Array) -> Array:
+        cells = self._cells(times)
+        starts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
         counts = np.diff(starts, append=len(times))
-        bins = first + np.flatnonzero(counts)
-        starts, counts = starts[counts > 0], counts[counts > 0]
-        if self.fold is Fold.SUM:
-            self.values[bins] += np.add.reduceat(numbers, starts)
-            self.times[bins] = np.fmin(self.times[bins], times[starts])
-            return
-        if self.fold is Fold.LAST:
-            at = starts + counts - 1
-            replaces = ~(times[at] < self.times[bins])
-        else:
-            extreme = np.maximum if self.fold is Fold.MAX else np.minimum
-            extremes = extreme.reduceat(numbers, starts)
+        if self._fold is Fold.SUM:
+            return np.stack((times[starts], np.add.reduceat(numbers, starts)))
+        at = starts + counts - 1
+        if self._fold is not Fold.LAST:
+            extremes = (np.maximum if self._fold is Fold.MAX else np.minimum).reduceat(numbers, starts)
             candidates = np.flatnonzero(numbers == extremes.repeat(counts))
             at = candidates[candidates.searchsorted(starts)]
-            replaces = extreme(extremes, self.values[bins]) != self.values[bins]
-        self.values[bins[replaces]] = numbers[at[replaces]]
-        self.times[bins[replaces]] = times[at[replaces]]
+        return np.stack((times[at], numbers[at]))
 
-    def points(self) -> tuple[Array, Array]:
-        """The times and the values of the intervals that hold any."""
-        known = ~np.isnan(self.times)
-        return self.times[known], self.values[known]
+    def points(self, with_neighbours: bool = False) -> Array:
+        """A row of times, and one of values. The neighbours are the nearest points on each side of the span."""
+        if len(self._parts) > 1:
+            points = np.concatenate(self._parts, axis=1)
+            self._parts = [self._folded(*points[:, points[0].argsort(kind="stable")])]
+        inside = self._parts[0] if self._parts else np.zeros((2, 0), np.float64)
+        if not (with_neighbours and self._outside):
+            return inside
+        outside = np.concatenate(self._outside, axis=1)
+        outside = outside[:, outside[0].argsort(kind="stable")]
+        after = int(outside[0].searchsorted(self._start))
+        return np.concatenate((outside[:, :after][:, -1:], inside, outside[:, after:][:, :1]), axis=1)
 
 
 class Series:
-    """Any number of measures, each of some node or channel, over the same intervals."""
+    """Any number of measures, each of some node or channel, over one span.
 
-    def __init__(self, edges: Array) -> None:
+    RATES are summed between `edges`. The others are gathered in `cells`, if those are given, of which the longest is
+    `coarsest`. With `has_neighbours`, dots come with the nearest one on each side of the span.
+    """
+
+    def __init__(
+        self,
+        edges: Array,
+        cells: Cells | None = None,
+        coarsest: float = 0.0,
+        end: float | None = None,
+        has_neighbours: bool = False,
+    ) -> None:
         self.edges = edges
+        self.end = min(float(edges[-1]), math.inf if end is None else end)
+        self.coarsest = coarsest
+        self.has_neighbours = has_neighbours
+        self._cells = cells or self._bins_of
         self._all: dict[tuple[Hashable, Measure], Binned] = {}
+
+    @classmethod
+    def even(cls, start: float, end: float, rate_step: float, step: float, has_neighbours: bool = False) -> "Series":
+        """Intervals count from time 0, so that what is drawn stays in place as the span moves."""
+        edges = even_edges(math.floor(start / rate_step) * rate_step, end, rate_step)
+        return cls(edges, even_cells(step), step, None, has_neighbours)
 
     @property
     def bins(self) -> int:
@@ -119,22 +156,41 @@ class Series:
 
     @property
     def is_empty(self) -> bool:
-        return all(np.isnan(each.times).all() for each in self._all.values())
+        return not any(each.points(self.has_neighbours).size for each in self._all.values())
+
+    def _bins_of(self, times: Array) -> Array:
+        return (self.edges.searchsorted(times, "right") - 1).clip(max=self.bins - 1)
 
     def add(self, key: Hashable, measure: Measure, times: Array, values: Array | float = 1.0) -> None:
         if len(times) and self.bins:
-            if (key, measure) not in self._all:
-                self._all[key, measure] = Binned(self.edges, measure.fold)
-            self._all[key, measure].add(times, values)
+            self._all.setdefault((key, measure), self.binned(key, measure)).add(times, values)
+
+    def samples(self) -> list[Sample]:
+        """What it holds, which can be added to a series of longer intervals."""
+        return [
+            (key, measure, times, values)
+            for (key, measure), own in self._all.items()
+            for times, values in [own.points()]
+        ]
 
     def keys(self, measure: Measure) -> list[Any]:
         return [key for key, kept in self._all if kept is measure]
 
     def binned(self, key: Hashable, measure: Measure) -> Binned:
-        return self._all.get((key, measure)) or Binned(self.edges, measure.fold)
+        cells = self._bins_of if measure in RATES else self._cells
+        return self._all.get((key, measure)) or Binned(measure.fold, self.edges[0], self.end, cells)
 
     def get(self, key: Hashable, measure: Measure) -> Array:
-        return self.binned(key, measure).values
+        """A value for each interval between the edges. It is for RATES, and for a series with no cells of its own."""
+        times, values = self.binned(key, measure).points()
+        column = np.full(self.bins, 0.0 if measure.fold is Fold.SUM else np.nan, np.float64)
+        column[self._bins_of(times)] = values
+        return column
+
+
+def even_cells(step: float) -> Cells:
+    """Times are whole microseconds, so half of one keeps a time on an edge from falling into the interval before."""
+    return lambda times: np.floor((times + 5e-7) / step)
 
 
 def round_step(least: float) -> float:

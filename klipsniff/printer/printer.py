@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from klipsniff.errors import KlipsniffError, Warn
 from klipsniff.printer.config import Config, short_name
 from klipsniff.printer.log.runs import KlippyLog
+from klipsniff.printer.log.text import LogText
 from klipsniff.printer.options import used_options
 from klipsniff.sources.frames import Origin
 
@@ -42,10 +43,12 @@ class Printer:
     config: Config = field(default_factory=Config)
     settings: Config = field(default_factory=Config)  # what of it is sure to hold for a capture
     log: KlippyLog | None = None
+    log_text: LogText | None = None
     log_digest: int = 0  # a CRC of the text that was read
     redactor: "Redactor | None" = None  # with one, only what may be shared is read
 
-    def read_log(self, path: Path, name: str | None = None, every_stats_field: bool = False) -> None:
+    def read_log(self, path: Path, name: str | None = None, in_full: bool = False) -> None:
+        """`in_full`: with its text and every field of its Stats lines, and not only what the diagnosis needs."""
         # Their patterns take long to compile.
         from klipsniff.printer.log.files import log_chunks
         from klipsniff.printer.log.reader import read_chunks
@@ -56,10 +59,13 @@ class Printer:
             from klipsniff.printer.redaction.log import shared_log
 
             chunks = shared_log(chunks, origin.name, self.redactor)
-        self.use_log(read_chunks(map(self._digested, chunks), origin, every_stats_field))
+        self.log_text = LogText() if in_full else None
+        self.use_log(read_chunks(map(self._digested, chunks), origin, in_full))
 
     def _digested(self, text: bytes) -> bytes:
         self.log_digest = zlib.crc32(text, self.log_digest)
+        if self.log_text:
+            self.log_text.add(text)
         return text
 
     def uuid(self, node: int, seen: int) -> int:

@@ -134,6 +134,11 @@ def with_trailer(start: bytes) -> bytes:
     return start + bytes([_REVERSED[crc & 0xFF], _REVERSED[crc >> 8], SYNC])
 
 
+def with_katapult_trailer(start: bytes) -> bytes:
+    crc = crc_hqx(start[len(KATAPULT_START) :].translate(_REVERSED), 0xFFFF)
+    return start + bytes([_REVERSED[crc >> 8], _REVERSED[crc & 0xFF]]) + KATAPULT_END
+
+
 def block_end(data: Bytes, start: int) -> int:
     """Where the whole block at `start` ends; else INCOMPLETE if more bytes could still make one, or BROKEN."""
     length = data[start]

@@ -12,7 +12,7 @@ import numpy as np
 from klipsniff.columns import Array
 from klipsniff.errors import MAX_BUSES, MAX_PACKET_BYTES, KlipsniffError
 from klipsniff.sources.chunks import Chunks
-from klipsniff.sources.frames import Frames, Origin
+from klipsniff.sources.frames import Extent, Frames, Origin
 from klipsniff.sources.link_layers import PacketRecords, Unwrapper, View
 
 PCAP_MAGICS = {
@@ -38,6 +38,8 @@ BYTE_ORDER_MAGIC = 0x1A2B3C4D
 # What klipsniff's own pcapng says in the places that tell of the program and of a capture without times.
 APPLICATION = b"klipsniff"
 UNTIMED = b"The original capture has no timestamps."
+# Wireshark drops the enclosures when it saves a file again, but keeps the comments.
+THINNED = b"It holds only chosen messages."
 
 _FILE_HEAD, _RECORD_HEAD, _SMALLEST_BLOCK, _PACKET_HEAD, _SIMPLE_HEAD = 24, 16, 12, 28, 12  # bytes
 _MOST_OPTIONS = 16  # that are looked at, in one packet
@@ -143,14 +145,17 @@ class _Pcapng:
 
     def _describe(self, kind: int, body: bytes) -> None:
         if kind == SECTION_BLOCK:
-            options = _options(body, 16, self._order)
+            options = dict(_all_options(body, 16, self._order))
             self.interfaces = []
             self._is_own = options.get(OPTION_APPLICATION, b"").startswith(APPLICATION)
-            self._is_timed = options.get(OPTION_COMMENT) != UNTIMED
+            comments = [value for code, value in _all_options(body, 16, self._order) if code == OPTION_COMMENT]
+            self._is_timed = UNTIMED not in comments
+            if THINNED in comments:
+                self._origin.extent = Extent.THINNED
             return
         if (count := len(self.interfaces)) >= 16 * MAX_BUSES:
             raise _BrokenFile(f"names more than {16 * MAX_BUSES} interfaces")
-        options = _options(body, 8, self._order)
+        options = dict(_all_options(body, 8, self._order))
         name = options.get(OPTION_NAME, b"").rstrip(b"\0").decode(errors="replace") or f"can{count}"
         resolution = options.get(_OPTION_RESOLUTION, b"\x06")[0]
         per_second = min(2 ** (resolution & 0x7F) if resolution & 0x80 else 10**resolution, 1 << 63)
@@ -213,10 +218,8 @@ def _read_counts(view: View, at: Array, ends: Array, records: PacketRecords) -> 
         at = at + 4 + (sizes + 3 & ~3)
 
 
-def _options(body: bytes, position: int, order: str) -> dict[int, bytes]:
-    options = {}
+def _all_options(body: bytes, position: int, order: str) -> Iterator[tuple[int, bytes]]:
     while position + 4 <= len(body):
         code, size = struct.unpack_from(f"{order}HH", body, position)
-        options[code] = body[position + 4 : position + 4 + size]
+        yield code, body[position + 4 : position + 4 + size]
         position += 4 + size + -size % 4
-    return options

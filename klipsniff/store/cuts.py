@@ -4,15 +4,26 @@ A frame can end one block and begin the next. So blocks that share frames stay t
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from klipsniff.columns import Array
+from klipsniff.diagnosis.inputs import Inputs
+from klipsniff.diagnosis.summary import Summary
 from klipsniff.protocol.packets import HORIZON_LINES
 from klipsniff.store.chunk import Chunk
 from klipsniff.store.rows import Rows
 from klipsniff.store.series import are_within
+
+
+class Decoded(NamedTuple):
+    """A whole capture, or the history of a live bus."""
+
+    inputs: Inputs
+    summary: Summary
+    chunks: Callable[[], Iterator[Chunk]]
 
 
 class _Runs:

@@ -68,14 +68,13 @@ def dissections(rows: Rows) -> Iterator[Dissection]:
 def _dissect(rows: Rows, packet: int, contents: list[tuple[int, Any, Params]]) -> Dissection:
     chunk = rows.chunk
     data = chunk.raw(packet)
-    places = _places(chunk, packet, len(data))
-    kind = chunk.packets.kind[packet]
+    places = byte_places(chunk, packet)
     first, name, params = contents[0]
     if chunk.rows.format[first] >= 0:
         of_rows = {row: _message(chunk, row, data, own) for row, _, own in contents}
         fields = _framed(data, list(of_rows.values()))
     else:
-        fields = _of_a_single(int(kind), int(chunk.packets.id_word[packet]), data, params)
+        fields = single_fields(chunk, packet, params)
         of_rows = {first: Field(name or "", None, 0, len(data), tuple(fields))}
     if chunk.packets.marks[packet] & AFTER_SYNC and places and (before := _place_before(chunk, packet, places[0])):
         data, places = bytes([SYNC]) + data, (before, *places)
@@ -89,7 +88,7 @@ def _frames_near(chunk: Chunk, packet: int) -> Frames:
     return chunk.streams[stream] if stream >= 0 else chunk.plain_frames
 
 
-def _places(chunk: Chunk, packet: int, size: int) -> tuple[BytePlace, ...]:
+def byte_places(chunk: Chunk, packet: int) -> tuple[BytePlace, ...]:
     if packet in chunk.moved:
         return chunk.moved[packet]
     frames = _frames_near(chunk, packet)
@@ -97,7 +96,7 @@ def _places(chunk: Chunk, packet: int, size: int) -> tuple[BytePlace, ...]:
     sizes = zip(frames.line[first : last + 1].tolist(), frames.length[first : last + 1].tolist(), strict=True)
     places = [BytePlace(line, offset) for line, length in sizes for offset in range(length)]
     start = int(chunk.packets.first_byte[packet])
-    return tuple(places[start : start + size])
+    return tuple(places[start : start + int(chunk.packets.size[packet])])
 
 
 def _place_before(chunk: Chunk, packet: int, place: BytePlace) -> BytePlace | None:
@@ -120,7 +119,10 @@ def _framed(block: bytes, content: list[Field]) -> list[Field]:
     ]
 
 
-def _of_a_single(kind: int, id_word: int, data: bytes, params: Params) -> list[Field]:
+def single_fields(chunk: Chunk, packet: int, params: Params) -> list[Field]:
+    """Of a packet that holds no message."""
+    kind = int(chunk.packets.kind[packet])
+    data = chunk.raw(packet)
     if kind <= Kind.NAK:
         content = Span(HEADER_BYTES, len(data) - TRAILER_BYTES)
         unread = Field(
@@ -131,7 +133,7 @@ def _of_a_single(kind: int, id_word: int, data: bytes, params: Params) -> list[F
         return [Field("damaged bytes", None, 0, len(data), remark=str(params["reason"]))]
     fields = {Kind.KATAPULT: katapult_fields, Kind.ERROR: error_fields}.get(kind)
     if kind == Kind.ADMIN:
-        return admin_fields(id_word, data)
+        return admin_fields(int(chunk.packets.id_word[packet]), data)
     if fields:
         return fields(data, params)
     signals = (Field(name, value, 0, len(data), (), param_name(name)) for name, value in params.items())

@@ -7,6 +7,7 @@ opens only files that the user owns.
 import io
 import pickle
 import struct
+import threading
 import zlib
 from collections.abc import Mapping
 from typing import IO, Any, NamedTuple
@@ -38,6 +39,7 @@ Places = dict[str, Place]
 class StoreFile:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
+        self._lock = threading.Lock()  # one thread may read while another adds chunks
         self.size = 0
 
     def write(self, sections: Mapping[str, Any], frames: int) -> Places:
@@ -48,26 +50,29 @@ class StoreFile:
         }
         excess = sum(len(data) for _, data in parts.values()) - frames * MOST_BYTES_A_FRAME
         places = {}
-        self._file.seek(self.size)
         for name, (recipe, data) in sorted(parts.items(), key=lambda item: -len(item[1][1])):
             stored = zlib.compress(data, 1) if excess > 0 and len(data) > 1000 else data
             excess -= len(data) - len(stored)
             places[name] = Place(self.size, len(stored), zlib.crc32(stored), recipe, stored is not data)
-            self._file.write(stored)
-            self.size += len(stored)
-        self._file.flush()
+            self._append(stored)
         return places
+
+    def _append(self, data: bytes) -> None:
+        with self._lock:
+            self._file.seek(self.size)
+            self._file.write(data)
+            self._file.flush()
+            self.size += len(data)
 
     def write_index(self, index: object) -> None:
         data = zlib.compress(pickle.dumps(index, pickle.HIGHEST_PROTOCOL), 1)
-        self._file.seek(self.size)
-        self._file.write(data + _FOOTER.pack(self.size, len(data), zlib.crc32(data)))
-        self._file.flush()
+        self._append(data + _FOOTER.pack(self.size, len(data), zlib.crc32(data)))
 
     def read(self, place: Place) -> Any:
         try:
-            self._file.seek(place.offset)
-            data = self._file.read(place.size)
+            with self._lock:
+                self._file.seek(place.offset)
+                data = self._file.read(place.size)
         except (OSError, ValueError, OverflowError, MemoryError) as error:
             raise Damaged from error
         if len(data) != place.size or zlib.crc32(data) != place.crc:

@@ -12,7 +12,7 @@ from klipsniff.store.filters.conditions import Askable
 from klipsniff.store.row import ROW_FIELDS
 
 _MOST_VALUES = 300
-_UNITS = {
+UNITS = {
     **dict.fromkeys(("time", "lead_time", "round_trip", "reply_time"), "s"),
     **{"detail.temperature": "°C", "detail.speed": "rpm", "interval": "ticks", "add": "ticks", "length": "bytes"},
 }
@@ -21,7 +21,7 @@ _UNITS = {
 def unit_of(name: str) -> str | None:
     """`signal_value` has its unit beside it in each row."""
     name = name.removeprefix("params.")
-    return _UNITS.get(name, "ticks" if name.endswith(("clock", "_ticks")) else None)
+    return UNITS.get(name, "ticks" if name.endswith(("clock", "_ticks")) else None)
 
 
 def param_name(param: str) -> str:

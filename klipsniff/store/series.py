@@ -1,78 +1,56 @@
 """What the chunks of a capture measure over time. Tables, plots and pages all take it from here."""
 
 import math
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from klipsniff.columns import Array, group_rows
 from klipsniff.measurements.load import WINDOW_SECONDS
-from klipsniff.measurements.series import Measure, Series
+from klipsniff.measurements.series import Measure, Sample, Series
 from klipsniff.protocol.blocks import Damage
 from klipsniff.protocol.packets import RECOVERED, RETRANSMIT, Kind, NodeKey, whole_bus
 from klipsniff.protocol.reassembly import FrameRole
-from klipsniff.store.chunk import Chunk, SignalChannel
+from klipsniff.store.chunk import Chunk, Outline
 from klipsniff.store.filters.filter import Filter
 from klipsniff.store.rows import Rows
 from klipsniff.store.signal_rows import SignalRows
 
-Samples = Iterator[tuple[Hashable, Measure, Array, Array | float]]
+Samples = Iterator[Sample]
 
-MARGIN_SECONDS = 2.0  # a signal's line runs on to values that lie so far outside
+_MARGIN_SECONDS = 2.0  # a signal's line runs on to values that lie so far outside
 
 
-class CaptureSeries(Series):
-    """A signal's key is its SignalChannel. Every other measure has a NodeKey."""
+def is_near(outline: Outline, start: float, end: float) -> bool:
+    """Whether a chunk can add anything to a series of this span."""
+    return outline.times[1] >= start - _MARGIN_SECONDS and outline.times[0] <= end + _MARGIN_SECONDS
 
-    def __init__(
-        self,
-        edges: Array,
-        bridges: Collection[NodeKey] = (),
-        filter: Filter | None = None,
-        end: float | None = None,
-        with_signals: bool = True,
-    ) -> None:
-        """`filter` chose the rows which are fed. Its span plays no part, but nothing after `end` counts."""
-        super().__init__(edges)
-        self._end = math.inf if end is None else end
-        self._with_signals = with_signals
+
+class Sampler:
+    """Give it chunks in their order. A signal's key is its SignalChannel, and every other measure has a NodeKey."""
+
+    def __init__(self, bridges: Collection[NodeKey], filter: Filter | None = None) -> None:
+        """`filter` chose the rows. Its span plays no part."""
         self._bridges = bridges
-        self._filter = filter if filter and filter.thins else None
+        self._filter = filter.at_any_time() if filter and filter.thins else None
         self._windows: dict[int, tuple[float, float]] = {}  # by bus: the last window so far, and its bits
-        self.channels: list[SignalChannel] = []  # all of the capture so far
-        # By channel: the time and the value of the nearest point outside the edges.
-        self.before: dict[SignalChannel, tuple[float, float]] = {}
-        self.after: dict[SignalChannel, tuple[float, float]] = {}
 
-    def needs(self, times: tuple[float, float]) -> bool:
-        """Whether a chunk with these times can add anything."""
-        return (
-            bool(self.bins)
-            and times[1] >= self.edges[0] - MARGIN_SECONDS
-            and times[0] <= self.edges[-1] + MARGIN_SECONDS
-        )
+    def fill(self, series: Series, wanted: Iterable[Rows], with_signals: bool = True) -> Series:
+        for rows in wanted:
+            for sample in self.samples(rows, with_signals):
+                series.add(*sample)
+        return series
 
-    def feed(self, rows: Rows) -> None:
+    def samples(self, rows: Rows, with_signals: bool = True) -> Samples:
         chunk = rows.chunk
-        if not self.needs(chunk.outline.times):
-            return
         packets = np.unique(rows.packet) if self._filter else np.arange(len(chunk.packets.line), dtype=np.intp)
         frames = frames_of(chunk, packets) if self._filter else np.arange(chunk.outline.frames, dtype=np.intp)
-        for samples in (
-            self._of_frames(chunk, frames),
-            _of_packets(chunk, packets),
-            _of_rows(rows),
-            self._of_points(chunk, packets),
-        ):
-            for key, measure, times, values in samples:
-                self.add(
-                    key,
-                    measure,
-                    np.where(times > self._end, np.nan, times) if self._end < self.edges[-1] else times,
-                    values,
-                )
-        if self._with_signals:
-            self._add_signals(chunk)
+        yield from self._of_frames(chunk, frames)
+        yield from _of_packets(chunk, packets)
+        yield from _of_rows(rows)
+        yield from self._of_points(chunk, packets)
+        if with_signals:
+            yield from self._of_signals(chunk)
 
     def _of_frames(self, chunk: Chunk, frames: Array) -> Samples:
         times = chunk.frames.time[frames]
@@ -116,24 +94,15 @@ class CaptureSeries(Series):
                     own = own[np.isin(points.time[own], chunk.packets.time[of_node])]
                 yield NodeKey.of(number), measure, points.time[own], points.value[own]
 
-    def _add_signals(self, chunk: Chunk) -> None:
-        signals = SignalRows.passing(chunk, self._filter.at_any_time() if self._filter else Filter())
-        self.channels = list(dict.fromkeys([*self.channels, *chunk.channels]))
-        times, values = signals.time, signals.value
+    def _of_signals(self, chunk: Chunk) -> Samples:
         for number, point in () if self._filter else chunk.signals_before.items():
-            self._note_neighbour(chunk.channels[number], point)
+            yield chunk.channels[number], Measure.VALUE, np.array(point[:1], np.float64), point[1]
+        signals = SignalRows.passing(chunk, self._filter or Filter())
+        times, values = signals.time, signals.value
         for number, own in group_rows(signals.channel):
-            channel = chunk.channels[number]
-            for measure in (Measure.SIGNAL, Measure.SIGNAL_MIN, Measure.SIGNAL_MAX):
-                self.add(channel, measure, times[own], values[own])
-            for at in (*own[times[own] < self.edges[0]][-1:], *own[times[own] > self.edges[-1]][:1]):
-                self._note_neighbour(channel, (float(times[at]), float(values[at])))
-
-    def _note_neighbour(self, channel: SignalChannel, point: tuple[float, float]) -> None:
-        if point[0] < self.edges[0]:
-            self.before[channel] = max(self.before.get(channel, point), point)
-        elif point[0] > self.edges[-1]:
-            self.after[channel] = min(self.after.get(channel, point), point)
+            own_points = times[own], values[own]
+            for measure in (Measure.VALUE, Measure.VALUE_MIN, Measure.VALUE_MAX):
+                yield chunk.channels[number], measure, *own_points
 
 
 def frames_of(chunk: Chunk, packets: Array) -> Array:
@@ -180,9 +149,15 @@ def _of_packets(chunk: Chunk, wanted: Array) -> Samples:
 
 
 def _of_rows(rows: Rows) -> Samples:
+    """A block's messages share its time, so each block gives one sample."""
     messages = rows.take(rows.format >= 0)
-    times = messages.array("time")
-    leads = messages.array("lead_time")
-    for number, own in group_rows(messages.of_packets(rows.chunk.packet_streams) >> 1):
-        yield NodeKey.of(number), Measure.MESSAGES, times[own], 1.0
+    if not len(messages):
+        return
+    starts = np.flatnonzero(np.diff(messages.packet, prepend=-1))
+    packets = messages.packet[starts]
+    times = rows.chunk.packets.time[packets]
+    counts = np.diff(starts, append=len(messages))
+    leads = np.fmin.reduceat(messages.array("lead_time"), starts)
+    for number, own in group_rows(rows.chunk.packet_streams[packets] >> 1):
+        yield NodeKey.of(number), Measure.MESSAGES, times[own], counts[own]
         yield NodeKey.of(number), Measure.LEAD_MIN, times[own], leads[own]

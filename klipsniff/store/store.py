@@ -10,6 +10,7 @@ import itertools
 import os
 import shutil
 import tempfile
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -68,7 +69,8 @@ class Store:
         self._file: StoreFile | None = None
         self._recent: deque[tuple[int, Chunk]] = deque(maxlen=_RECENT_CHUNKS)
         self._again: tuple[int, Iterator[Chunk]] | None = None
-        self._analysis: Analysis | None = None
+        self._lock = threading.Lock()  # for that
+        self.analysis: Analysis | None = None  # where the capture is being decoded, and not only read
         self._part: Path | None = None
         self._room = 0  # the size up to which the file may grow without a new look at the disk
         self._capture = self._large_file()
@@ -112,7 +114,7 @@ class Store:
             yield self.chunk(number)
 
     def chunk(self, number: int) -> Chunk:
-        recent = next((chunk for own, chunk in self._recent if own == number), None)
+        recent = next((chunk for own, chunk in list(self._recent) if own == number), None)
         return recent or Chunk(self.outlines[number], partial(self._section, number))
 
     @cached_property
@@ -125,18 +127,19 @@ class Store:
             with contextlib.suppress(Damaged):
                 return Outcome.loaded(self._file.read(self._index.outcome))
             self._discard()
-        if not self._analysis:
+        if not self.analysis:
             pipeline = self.inputs.knowledge.again(self._pipeline)
-            self._analysis = Analysis(replace(self.inputs, pipeline=pipeline))
-            deque(self._analysis.watch(self._read(pipeline)), maxlen=0)
-        return Outcome.of(self._analysis)
+            self.analysis = Analysis(replace(self.inputs, pipeline=pipeline))
+            deque(self.analysis.watch(self._read(pipeline)), maxlen=0)
+        return Outcome.of(self.analysis)
 
     def _section(self, number: int, name: str) -> Any:
         if self._file and (places := self._index.places[number]):
             with contextlib.suppress(Damaged):
                 return self._file.read(places[name])
             self._discard()
-        return self._decoded_again(number).section(name)
+        with self._lock:
+            return self._decoded_again(number).section(name)
 
     def _large_file(self) -> Path | None:
         source = self._pipeline.source
@@ -180,9 +183,9 @@ class Store:
         if not one_pass:
             from klipsniff.diagnosis.diagnose import Analysis
 
-            self._analysis = Analysis(self.inputs)
+            self.analysis = Analysis(self.inputs)
             self._begin_file()
-        analyzer = self._analysis.analyzer if self._analysis else None
+        analyzer = self.analysis.analyzer if self.analysis else None
         chunker = Chunker(self._pipeline, self.inputs.bitrate, analyzer)
         for chunk in map(chunker.feed, self._read(self._pipeline)):
             self._recent.append((len(index.outlines), chunk))
@@ -235,8 +238,8 @@ class Store:
             return
         from klipsniff.store.outcome import Outcome
 
-        assert self._analysis
-        outcome = vars(self)["outcome"] = Outcome.of(self._analysis)
+        assert self.analysis
+        outcome = vars(self)["outcome"] = Outcome.of(self.analysis)
         index.origin = self._pipeline.origin
         index.nodes = self._pipeline.nodes
         index.remembered = self.inputs.knowledge.library.remembered()
@@ -249,12 +252,13 @@ class Store:
     def _decoded_again(self, number: int) -> Chunk:
         from klipsniff.store.chunker import Chunker
 
-        if recent := next((chunk for own, chunk in self._recent if own == number), None):
+        if recent := next((chunk for own, chunk in list(self._recent) if own == number), None):
             return recent
         if not self._again or self._again[0] > number:
             pipeline = self.inputs.knowledge.again(self._pipeline)
             self._again = 0, map(Chunker(pipeline, self.inputs.bitrate).feed, pipeline)
         start, chunks = self._again
+        self._again = None  # in case this is interrupted
         chunk = next(itertools.islice(chunks, number - start, None), None)
         self._again = number + 1, chunks
         outline = self.outlines[number]

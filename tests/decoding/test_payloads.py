@@ -8,6 +8,7 @@ from collections import Counter
 
 import pandas as pd
 import pytest
+from pages import words_of
 from support import CAPTURES, analyze, corpus, decode, finding, klipsniff, sample, told
 from wire import Firmware, Script, save
 
@@ -258,9 +259,9 @@ def test_every_output_has_the_details(tmp_path):
     assert list(api.open_capture(TOOLHEAD[0], config=TOOLHEAD[2]).messages.detail.dropna()) == details
     klipsniff("export", *TOOLHEAD, "--table", "messages", "-o", parquet := tmp_path / "messages.parquet")
     assert list(map(json.loads, pd.read_parquet(parquet).detail.dropna())) == details
-    for command, name in (("export", "annotated.pcapng"), ("report", "report.html")):
-        klipsniff(command, *TOOLHEAD, "-o", tmp_path / name)
-        assert b"too hot (warning)" in (tmp_path / name).read_bytes()
+    klipsniff("export", *TOOLHEAD, "-o", pcapng := tmp_path / "annotated.pcapng")
+    assert b"too hot (warning)" in pcapng.read_bytes()
+    assert "too hot (warning)" in words_of(klipsniff("report", *TOOLHEAD, "-o", "-").out)
     assert "too hot (warning)" in klipsniff("live", "--replay", *TOOLHEAD, "--speed", 100, "--format", "text").out
 
 

@@ -5,6 +5,7 @@ import random
 
 import pandas as pd
 import pytest
+from pages import data_of
 from support import CAPTURES, alarms, analyze, decode, finding, klipsniff, messages, sample, seeds, told
 from wire import Firmware, Script, encoded, frames_of, save, shifted, since
 
@@ -48,8 +49,9 @@ def test_nearly_every_message_is_named_and_none_wrongly(tmp_path, name, seed):
 
 def test_it_is_marked_everywhere_never_kept_and_can_be_turned_off(tmp_path, empty_home):
     capture = begun_at(tmp_path, "short", 9)
-    for arguments in (["decode"], ["decode", "--frames"], ["report", "-o", "-"]):
+    for arguments in (["decode"], ["decode", "--frames"]):
         assert "[inferred]" in klipsniff(*arguments, capture).out
+    assert data_of(klipsniff("report", capture, "-o", "-").out)["pieces"][0]["packets"]["inferred"].any()
     klipsniff("export", capture, "-o", tmp_path / "messages.csv")
     assert pd.read_csv(tmp_path / "messages.csv").query("kind == 'command'").inferred.all()
     assert "no dictionary for board 4 and board 5" in analyze(capture)["verdict"]["summary"]
@@ -153,3 +155,8 @@ def test_a_suspected_stop_that_follows_from_a_lost_node_is_no_alarm_of_its_own(t
     result = analyze(save(tmp_path / "capture", since(frames_of("node-unplugged"), 12.6)))
     assert set(alarms(result)) == {"node_silent"}
     assert finding(result, "mcu_shutdown")["caused_by"] == "node_silent"
+
+
+def test_a_refused_dictionary_is_named_although_inference_gives_names(tmp_path):
+    result = klipsniff("decode", begun_at(tmp_path, "short", 9), "--dict", f"5={CAPTURES / 'lab-d.dict'}")
+    assert "node 5: Its traffic does not fit" in result.err

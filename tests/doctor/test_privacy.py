@@ -6,6 +6,7 @@ import zipfile
 import pytest
 from hosts import CONFIG, LOG
 from logs import printing, start, traceback
+from pages import data_of, words_of
 from support import analyze, corpus, decode, klipsniff
 from wire import Firmware, Script, save
 
@@ -77,7 +78,7 @@ def posted(tmp_path, log, config):
         texts = [archive.read(name).decode() for name in archive.namelist()]
     for format in ("markdown", "html"):
         page = klipsniff("report", tmp_path / "klippy.log", *files[:2], "--format", format, "-o", "-").out
-        texts.append(re.sub(r"[A-Za-z0-9+/]{200,}", "", page))  # any three letters occur in so much base64
+        texts.append(words_of(page) if format == "html" else page)
     return "\n".join(texts)
 
 
@@ -108,10 +109,26 @@ def test_a_report_names_no_folder_no_build_host_and_no_text_of_a_display(tmp_pat
     capture = save(tmp_path / "zq7" / "capture", script.frames)
     capture.write_text(capture.read_text() + "not a frame\n")
     assert decode(capture, "--name", "st7920_send_data")[0]["params"]["data"] == b"zq7 net".hex()
-    for format in ("html", "markdown"):
-        page = re.sub(r"[A-Za-z0-9+/]{200,}", "", klipsniff("report", capture, "--format", format, "-o", "-").out)
+    html, markdown = (klipsniff("report", capture, "--format", each, "-o", "-").out for each in ("html", "markdown"))
+    for page in (words_of(html), markdown):
         assert re.findall(f"zq7|{b'zq7'.hex()}", page) == []
         assert "unreadable line" in page
+
+
+@pytest.mark.parametrize("has_dictionary", [True, False])
+@pytest.mark.parametrize("span", [[], ["--start", 0.05, "--end", 0.3]])
+def test_no_byte_of_a_displays_text_is_in_a_report(tmp_path, small_chunks, has_dictionary, span):
+    """Nor where a block lies across two chunks, or across the end of what the report holds."""
+    firmware = Firmware({"commands": {"st7920_send_data oid=%c data=%*s": 9}, "responses": {}})
+    script = Script().connect(firmware) if has_dictionary else Script()
+    for _ in range(600):
+        script.exchange(firmware.message("st7920_send_data", 1, b"Q" * 50))
+    page = klipsniff("report", save(tmp_path / "capture", script.frames), "-o", "-", *span).out
+    pieces = data_of(page)["pieces"]
+    frames = b"".join(each["frames"]["data"].tobytes() for each in pieces)
+    assert len(frames) > 2000
+    assert b"QQ" not in frames
+    assert "5151" not in words_of(page).replace(".5151", "")
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ def test_a_short_span_shows_every_sample(small_chunks):
 
 
 def test_a_dot_stands_where_its_row_does(small_chunks):
-    drawn = points(axes_of(*STALLED, "--plot", "round-trip")["Ack round trip, longest"])["EBBCan (node 5)"]
+    drawn = points(axes_of(*STALLED, "--plot", "round-trip")["Ack round trip, longest"])["EBBCan"]
     rows = {
         (row["time"], round(max(row["round_trip"] * 1000, 0.1), 4))
         for row in decode(*STALLED, "--where", "node == 5 and round_trip")
@@ -95,7 +95,7 @@ def test_a_histogram_counts_every_row():
         (("--field", "intervall"), "the nearest name is `interval`"),
         (("--field", "name"), "has a number as its `name`"),
         (("--histogram",), "needs --field"),
-        (("--plot", "path", "--where", "oid"), "--where does not apply"),
+        (("--plot", "path", "--where", "oid"), "a filter does not apply"),
     ],
 )
 def test_what_cannot_be_drawn_says_why(options, words):

@@ -2,12 +2,12 @@
 
 import csv
 import io
-import json
 import random
 import re
 
 import pytest
-from support import CAPTURES, CORPUS, analyze, corpus, klipsniff, on_terminal, process, sample
+from pages import data_of, words_of
+from support import CAPTURES, CORPUS, analyze, corpus, decode, klipsniff, on_terminal, process, sample
 from wire import Firmware, Frame, Script, frames_of, save, shifted, since
 
 import klipsniff as api
@@ -84,13 +84,14 @@ def test_thinning_keeps_the_spikes_and_each_node_its_colour(tmp_path):
     assert len(colours) == len({colour for _, colour in colours}) == 2
 
 
-def test_markup_stays_text_in_the_report(tmp_path, nasty, browser):
-    klipsniff("report", *nasty, "-o", page := tmp_path / "report.html")
-    browser.get(page.as_uri())
-    assert browser.execute_script("return document.querySelectorAll('script, b, i, u').length") == 2
-    assert "<script>alert(1)</script>" in browser.find_element("class name", "verdict").text
-    assert "-2+3 </script>" in browser.find_element("id", "rows").text
-    assert "=$\\frac$<i>" in browser.find_element("id", "lanes").text
+def test_markup_stays_text_on_the_page(nasty, page):
+    page.open(*nasty)
+    page.filter("kind == output")
+    page.click("#rows .row")
+    assert page.value("document.querySelectorAll('u, #story :is(script, i), #explorer script').length") == 0
+    assert "<script>alert(1)</script>" in page.find(".verdict").text
+    assert "-2+3 </script>" in page.find("#rows").text
+    assert "=$\\frac$<i>" in page.find("#lanes").text
 
 
 def test_no_escape_code_or_markup_reaches_a_terminal(nasty):
@@ -118,7 +119,7 @@ def test_no_formula_reaches_a_csv(tmp_path, nasty):
 
 def test_no_mathtext_in_a_plot_and_no_markup_in_markdown(tmp_path, nasty):
     klipsniff("plot", *nasty, "-o", tmp_path / "plots")
-    assert "=$\\frac$&lt;i&gt;[b\\x1b (node 4)" in svg_text(*nasty)
+    assert "=$\\frac$&lt;i&gt;[b\\x1b" in svg_text(*nasty)
     markdown = klipsniff("report", *nasty, "--format", "markdown").out
     assert "\\<script\\>" in markdown
     assert not re.search(r"(?<!\\)[<\[$]", markdown)
@@ -146,8 +147,18 @@ def test_the_report_stays_small_and_says_what_it_left_out(tmp_path):
     capture = save(tmp_path / "capture", frames + shifted(frames_of("long-print"), frames[-1].time + 1))
     klipsniff("report", capture, "-o", page := tmp_path / "report.html")
     assert page.stat().st_size < 5_000_000
-    assert re.search(r"This page holds only [\d,]+ messages", page.read_text())
-    assert "Only 16 of 40 nodes are listed" in page.read_text()
+    assert re.search(r"This page holds only [\d,]+ of the capture", page.read_text())
+
+
+def test_a_report_holds_all_of_a_print_or_the_span_that_was_asked_for():
+    page = klipsniff("report", sample("long-print"), "-o", "-").out
+    data = data_of(page)
+    assert (len(page) < 5_000_000, data["held"]) == (True, None)
+    assert sum(len(each["rows"]["number"]) for each in data["pieces"]) == len(decode(sample("long-print")))
+    page = klipsniff("report", sample("long-print"), "-o", "-", "--start", 100, "--end", 110).out
+    rows = sum(len(each["rows"]["number"]) for each in data_of(page)["pieces"])
+    assert rows == len(decode(sample("long-print"), "--start", 100, "--end", 110))
+    assert "shows only the time from 100 s to 110 s" in page
 
 
 def test_long_work_shows_progress_on_a_terminal_only(tmp_path, monkeypatch):
@@ -164,9 +175,8 @@ def test_long_work_shows_progress_on_a_terminal_only(tmp_path, monkeypatch):
 def test_the_report_of_each_capture_holds_the_moment_of_its_verdict(case):
     capture = corpus(case) / "mycanlog.gz"
     page, time = klipsniff("report", capture, "-o", "-").out, analyze(capture)["verdict"]["time"]
-    data = json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
     assert len(page) < 5_000_000
-    assert time is None or any(start <= max(time, 0) <= end for start, end in data["detailSpans"] or [(0, 1e9)])
+    assert time is None or any(start <= max(time, 0) <= end for start, end in data_of(page)["held"] or [(0, 1e9)])
 
 
 def test_the_terminal_says_each_thing_once():
@@ -200,4 +210,4 @@ def test_no_warning_about_fonts(tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_a_frame_with_no_timestamp_among_others(tmp_path):
     (capture := tmp_path / "capture").write_text("(1700000000.000123) can0 108#081101002842247E\ncan0 109#0511\n")
-    assert "9223372036854775808" not in klipsniff("report", capture, "-o", "-").out
+    assert "9223372036854775808" not in words_of(klipsniff("report", capture, "-o", "-").out)

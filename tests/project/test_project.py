@@ -16,7 +16,18 @@ from klipsniff.output.tables.schemas import SCHEMAS
 
 LAYERS = [
     *("errors", "vocabulary", "columns", "clock_wrap", "files"),
-    *("sources", "printer", "protocol", "dictionaries", "decoding", "measurements", "diagnosis", "store", "output"),
+    *(
+        "sources",
+        "printer",
+        "protocol",
+        "dictionaries",
+        "decoding",
+        "measurements",
+        "diagnosis",
+        "store",
+        "output",
+        "web",
+    ),
     *("stored", "live", "remote", "inputs", "doctor", "service", "api", "cli", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

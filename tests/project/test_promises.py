@@ -22,8 +22,9 @@ FLAGS = {
     "decode": f"--format --frames --bytes {FILTERS} {KNOWLEDGE}",
     "fields": f"--frames --json {KNOWLEDGE}",
     "export": f"-o --output --format --table --message --interval {FILTERS} {KNOWLEDGE}",
-    "plot": f"-o --output --format --plot --field --histogram --where --start --end {KNOWLEDGE}",
-    "report": f"-o --output --format {KNOWLEDGE}",
+    "plot": f"-o --output --format --plot --field --histogram {FILTERS.removesuffix('--context')} {KNOWLEDGE}",
+    "report": f"-o --output --format --start --end {KNOWLEDGE}",
+    "view": f"--listen --port --no-browser --interface --duration --replay --speed {KNOWLEDGE}",
     "live": "--interface --duration --write --replay --speed --format --frames --bytes --quiet --flight-recorder "
     f"--before --after --keep --keep-mb {FILTERS} {KNOWLEDGE}",
     "doctor": "--config --klippy-log --listen -o --output --no-cache --json --check",

@@ -38,7 +38,7 @@ def serve(data, monkeypatch):
     """Runs the service for as long as `drive` does. Without `channel`, its interface does not exist."""
     pacers, started = [], threading.Event()
     monkeypatch.setattr("klipsniff.live.watch.stop_on_signals", lambda pacer: (pacers.append(pacer), started.set()))
-    monkeypatch.setattr("klipsniff.live.watch._UNWATCHED_INTERVAL", 0.1)
+    monkeypatch.setattr("klipsniff.live.watch.UNWATCHED_INTERVAL", 0.1)
     monkeypatch.setattr("klipsniff.cli.live_parts._LOG_LAG", 0)
     for name, seconds in (("_POLL_SECONDS", 0.05), ("_BROWSER_LOADS", 0), ("_UNTIL_FOUND", 1)):
         monkeypatch.setattr(notifier, name, seconds)

@@ -128,3 +128,14 @@ def test_a_damaged_enclosure_costs_only_its_names(tmp_path):
     cut.write_bytes(data[: start + 20] + bytes(8) + data[start + 28 :])
     assert [row["line"] for row in decode(cut, "--frames")] == wanted
     assert "names enclosed in it cannot be read" in klipsniff("decode", cut).err
+
+
+def test_a_filter_on_time_alone_cuts_a_span(tmp_path):
+    klipsniff("export", *STALLED, "--where", "time > 11 and time < 16", "-o", cut := tmp_path / "cut.pcapng")
+    assert analyze(cut)["verdict"]["cause"] == "host_stalled"
+
+
+def test_a_thinned_cut_that_wireshark_saved_again_is_no_fault(tmp_path):
+    klipsniff("export", *STALLED, "--name", "queue_step,clock", "-o", cut := tmp_path / "cut.pcapng")
+    tshark(cut, "-w", again := tmp_path / "again.pcapng")
+    assert analyze(again)["verdict"]["title"] == "No verdict on chosen messages"

@@ -83,6 +83,8 @@ def test_a_number_and_a_text_never_compare(text):
         ("oid in 1", 7, "expected a list"),
         ('name matches "("', 13, "no regular expression"),
         ("name == trsync_*", 15, "contains"),
+        ("node == mcu", 8, "node_name"),
+        ("kind == acks", 8, "ack"),
         ("5 == oid", 0, "expected a name"),
         ("__import__('os')", 10, "expected `and` or `or`"),
         ("(" * 55 + "oid", 50, "deeper than 50"),
@@ -92,6 +94,15 @@ def test_a_mistake_is_pointed_at(text, place, words):
     result = klipsniff("decode", sample("short"), "--where", text, status=2)
     reason, shown, pointer = result.err.splitlines()
     assert (result.out, words in reason, shown.strip(), pointer.index("^")) == ("", True, text, place + 2)
+
+
+def test_exponents_and_ranges():
+    wanted = decode(*STALLED, "--where", "interval > 10000 and count in {1, 2, 3, 9}")
+    assert decode(*STALLED, "--where", "interval > 1e4 and count in {1..3, 9}") == wanted != []
+
+
+def test_a_table_that_a_filter_cannot_touch_says_so():
+    assert "does not apply" in klipsniff("export", *STALLED, "--table", "nodes", "--where", "oid", "-o", "-").err
 
 
 def test_a_name_that_is_learned_late_is_no_mistake(small_chunks):

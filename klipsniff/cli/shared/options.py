@@ -128,7 +128,7 @@ def add_knowledge(parser: Parser) -> None:
     )
 
 
-def add_filters(parser: Parser) -> None:
+def add_filters(parser: Parser, with_context: bool = True) -> None:
     group = parser.add_argument_group("filters (repeat one, or use commas, for several values)")
     group.add_argument("--node", action="extend", default=[], type=comma_list(), help="a node's id, uuid or name")
     group.add_argument("--direction", choices=DIRECTIONS)
@@ -141,14 +141,6 @@ def add_filters(parser: Parser) -> None:
         metavar="GLOB",
         help="a message name, such as 'trsync_*'",
     )
-    add_where(group)
-    group.add_argument(
-        "--context", type=_count, default=0, metavar="N", help="also the N rows before and after each match"
-    )
-    add_time_range(group)
-
-
-def add_where(group: "argparse._ActionsContainer") -> None:
     group.add_argument(
         "--where",
         action="append",
@@ -156,6 +148,11 @@ def add_where(group: "argparse._ActionsContainer") -> None:
         metavar="FILTER",
         help="such as 'name == queue_step and lead_time < 50ms'; `klipsniff fields` lists the names",
     )
+    if with_context:
+        group.add_argument(
+            "--context", type=_count, default=0, metavar="N", help="also the N rows before and after each match"
+        )
+    add_time_range(group)
 
 
 def add_time_range(group: "argparse._ActionsContainer") -> None:

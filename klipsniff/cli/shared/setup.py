@@ -37,7 +37,7 @@ def settings_of(options: argparse.Namespace) -> Settings:
         not options.no_infer,
         options.bitrate,
         vars(options).get("for_sharing", False),
-        vars(options).get("every_stats_field", False),
+        vars(options).get("log_in_full", False),
     )
 
 

@@ -16,31 +16,39 @@ from klipsniff.output.interchange.pcapng import write_pcapng
 from klipsniff.protocol.error_frames import decode_error
 from klipsniff.sources.asc import CUT_COMMENT
 from klipsniff.sources.frames import ERROR, EXTENDED, FD, REMOTE, Extent, Frames, Origin
-from klipsniff.store.cuts import Cut
-from klipsniff.store.question import Question
-from klipsniff.store.store import Store
+from klipsniff.store.cuts import Cut, Decoded
+from klipsniff.store.filters.conditions import AllOf, Comparison, Condition
+from klipsniff.store.filters.filter import Filter
 
 if TYPE_CHECKING:
     import can
 
 
-def write_frames(file: IO[bytes], format: str, store: Store, question: Question) -> int:
+def extent_of(filter: Filter) -> Extent:
+    if filter.takes_all:
+        return Extent.WHOLE
+    return Extent.SPAN if not filter.nodes and _is_a_span(filter.condition) else Extent.THINNED
+
+
+def _is_a_span(condition: Condition) -> bool:
+    if isinstance(condition, AllOf):
+        return all(map(_is_a_span, condition.parts))
+    return isinstance(condition, Comparison) and condition.name.text in ("time", "line") and condition.sign[0] in "<>"
+
+
+def write_frames(file: IO[bytes], format: str, capture: Decoded, cut: Cut, extent: Extent) -> int:
     """Returns how many."""
-    filter = question.filter
-    cut = Cut(None if filter.takes_all else question.by_chunk(store.chunks()))
-    store.finish()
-    origin = store.inputs.origin
-    own = Extent.THINNED if filter.thins else Extent.WHOLE if filter.takes_all else Extent.SPAN
-    extent = max(own, origin.extent, key=list(Extent).index)
+    origin = capture.inputs.origin
+    extent = max(extent, origin.extent, key=list(Extent).index)
     if format == "pcapng":
-        return write_pcapng(file, store, question, cut, extent)
+        return write_pcapng(file, capture, cut, extent)
     if format == "log":
-        return _write_log(file, _frames(store, cut), origin, extent)
-    return _write_asc(file, _frames(store, cut), origin, extent)
+        return _write_log(file, _frames(capture, cut), origin, extent)
+    return _write_asc(file, _frames(capture, cut), origin, extent)
 
 
-def _frames(store: Store, cut: Cut) -> Iterator[Frames]:
-    for chunk in store.chunks():
+def _frames(capture: Decoded, cut: Cut) -> Iterator[Frames]:
+    for chunk in capture.chunks():
         if cut.reaches(chunk) and (kept := cut.frames(chunk)).any():
             yield chunk.plain_frames.take(kept)
 

@@ -11,20 +11,19 @@ from klipsniff.printer.redaction.words import without_build_host
 from klipsniff.protocol.dictionary import IDENTIFY_ONLY, Dictionary
 from klipsniff.protocol.packets import NO_UUID, RETRANSMIT, Kind, uuid_text
 from klipsniff.sources.frames import Extent
-from klipsniff.store.cuts import Cut
+from klipsniff.store.cuts import Cut, Decoded
 from klipsniff.store.rows import Rows
-from klipsniff.store.store import Store
 
 _ROWS_IN_A_BLOCK = 8192
 _CONSTANTS = ("CLOCK_FREQ", "MCU", "CANBUS_FREQUENCY", "CANBUS_BRIDGE", "RECEIVE_WINDOW", "ADC_MAX", "PWM_MAX")
 
 
-def head_documents(store: Store, cut: Cut, extent: Extent) -> list[Json]:
+def head_documents(capture: Decoded, cut: Cut, extent: Extent) -> list[Json]:
     boards: dict[tuple[int | None, int], str | None] = {}
     dictionaries: dict[str, tuple[int, Dictionary]] = {}
     uses: list[Json] = []
     latest: dict[tuple[str | None, int | None], tuple[int, bool]] = {}
-    for chunk in (each for each in store.chunks() if cut.reaches(each)):
+    for chunk in (each for each in capture.chunks() if cut.reaches(each)):
         packets = np.flatnonzero(cut.packets(chunk))
         parties = (chunk.parties[each] for each in np.unique(chunk.packets.party[packets]).tolist())
         boards |= {

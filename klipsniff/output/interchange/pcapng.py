@@ -20,10 +20,9 @@ from klipsniff.output.text.summary_words import party_words
 from klipsniff.sources import pcap
 from klipsniff.sources.frames import CLASSIC_BYTES, FD, FD_BYTES, REMOTE, Extent, Frames, Origin
 from klipsniff.sources.link_layers import FD_FRAME_FLAG, FRAME_HEAD, LINK_SOCKETCAN
-from klipsniff.store.cuts import Cut
+from klipsniff.store.cuts import Cut, Decoded
 from klipsniff.store.frame_rows import FrameRows
-from klipsniff.store.question import Question
-from klipsniff.store.store import Store
+from klipsniff.store.rows import Rows
 
 _LONGEST_COMMENT = 8000
 _BLOCK_HEAD, _OPTION_HEAD, _COUNT_OPTION = 28, 4, 12  # bytes
@@ -59,13 +58,13 @@ def _enclosure(document: Json) -> bytes:
     )
 
 
-def write_pcapng(file: IO[bytes], store: Store, question: Question, cut: Cut, extent: Extent) -> int:
+def write_pcapng(file: IO[bytes], capture: Decoded, cut: Cut, extent: Extent) -> int:
     """Returns the number of frames."""
-    writer = _Writer(file, store.outcome.summary, store.inputs.origin, extent)
-    file.writelines(map(_enclosure, head_documents(store, cut, extent)))
+    writer = _Writer(file, capture.summary, capture.inputs.origin, extent)
+    file.writelines(map(_enclosure, head_documents(capture, cut, extent)))
     count = 0
-    for chunk in filter(cut.reaches, store.chunks()):
-        rows = question.all_rows(chunk)
+    for chunk in filter(cut.reaches, capture.chunks()):
+        rows = Rows(chunk, capture.inputs.knowledge.foreign)
         rows = rows.take(cut.packets(chunk)[rows.packet])
         file.writelines(map(_enclosure, row_documents(rows, extent)))
         writer.write(frames := FrameRows(rows).take(cut.frames(chunk)))
@@ -87,6 +86,7 @@ class _Writer:
         about = "" if extent is Extent.WHOLE else "This is a cut. The verdict on the whole capture: "
         options = _option(pcap.OPTION_APPLICATION, pcap.APPLICATION + f" {__version__}".encode())
         options += _text_option(pcap.OPTION_COMMENT, f"{about}{summary.verdict.summary} {summary.verdict.advice}")
+        options += _option(pcap.OPTION_COMMENT, pcap.THINNED) if extent is Extent.THINNED else b""
         options += _option(pcap.OPTION_COMMENT, pcap.UNTIMED) if origin.start is None else b""
         file.write(_block(pcap.SECTION_BLOCK, struct.pack("<IHHq", pcap.BYTE_ORDER_MAGIC, 1, 0, -1), options))
         for bus in origin.buses:

@@ -1,15 +1,13 @@
 """What the panels of a capture and of a log share."""
 
-from collections.abc import Callable
-
-import numpy as np
+from collections.abc import Callable, Hashable
 
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.series import Fold, Measure, Series
 from klipsniff.output.panels.colours import nodes_to_draw
-from klipsniff.output.panels.model import MS, RESEND_MS, Curve, Limit, Merge, NoData, Panel, Style
+from klipsniff.output.panels.model import MS, RESEND_MS, Curve, Limit, NoData, Panel, Style
 
-_MERGES = {Fold.SUM: Merge.SUM, Fold.MAX: Merge.MAX, Fold.MIN: Merge.MIN}
+_STYLES = {Fold.SUM: Style.COUNTS, Fold.MAX: Style.HIGHEST, Fold.MIN: Style.LOWEST}
 
 
 class Panels:
@@ -21,7 +19,6 @@ class Panels:
         self._summary = summary
         self._series = series
         self._nodes = nodes_to_draw(summary)
-        self._edges = series.edges
 
     def named(self, name: str) -> list[Panel]:
         if name not in self.makers:
@@ -44,25 +41,23 @@ class Panels:
                 left_out.setdefault(str(reason), []).append(name)
         notes = [f"Left out: {', '.join(names)} ({reason})." for reason, names in left_out.items()]
         if len(self._nodes) < len(self._summary.nodes):
-            notes.append(f"Only {len(self._nodes)} of {len(self._summary.nodes)} nodes are drawn.")
+            notes.append(f"Only {len(self._nodes)} of {len(self._summary.nodes)} boards are drawn.")
         return found, notes
 
-    def _for_each_node(self, measure: Measure, scale: float = 1, style: Style = Style.DOTS) -> list[Curve]:
-        """Less those that have no data."""
-        curves = []
-        for node in self._nodes:
-            binned = self._series.binned(node.key, measure)
-            values = binned.values * scale
-            has_data = values != 0 if measure.fold is Fold.SUM else ~np.isnan(values)
-            if has_data.any():
-                points = None if style is Style.LINE else (binned.times[has_data], values[has_data])
-                curves.append(Curve(node.label, node.colour, style, _MERGES[measure.fold], values, points=points))
-        return curves
+    def _dots(self, key: Hashable, measure: Measure, label: str, colour: str, scale: float = 1) -> list[Curve]:
+        """One curve, or none if it has no data."""
+        times, values = self._series.binned(key, measure).points(self._series.has_neighbours)
+        return [Curve(label, colour, _STYLES[measure.fold], times, values * scale)] if len(times) else []
+
+    def _for_each_node(self, measure: Measure, scale: float = 1) -> list[Curve]:
+        return [
+            curve for node in self._nodes for curve in self._dots(node.key, measure, node.label, node.colour, scale)
+        ]
 
     def _round_trips(self, title: str, lacking: str) -> list[Panel]:
         curves = required(self._for_each_node(Measure.ROUND_TRIP_MAX, MS), lacking)
         limit = Limit(RESEND_MS, f"{RESEND_MS} ms: resend")
-        return [Panel(title, "ms", self._edges, curves, limit, always_shown=(0.1, 100), logarithmic=True)]
+        return [Panel(title, "ms", curves, limit, always_shown=(0.1, 100), logarithmic=True)]
 
 
 def required(curves: list[Curve], lacking: str) -> list[Curve]:

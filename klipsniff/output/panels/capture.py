@@ -1,6 +1,5 @@
 """The panels of a capture."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,33 +7,29 @@ import numpy as np
 
 from klipsniff.columns import Array
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.measurements.series import Binned, Fold, Measure, round_step
+from klipsniff.measurements.load import WINDOW_SECONDS
+from klipsniff.measurements.series import Measure, Series
 from klipsniff.output.panels.base import Panels, required
-from klipsniff.output.panels.colours import GREY, INK, tint
-from klipsniff.output.panels.model import MS, Curve, Limit, Merge, Panel, Style
+from klipsniff.output.panels.colours import GREY, INK, DrawnNode, tint
+from klipsniff.output.panels.model import MS, Curve, Limit, Panel, Style
 from klipsniff.output.panels.signals import signal_panels
 from klipsniff.protocol.packets import whole_bus
-from klipsniff.store.series import CaptureSeries
 
 _WANTS_DICTIONARY = ", or no dictionary to read them with"
 _MOST_BUSES = 4
-_PEAK_SECONDS = 0.1
 _LONGEST_LEAD_MS = 2500  # commands that are queued far ahead would squash the part that matters
-_SILENT_MS = 1000
-_RATE_INTERVALS = 250
-_SHORTEST_RATE_SECONDS = 0.002  # a frame takes a good part of a shorter interval
+_SILENT_SECONDS = 1.0
 
 
 class CapturePanels(Panels):
     _other_source = "a klippy.log"
 
-    def __init__(self, summary: Summary, series: CaptureSeries, lost_positions: Mapping[str, Sequence[float]]) -> None:
+    def __init__(self, summary: Summary, series: Series, lost_positions: Mapping[str, Sequence[float]]) -> None:
         super().__init__(summary, series)
-        self._widths = np.diff(self._edges)
-        is_timed = summary.capture["duration"] is not None
-        self._when_empty = (
-            "no frames fall in this time, or pass the filter" if is_timed else "the capture has no timestamps"
-        )
+        self._end = summary.capture["duration"]
+        self._when_empty = "no frames fall in this time, or pass the filter"
+        if self._end is None:
+            self._when_empty = "the capture has no timestamps"
         self.makers = {
             "load": lambda: [self._load(bus) for bus in range(min(len(summary.buses), _MOST_BUSES))],
             "rate": self._rate,
@@ -44,8 +39,11 @@ class CapturePanels(Panels):
             "gaps": self._gaps,
             "drift": self._drift,
             "errors": self._errors,
-            "signals": lambda: signal_panels(series, lost_positions, summary.capture["duration"]),
+            "signals": lambda: signal_panels(series, lost_positions, self._end),
         }
+
+    def _per_second(self, label: str, colour: str, style: Style, sums: Array) -> Curve:
+        return Curve(label, colour, style, self._series.edges, sums / np.diff(self._series.edges))
 
     def _load(self, index: int) -> Panel:
         series = self._series
@@ -58,36 +56,11 @@ class CapturePanels(Panels):
         layers.append(("other", GREY, self._other_bits(index)))
         percent = 100 / bus["bitrate"]
         curves = [
-            Curve(name, colour, Style.AREA, Merge.MEAN, bits * percent / self._widths)
-            for name, colour, bits in layers
-            if bits.any()
+            self._per_second(name, colour, Style.AREA, bits * percent) for name, colour, bits in layers if bits.any()
         ]
-        panel = self._as_rates(
-            Panel(
-                f"Load on {bus['bus']}, at {bus['bitrate'] / 1000:g} kbit/s",
-                "%",
-                self._edges,
-                curves,
-                always_shown=(0, 100),
-            )
-        )
-        if np.diff(panel.edges).max() > 1.5 * _PEAK_SECONDS:
-            peaks = Binned(panel.edges, Fold.MAX)
-            times, rates = series.binned(whole_bus(index), Measure.PEAK_BIT_RATE).points()
-            peaks.add(times, rates * percent)
-            panel.curves.append(
-                Curve(f"busiest {_PEAK_SECONDS} s", INK, Style.DOTS, Merge.MAX, peaks.values, points=peaks.points())
-            )
-        return panel
-
-    def _as_rates(self, panel: Panel) -> Panel:
-        """With intervals long enough that single frames do not make it jump."""
-        step = float(self._widths.max())
-        if step > 1.001 * self._widths.min():
-            return panel
-        wanted = round_step(max((self._edges[-1] - self._edges[0]) / _RATE_INTERVALS, _SHORTEST_RATE_SECONDS))
-        kept = np.arange(0, len(self._widths), math.ceil(wanted / step - 1e-6), dtype=np.intp)
-        return panel.coarsened(np.append(kept, len(self._widths)))
+        if np.diff(series.edges).max() > 1.5 * WINDOW_SECONDS:
+            curves += self._dots(whole_bus(index), Measure.PEAK_BIT_RATE, f"busiest {WINDOW_SECONDS} s", INK, percent)
+        return Panel(f"Load on {bus['bus']}, at {bus['bitrate'] / 1000:g} kbit/s", "%", curves, always_shown=(0, 100))
 
     def _other_bits(self, bus: int) -> Array:
         drawn = {node.key for node in self._nodes}
@@ -99,71 +72,51 @@ class CapturePanels(Panels):
         return bits
 
     def _rate(self) -> list[Panel]:
-        title = "Message rate"
-        counts = self._for_each_node(Measure.MESSAGES, style=Style.LINE)
-        frames = required(self._for_each_node(Measure.FRAMES, style=Style.LINE), "no node traffic")
-        nodes = self._summary.nodes.values()
-        if len(counts) < len(frames) or any(
-            (node.undecoded_blocks or 0) > (node.to_node.blocks or 0) / 10 for node in nodes
-        ):
-            title = "Frame rate (messages need a dictionary)"
-            counts = frames
-        curves = [replace(curve, merge=Merge.MEAN, values=curve.values / self._widths) for curve in counts]
-        return [self._as_rates(Panel(title, "per second", self._edges, curves, always_shown=(0,)))]
+        title, measure = "Message rate", Measure.MESSAGES
+        if any((node.undecoded_blocks or 0) > (node.to_node.blocks or 0) / 10 for node in self._summary.nodes.values()):
+            title, measure = "Frame rate (messages need a dictionary)", Measure.FRAMES
+        counts = ((node, self._series.get(node.key, measure)) for node in self._nodes)
+        curves = [self._per_second(node.label, node.colour, Style.RATE, own) for node, own in counts if own.any()]
+        return [Panel(title, "per second", required(curves, "no board has traffic"), always_shown=(0,))]
 
     def _lead(self) -> list[Panel]:
         curves = required(self._for_each_node(Measure.LEAD_MIN, MS), f"no scheduled commands{_WANTS_DICTIONARY}")
-        limit = Limit(0, "0: too late")
-        return [Panel("Lead time of commands, least", "ms", self._edges, curves, limit, (0, 1), _LONGEST_LEAD_MS)]
+        return [Panel("Lead time of commands, least", "ms", curves, Limit(0, "0: too late"), (0, 1), _LONGEST_LEAD_MS)]
 
     def _homing(self) -> list[Panel]:
         curves = required(self._for_each_node(Measure.HOMING_MARGIN_MIN, MS), f"no homing moves{_WANTS_DICTIONARY}")
-        return [Panel("Homing margin, least", "ms", self._edges, curves, Limit(0, "0: timeout"), (0, 1))]
+        return [Panel("Homing margin, least", "ms", curves, Limit(0, "0: timeout"), (0, 1))]
 
     def _gaps(self) -> list[Panel]:
-        curves = required(self._for_each_node(Measure.GAP_MAX, MS), "no node was heard twice")
-        keys = {node.colour: node.key for node in self._nodes}
-        for curve in list(curves):
-            # A silence that never ends has no gap, so show how long it has lasted so far.
-            last = float(self._series.binned(keys[curve.colour], Measure.LAST_HEARD).points()[0][-1])
-            silence = (self._edges[1:] - last) * MS
-            if silence[-1] > _SILENT_MS:
-                values = np.where(silence > 0, silence, np.nan)
-                curves.append(replace(curve, label="still silent", style=Style.LINE, values=values, points=None))
-        title = "Gap between a node's frames, longest"
-        return [Panel(title, "ms", self._edges, curves, always_shown=(1, 2000), logarithmic=True)]
+        curves = required(self._for_each_node(Measure.GAP_MAX, MS), "no board was heard twice")
+        curves += [curve for node in self._nodes for curve in self._silence(node)]
+        return [Panel("Gap between a board's frames, longest", "ms", curves, always_shown=(1, 2000), logarithmic=True)]
+
+    def _silence(self, node: DrawnNode) -> list[Curve]:
+        """One that has not ended has no gap, so show how long it has lasted so far."""
+        heard = self._series.binned(node.key, Measure.LAST_HEARD)
+        last = heard.points(with_neighbours=True)[0][-1:]
+        end = min(self._series.end, self._end)
+        if not len(last) or end - last[0] < _SILENT_SECONDS:
+            return []
+        seconds = np.geomspace(0.001, end - last[0], 100, dtype=np.float64).round(6)
+        return [Curve(f"{node.label}, still silent", node.colour, Style.LINE, last[0] + seconds, seconds * MS)]
 
     def _drift(self) -> list[Panel]:
         curves = []
         for node in self._nodes:
-            binned = self._series.binned(node.key, Measure.CLOCK_OFFSET)
-            times, offsets = binned.points()
-            if len(times):
-                zero = np.median(offsets[:5])
-                ppm = self._summary.nodes[node.key].clock_drift_ppm
-                label = node.label if ppm is None else f"{node.label}, {ppm:+.1f} ppm"
-                curves.append(
-                    Curve(
-                        label,
-                        node.colour,
-                        Style.DOTS,
-                        Merge.MAX,
-                        (binned.values - zero) * MS,
-                        points=(times, (offsets - zero) * MS),
-                    )
-                )
+            ppm = self._summary.nodes[node.key].clock_drift_ppm
+            label = node.label if ppm is None else f"{node.label}, {ppm:+.1f} ppm"
+            curves += self._dots(node.key, Measure.CLOCK_OFFSET, label, node.colour, MS)
         required(curves, f"no clock replies{_WANTS_DICTIONARY}")
-        return [Panel("Clock drift against the capture's clock", "ms", self._edges, curves, always_shown=(-1, 1))]
+        return [Panel("Clock drift against the capture's clock", "ms", curves, always_shown=(-1, 1))]
 
     def _errors(self) -> list[Panel]:
-        resent = self._for_each_node(Measure.RESENT_BLOCKS, style=Style.STEMS)
-        damaged = self._for_each_node(Measure.DAMAGED_BLOCKS, style=Style.STEMS)
-        curves = [replace(curve, label=f"resent to {curve.label}") for curve in resent]
-        curves += [replace(curve, label=f"damaged, {curve.label}", colour=tint(curve.colour)) for curve in damaged]
-        errors = Binned(self._edges, Fold.SUM)
-        for key in self._series.keys(Measure.ERROR_FRAMES):
-            errors.add(*self._series.binned(key, Measure.ERROR_FRAMES).points())
-        if errors.values.any():
-            curves.append(Curve("error frames", INK, Style.STEMS, Merge.SUM, errors.values, points=errors.points()))
+        curves = [replace(each, label=f"resent to {each.label}") for each in self._for_each_node(Measure.RESENT_BLOCKS)]
+        for each in self._for_each_node(Measure.DAMAGED_BLOCKS):
+            curves.append(replace(each, label=f"damaged, {each.label}", colour=tint(each.colour)))
+        for index, bus in enumerate(self._summary.buses):
+            label = f"error frames on {bus['bus']}" if len(self._summary.buses) > 1 else "error frames"
+            curves += self._dots(whole_bus(index), Measure.ERROR_FRAMES, label, INK)
         required(curves, "no error frames, resends or damaged blocks")
-        return [Panel("Errors and resends", "count", self._edges, curves, always_shown=(0, 2))]
+        return [Panel("Errors and resends", "count", curves, always_shown=(0, 2))]

@@ -27,7 +27,7 @@ def nodes_to_draw(summary: Summary) -> list[DrawnNode]:
     nodes = summary.nodes
     ranked = sorted(nodes, key=lambda key: (key not in troubled, -nodes[key].to_node.bytes, key))
     return [
-        DrawnNode(key, node_heading(nodes[key], len(summary.buses) > 1), colour)
+        DrawnNode(key, node_heading(nodes[key], len(summary.buses) > 1, with_id=False), colour)
         for key, colour in zip(sorted(ranked[: len(COLOURS)]), COLOURS, strict=False)
     ]
 

@@ -2,27 +2,23 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from klipsniff.columns import Array
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.measurements.log_series import note_run
-from klipsniff.measurements.series import Binned, Fold, Measure, Series
+from klipsniff.measurements.log_series import THE_HOST, log_samples
+from klipsniff.measurements.series import Measure, Series
 from klipsniff.output.panels.base import Panels, required
 from klipsniff.output.panels.colours import COLOURS, INK
-from klipsniff.output.panels.model import Curve, Merge, NoData, Panel, Style
+from klipsniff.output.panels.model import MS, Curve, NoData, Panel, Style, as_steps, merged, with_breaks
 from klipsniff.printer.log.runs import Run
 from klipsniff.printer.log.stats import HOST
-from klipsniff.protocol.packets import whole_bus
 
 _NO_STATS = "the log has no Stats of that"
-_THE_HOST = whole_bus(0)
 _COUNTERS = {
-    "bytes_retransmit": Measure.RESENT_BYTES,
-    "bytes_invalid": Measure.INVALID_BYTES,
-    "rx_error and tx_error": Measure.NODE_ERRORS,
+    "bytes_retransmit": (Measure.RESENT_BYTES, "bytes"),
+    "bytes_invalid": (Measure.INVALID_BYTES, "bytes"),
+    "rx_error and tx_error": (Measure.NODE_ERRORS, "errors"),
 }
 # The title, the unit, the scale and the curves of each.
 _HOST_PANELS = (
@@ -30,8 +26,25 @@ _HOST_PANELS = (
     ("Host memory available", "MB", 1e-6, {"least": Measure.HOST_MEMORY_MIN}),
     ("Pauses of klippy while moving", "s", 1.0, {"longest": Measure.HOST_PAUSE_MAX}),
 )
+# Of the fields of a Stats line: the unit, and the factor that gives it. Any other is a plain number.
+_FIELD_UNITS: dict[str, tuple[str, float]] = {
+    **dict.fromkeys(("bytes_write", "bytes_read", "bytes_retransmit", "bytes_invalid", "sd_pos"), ("bytes", 1)),
+    **dict.fromkeys(("ready_bytes", "upcoming_bytes", "stalled_bytes", "gcodein"), ("bytes", 1)),
+    **dict.fromkeys(("send_seq", "receive_seq", "retransmit_seq"), ("blocks", 1)),
+    **dict.fromkeys(("srtt", "rttvar", "rto", "mcu_task_avg", "mcu_task_stddev"), ("ms", MS)),
+    **dict.fromkeys(("cputime", "print_time", "buffer_time"), ("s", 1)),
+    **dict.fromkeys(("rx_error", "tx_error", "tx_retries", "print_stall"), ("count", 1)),
+    **dict.fromkeys(("freq", "adj"), ("MHz", 1e-6)),
+    **dict.fromkeys(("temp", "target"), ("°C", 1)),
+    "mcu_awake": ("s in 5 s", 1),
+    "memavail": ("MB", 1024e-6),
+    "sysload": ("cores", 1),
+    "pwm": ("%", 100),
+    "bus_state": ("0 active, 1 warn, 2 passive, 3 off", 1),
+}
 _MOST_FIELDS = 80
 _MOST_OWNERS = 12
+_LONGEST_SECOND = 2.5  # between two Stats lines, while klippy writes them
 
 
 class LogPanels(Panels):
@@ -39,10 +52,9 @@ class LogPanels(Panels):
 
     def __init__(self, summary: Summary, series: Series, offsets: Mapping[Run, float]) -> None:
         """It fills `series`. `offsets`: the runs to show, each with what puts its times on the axis."""
-        keys = {node.name: key for key, node in summary.nodes.items() if node.name}
         self._offsets = {run: offset for run, offset in offsets.items() if len(run.stats)}
-        for run, offset in self._offsets.items():
-            note_run(series, run, offset, keys, _THE_HOST)
+        for sample in log_samples(self._offsets, {node.name: key for key, node in summary.nodes.items() if node.name}):
+            series.add(*sample)
         super().__init__(summary, series)
         self._when_empty = "no Stats lines fall in this time" if self._offsets else "the log has no Stats lines"
         self.makers = {
@@ -54,56 +66,51 @@ class LogPanels(Panels):
 
     def _errors(self) -> list[Panel]:
         panels = []
-        for name, measure in _COUNTERS.items():
-            totals = [
-                replace(curve, merge=Merge.MAX, values=np.cumsum(curve.values, dtype=np.float64))
-                for curve in self._for_each_node(measure, style=Style.LINE)
+        end = max(run.end + offset for run, offset in self._offsets.items())
+        for name, (measure, unit) in _COUNTERS.items():
+            totals = ((node, merged([self._series.binned(node.key, measure)])) for node in self._nodes)
+            curves = [
+                Curve(node.label, node.colour, Style.LINE, *as_steps(*own, end)) for node, own in totals if len(own[0])
             ]
-            if totals:
-                panels.append(Panel(f"Rise of {name}", "in all", self._edges, totals, always_shown=(0,)))
+            if curves:
+                panels.append(Panel(f"Rise of {name}", unit, curves, always_shown=(0,)))
         if not panels:
             raise NoData("no counter of the link rises")
         return panels
 
     def _load(self) -> list[Panel]:
         curves = required(self._for_each_node(Measure.BYTE_RATE_MAX, 1e-3), _NO_STATS)
-        return [Panel("Bandwidth, both ways", "kB/s", self._edges, curves, always_shown=(0,))]
+        return [Panel("Bandwidth, both ways", "kB/s", curves, always_shown=(0,))]
 
     def _host(self) -> list[Panel]:
         panels = []
         for title, unit, scale, measures in _HOST_PANELS:
-            curves = []
-            for (name, measure), colour in zip(measures.items(), (INK, COLOURS[4]), strict=False):
-                merge = Merge.MIN if measure is Measure.HOST_MEMORY_MIN else Merge.MAX
-                binned = self._series.binned(_THE_HOST, measure)
-                times, values = binned.points()
-                curves.append(
-                    Curve(name, colour, Style.DOTS, merge, binned.values * scale, points=(times, values * scale))
-                )
+            coloured = zip(measures.items(), (INK, COLOURS[4]), strict=False)
+            curves = [
+                each for (name, own), colour in coloured for each in self._dots(THE_HOST, own, name, colour, scale)
+            ]
             if any((curve.values > 0).any() for curve in curves):
-                panels.append(Panel(title, unit, self._edges, curves, always_shown=(0,)))
+                panels.append(Panel(title, unit, curves, always_shown=(0,)))
         if not panels:
             raise NoData(_NO_STATS)
         return panels
 
-    def fields(self) -> list[Panel]:
-        """One for each field of the Stats lines, with a curve for each board or heater that has it."""
-        owners: dict[str, list[str]] = {}
-        for owner, name in dict.fromkeys(field for run in self._offsets for field in run.stats.fields):
-            owners.setdefault(name, []).append(owner)
-        if not owners:
-            return []
-        times = np.concatenate([run.stats.time + offset for run, offset in self._offsets.items()])
-        panels = []
-        for name in sorted(owners)[:_MOST_FIELDS]:
-            coloured = zip(owners[name][:_MOST_OWNERS], itertools.cycle(COLOURS))
-            curves = [self._field(times, owner, name, colour) for owner, colour in coloured]
-            panels.append(Panel(name, "", self._edges, curves))
-        return panels
+    def field_names(self) -> list[str]:
+        """Of the Stats lines."""
+        return sorted({name for run in self._offsets for _, name in run.stats.fields})[:_MOST_FIELDS]
 
-    def _field(self, times: Array, owner: str, name: str, colour: str) -> Curve:
-        values = np.concatenate([run.stats.get(owner, name) for run in self._offsets])
-        highs, lows = Binned(self._edges, Fold.MAX), Binned(self._edges, Fold.MIN)
-        for each in (highs, lows):
-            each.add(times, values)
-        return Curve("host" if owner == HOST else owner, colour, Style.LINE, Merge.MAX, highs.values, lows.values)
+    def field(self, name: str) -> Panel:
+        """With a curve for each board or heater that has it."""
+        series = self._series
+        unit, scale = _FIELD_UNITS.get(name, ("number", 1))
+        owners = list(dict.fromkeys(owner for run in self._offsets for owner in run.stats.owners(name)))
+        times = np.concatenate([run.stats.time + offset for run, offset in self._offsets.items()]).round(6)
+        curves = []
+        for owner, colour in zip(owners[:_MOST_OWNERS], itertools.cycle(COLOURS)):
+            values = np.concatenate([run.stats.get(owner, name) for run in self._offsets], dtype=np.float64)
+            for measure in (Measure.VALUE_MIN, Measure.VALUE_MAX):
+                series.add((owner, name), measure, times, (values * scale).round(6))
+            points = merged([series.binned((owner, name), each) for each in (Measure.VALUE_MIN, Measure.VALUE_MAX)])
+            line = with_breaks(*points, _LONGEST_SECOND + 2 * series.coarsest)
+            curves.append(Curve("host" if owner == HOST else owner, colour, Style.LINE, *line))
+        return Panel(name, unit, curves)

@@ -7,7 +7,7 @@ from klipsniff.diagnosis import findings
 from klipsniff.diagnosis.observations import Observation
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.timeline import when
-from klipsniff.output.text.summary_words import node_label
+from klipsniff.output.text.summary_words import board_label
 
 Span = tuple[float, float]
 
@@ -30,7 +30,8 @@ _MARGINS: dict[findings.FindingType | None, tuple[float, float]] = {
 class Mark(NamedTuple):
     """A finding."""
 
-    label: str
+    label: str  # short, with its code
+    title: str
     severity: str
     spans: list[Span]
     incident: Observation  # that stands for it
@@ -40,8 +41,8 @@ def marks_of(summary: Summary) -> list[Mark]:
     marks = []
     for finding, group in summary.on_axis():
         bus = finding.bus if len(summary.buses) > 1 else None
-        label = ", ".join(filter(None, (finding.code, finding.name or node_label(finding.node, None), bus)))
-        marks.append(Mark(label, finding.severity, group.spans, summary.shown_for(group)))
+        label = ", ".join(filter(None, (finding.code, board_label(finding.node, finding.name), bus)))
+        marks.append(Mark(label, finding.title, finding.severity, group.spans, summary.shown_for(group)))
     return marks
 
 

@@ -1,13 +1,14 @@
-"""A panel: curves over intervals of time, and how they look."""
+"""A panel: curves over time, and how they look."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import StrEnum, auto
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from klipsniff.columns import Array
+from klipsniff.measurements.series import Binned
 
 MS = 1000
 RESEND_MS = 25
@@ -18,19 +19,16 @@ class NoData(Exception):
 
 
 class Style(StrEnum):
-    DOTS = auto()
-    LINE = auto()
+    """How a curve is drawn, and so what stands for many points. A measure of trouble keeps its extreme."""
+
+    HIGHEST = auto()  # dots
+    LOWEST = auto()
+    SCATTER = auto()  # dots, with both extremes
+    LINE = auto()  # NaN breaks it
+    COUNTS = auto()  # stems, which add up
+    # These have a value for each interval, and `times` are the edges of those.
+    RATE = auto()
     AREA = auto()  # stacked on the areas before it
-    STEMS = auto()
-
-
-class Merge(StrEnum):
-    """How several intervals become one. A measure of trouble keeps its extreme, so that no spike is lost."""
-
-    MEAN = auto()
-    SUM = auto()
-    MAX = auto()
-    MIN = auto()
 
 
 @dataclass(frozen=True)
@@ -38,10 +36,8 @@ class Curve:
     label: str
     colour: str
     style: Style
-    merge: Merge
-    values: Array  # one for each interval; NaN where there is none
-    lows: Array | None = None  # of a signal, whose `values` are then its highs
-    points: tuple[Array, Array] | None = None  # the values at their own times; without, they hold for their intervals
+    times: Array
+    values: Array
 
 
 class Limit(NamedTuple):
@@ -53,44 +49,28 @@ class Limit(NamedTuple):
 class Panel:
     title: str
     unit: str
-    edges: Array  # of the intervals, in seconds; one more than a curve has values
     curves: list[Curve]
     limit: Limit | None = None
     always_shown: tuple[float, ...] = ()  # values that the axis takes in, whatever the curves hold
     highest_shown: float | None = None
     logarithmic: bool = False  # smaller values are drawn at the least of `always_shown`
 
-    @property
-    def centres(self) -> Array:
-        centres: Array = (self.edges[:-1] + self.edges[1:]) / 2
-        return centres
 
-    def columns(self) -> Iterator[Array]:
-        for curve in self.curves:
-            yield curve.values
-            if curve.lows is not None:
-                yield curve.lows
+def merged(parts: Sequence[Binned]) -> tuple[Array, Array]:
+    """Such as the least and the greatest of each interval, which draw the same line as all the values would."""
+    points = np.concatenate([each.points(with_neighbours=True) for each in parts], axis=1)
+    points = points[:, np.lexsort(points[::-1])]
+    times, values = points[:, np.append(True, np.diff(points).any(axis=0))[: points.shape[1]]]
+    return times, values
 
-    def coarsened(self, kept: Array) -> Self:
-        """With only the edges that have these indexes. The first and the last must be among them."""
-        widths = np.diff(self.edges)
-        starts = kept[:-1]
 
-        def merged(values: Array, merge: Merge) -> Array:
-            result: Array
-            if merge is Merge.MEAN:
-                result = np.add.reduceat(np.nan_to_num(values) * widths, starts) / np.add.reduceat(widths, starts)
-            else:
-                result = {Merge.SUM: np.add, Merge.MAX: np.fmax, Merge.MIN: np.fmin}[merge].reduceat(values, starts)
-            return result
+def with_breaks(times: Array, values: Array, longest_gap: float, losses: Sequence[float] = ()) -> tuple[Array, Array]:
+    """With NaN between two values that no line may join."""
+    is_lost = np.diff(np.sort(np.array(losses, np.float64)).searchsorted(times)) > 0
+    breaks = np.flatnonzero((np.diff(times) > longest_gap) | is_lost) + 1
+    return np.insert(times, breaks, times[breaks - 1]), np.insert(values, breaks, np.nan)
 
-        curves = [
-            replace(
-                curve,
-                values=merged(curve.values, curve.merge),
-                points=None,
-                lows=None if curve.lows is None else merged(curve.lows, Merge.MIN),
-            )
-            for curve in self.curves
-        ]
-        return replace(self, edges=self.edges[kept], curves=curves)
+
+def as_steps(times: Array, values: Array, end: float) -> tuple[Array, Array]:
+    """Each value holds until the next, and the last until `end`."""
+    return np.append(times.repeat(2)[1:], np.maximum(times[-1:], end)), values.repeat(2)

@@ -12,16 +12,16 @@ from matplotlib.ticker import MaxNLocator
 
 from klipsniff.columns import Array
 from klipsniff.output.panels.colours import COLOURS, FAULT
-from klipsniff.output.panels.field import owner_label, shown_unit
+from klipsniff.output.panels.field import MOST_SERIES, owner_label, shown_unit
 from klipsniff.output.panels.model import NoData
 from klipsniff.output.plots.style import label, sheet, side_legend
 from klipsniff.store.field_values import Owner, field_values
 from klipsniff.store.filters.conditions import Askable
 
-_MOST_SERIES = 12
 _GRID = 1200, 400  # cells of time and of value, each finer than a dot
 _BARS = 60
-_SHAPES = "osD^v<>p"
+_LOOKS = (("o", "-"), ("^", "--"), ("s", ":"))  # for each round of the colours
+_LOG_FROM = 200  # times the smallest bar; so a rare value still shows
 _MANY_DOTS = 2000
 
 Values = Callable[[], Iterator[tuple[Owner, Array, Array]]]
@@ -38,7 +38,7 @@ class _Extent:
 
     @property
     def owners(self) -> list[Owner]:
-        commonest = [owner for owner, _ in self.counts.most_common(_MOST_SERIES)]
+        commonest = [owner for owner, _ in self.counts.most_common(MOST_SERIES)]
         return sorted(commonest, key=lambda owner: (owner.node or 0, owner_label(owner)))
 
 
@@ -61,16 +61,22 @@ def field_figure(
     drawn = _histograms(values, extents) if as_histogram else _thinned(values, extents)
     for axes, (unit, extent) in zip(all_axes, extents.items(), strict=True):
         words, scale = shown_unit(name, unit)
-        for owner, colour, shape in zip(extent.owners, itertools.cycle(COLOURS), itertools.cycle(_SHAPES[:-1])):
+        for at, (owner, colour) in enumerate(zip(extent.owners, itertools.cycle(COLOURS))):
             x, y = drawn[owner]
+            shape, dashes = _LOOKS[at // len(COLOURS) % len(_LOOKS)]
             if as_histogram:
-                axes.stairs(y, x * scale, color=colour, label=label(owner_label(owner), 28), linewidth=1.3)
+                axes.stairs(
+                    y, x * scale, color=colour, label=label(owner_label(owner), 22), linewidth=1.3, linestyle=dashes
+                )
             else:
                 size = 3.5 if extent.counts.total() < _MANY_DOTS else 1.6
                 axes.plot(
-                    x, y * scale, shape, color=colour, label=label(owner_label(owner), 28), markersize=size, mew=0
+                    x, y * scale, shape, color=colour, label=label(owner_label(owner), 22), markersize=size, mew=0
                 )
         _finish(axes, name, words, extent, as_histogram)
+        bars = np.concatenate([drawn[owner][1] for owner in extent.owners])
+        if as_histogram and bars.max() > _LOG_FROM * bars[bars > 0].min():
+            axes.set(yscale="log", ylim=(0.6, None), ylabel="rows (log scale)")
     if not as_histogram:
         all_axes[-1].set_xlabel("time (s)")
         all_axes[-1].set_xlim(*span if span[0] != span[1] else (None, None))
@@ -79,9 +85,10 @@ def field_figure(
 
 def _finish(axes: Axes, name: str, unit: str, extent: _Extent, as_histogram: bool) -> None:
     title = f"{label(name, 50)} of {extent.counts.total():,} rows"
-    if len(extent.counts) > _MOST_SERIES:
-        title += f" (only the {_MOST_SERIES} largest of {len(extent.counts)} series are drawn)"
-    quantity = label(f"{name} ({unit})" if unit else name, 40)
+    if len(extent.counts) > MOST_SERIES:
+        title += f" (only the {MOST_SERIES} largest of {len(extent.counts)} series are drawn)"
+    short_name = label(name.rpartition(".")[2], 18)
+    quantity = f"{short_name} ({label(unit, 12)})" if unit else short_name
     axes.set(title=title, **{"xlabel": quantity, "ylabel": "rows"} if as_histogram else {"ylabel": quantity})
     for axis, is_whole in (
         (axes.xaxis, as_histogram and extent.is_whole),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from klipsniff.diagnosis.inputs import Inputs
 from klipsniff.errors import KlipsniffError
-from klipsniff.measurements.series import Series, even_edges, round_step
+from klipsniff.measurements.series import SHORTEST_RATE_SECONDS, Series, round_step
 from klipsniff.output.panels.base import Panels
 from klipsniff.output.panels.capture import CapturePanels
 from klipsniff.output.panels.log import LogPanels
@@ -19,7 +19,7 @@ from klipsniff.store.filters.filter import Filter, unknown_name
 from klipsniff.store.question import Question
 from klipsniff.store.row import ROW_FIELDS
 from klipsniff.store.rows import Rows
-from klipsniff.store.series import CaptureSeries
+from klipsniff.store.series import Sampler, is_near
 from klipsniff.store.store import Store, summary_of
 from klipsniff.vocabulary import PANELS, PLOTS
 
@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_INTERVALS = 2000
-_SHORTEST_INTERVAL = 1e-6
+_RATE_INTERVALS = 250
+_SHORTEST_SPAN = 0.002
 
 
 class Figures:
@@ -45,7 +46,6 @@ class Figures:
         length = max(run.end + run.offset for run in self._log.runs) if self._log else self.summary.capture["duration"]
         if length is not None and (filter.start or 0) > length:
             raise KlipsniffError(f"--start {filter.start:g} is past the end, which is at {length:,.1f} s")
-        self._is_timed = length is not None
         self._span = max(filter.start or 0.0, 0.0), min(math.inf if filter.end is None else filter.end, length or 0.0)
 
     @property
@@ -95,19 +95,19 @@ class Figures:
     @cached_property
     def _panels(self) -> Panels:
         start, end = self._span
-        edges = even_edges(start, end, round_step(max((end - start) / _MOST_INTERVALS, _SHORTEST_INTERVAL)))
-        edges = edges if self._is_timed and start <= end else even_edges(0, 0, 1)[:1]
+        length = max(end - start, _SHORTEST_SPAN)
+        rate_step = round_step(max(length / _RATE_INTERVALS, SHORTEST_RATE_SECONDS))
+        series = Series.even(start, max(start, end), rate_step, round_step(length / _MOST_INTERVALS))
         if self._log:
             if self._filter.thins:
                 raise KlipsniffError(
-                    "these plots of a log come from its Stats lines, so --where applies only to --field"
+                    "these plots of a log come from its Stats lines, so a filter applies only to --field"
                 )
-            return LogPanels(self.summary, Series(edges), {run: run.offset for run in self._log.runs})
+            return LogPanels(self.summary, series, {run: run.offset for run in self._log.runs})
         assert self._store and self._question
-        series = CaptureSeries(edges, self.summary.bridges, self._filter, self._filter.end)
         question = Question(self._filter.at_any_time(), self._question.foreign)
-        for rows in question.by_chunk(each for each in self._store.chunks() if series.needs(each.outline.times)):
-            series.feed(rows)
+        near = (each for each in self._store.chunks() if is_near(each.outline, start, end))
+        Sampler(self.summary.bridges, self._filter).fill(series, question.by_chunk(near))
         return CapturePanels(self.summary, series, self._store.outcome.lost_positions)
 
     def _of_a_capture(self, name: str, store: Store) -> "Figure":
@@ -122,7 +122,7 @@ class Figures:
             case "spectrum":
                 return signals.spectrum(store.chunks(), filter)
             case "path" if filter.thins:
-                raise NoData("it shows no rows, so --where does not apply")
+                raise NoData("it shows no rows, so a filter does not apply")
             case "path":
                 return signals.path(store.outcome, any(each.channels for each in store.chunks()), *self._span)
         window = None if filter.start is None or filter.end is None else (filter.start, filter.end)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
+from klipsniff.columns import Array
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.panels.colours import FAULT, INK, SEVERITY_COLOURS
 from klipsniff.output.panels.marks import Mark, Span, joined, marks_of
@@ -54,7 +55,7 @@ def _timeline(
     if not panels:
         return figure
     for axes, panel in zip(all_axes[-len(panels) :], panels, strict=True):
-        _draw_panel(axes, panel)
+        _draw_panel(axes, panel, (start, end))
         _draw_trouble(axes, summary, everything, end - start)
     if marks:
         _draw_marks(all_axes[0], marks, end - start)
@@ -64,21 +65,24 @@ def _timeline(
     return figure
 
 
-def _draw_panel(axes: Axes, panel: Panel) -> None:
-    stacked = np.zeros(len(panel.edges), np.float64)
+def _draw_panel(axes: Axes, panel: Panel, span: Span) -> None:
+    stacked: Array | float = 0.0
+    known = [np.array(panel.always_shown, np.float64)]
     for number, curve in enumerate(panel.curves):
         if curve.style is Style.AREA:
             top = stacked + np.append(curve.values, 0)
             axes.fill_between(
-                panel.edges, stacked, top, step="post", color=curve.colour, label=label(curve.label), lw=0
+                curve.times, stacked, top, step="post", color=curve.colour, label=label(curve.label), lw=0
             )
             stacked = top
         else:
             _draw_curve(axes, panel, curve, _SHAPES[number % len(_SHAPES)])
+        known.append(_shown_values(curve, span))
     if panel.limit:
         axes.axhline(panel.limit.value, color=FAULT, linestyle="--", linewidth=0.9, label=panel.limit.label)
-    known = np.concatenate([np.array(panel.always_shown, np.float64), *panel.columns()])
-    low, high = float(np.nanmin(known)), min(float(np.nanmax(known)), panel.highest_shown or np.inf)
+    values = np.concatenate(known)
+    values = values[values == values] if (values == values).any() else np.zeros(1, np.float64)
+    low, high = float(values.min()), min(float(values.max()), panel.highest_shown or np.inf)
     if panel.logarithmic:
         axes.set(yscale="log", ylim=(0.8 * min(panel.always_shown), 1.4 * high))
         plain_log_ticks(axes.yaxis)
@@ -91,27 +95,36 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     side_legend(axes)
 
 
+def _shown_values(curve: Curve, span: Span) -> Array:
+    if curve.style in (Style.AREA, Style.RATE):
+        return curve.values
+    inside = curve.values[(curve.times >= span[0]) & (curve.times <= span[1])]
+    if curve.style is not Style.LINE:
+        return inside
+    return np.append(inside, np.interp(span, curve.times, curve.values, np.nan, np.nan))
+
+
 def _draw_curve(axes: Axes, panel: Panel, curve: Curve, shape: str) -> None:
-    x, y = curve.points or (panel.centres, curve.values)
+    x, y = curve.times, curve.values
     colour = curve.colour
     name = label(curve.label)
     if panel.logarithmic:
         y = np.maximum(y, min(panel.always_shown))
-    if curve.style is Style.DOTS:
-        size = 3.2 if np.count_nonzero(~np.isnan(y)) < _MANY_DOTS else 2
-        axes.plot(x, y, shape, color=colour, label=name, markersize=1.2 if panel.unit == "%" else size, mew=0)
-        if panel.limit and panel.limit.value == 0:
-            axes.plot(x[y < 0], y[y < 0], "o", color=colour, markersize=7, markeredgecolor=FAULT)
-    elif curve.style is Style.STEMS:
-        axes.vlines(x[y > 0], 0, y[y > 0], color=colour, linewidth=0.7)
-        axes.plot(x[y > 0], y[y > 0], shape, color=colour, label=name, markersize=5, markeredgewidth=0)
-        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    elif curve.points:
+    if curve.style is Style.RATE:
+        axes.stairs(y, x, color=colour, label=name, linewidth=0.9, baseline=None)
+    elif curve.style is Style.LINE:
         is_alone = np.isnan(np.append(np.nan, y[:-1])) & np.isnan(np.append(y[1:], np.nan))
         dots = np.ones(len(x), bool) if len(x) < _MANY_DOTS / 2 else is_alone
         axes.plot(x, y, color=colour, label=name, linewidth=0.9, marker=".", markersize=3, markevery=dots)
+    elif curve.style is Style.COUNTS:
+        axes.vlines(x, 0, y, color=colour, linewidth=0.7)
+        axes.plot(x, y, shape, color=colour, label=name, markersize=5, markeredgewidth=0)
+        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     else:
-        axes.plot(x, y, color=colour, label=name, linewidth=0.9, drawstyle="steps-mid")
+        size = 3.2 if len(y) < _MANY_DOTS else 2
+        axes.plot(x, y, shape, color=colour, label=name, markersize=1.2 if panel.unit == "%" else size, mew=0)
+        if panel.limit and panel.limit.value == 0:
+            axes.plot(x[y < 0], y[y < 0], "o", color=colour, markersize=7, markeredgecolor=FAULT)
 
 
 def _bars(mark: Mark, length: float) -> list[tuple[float, float]]:

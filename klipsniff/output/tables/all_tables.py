@@ -14,7 +14,7 @@ from klipsniff.store.dump_rows import DumpRows, check_names, dumped_rows
 from klipsniff.store.filters.filter import Filter
 from klipsniff.store.question import Question
 from klipsniff.store.rows import Rows
-from klipsniff.store.series import CaptureSeries
+from klipsniff.store.series import Sampler, is_near
 from klipsniff.store.store import Store, summary_of
 
 OF_THE_ANALYSIS = {"nodes", "findings", "timing"}
@@ -90,7 +90,6 @@ class Tables:
 
     def _timing(self, store: Store) -> tuple[Series, float]:
         edges, interval = summaries.timing_edges(self.summary, self.filter, self._interval)
-        series = CaptureSeries(edges, self.summary.bridges, end=self.filter.end, with_signals=False)
-        for chunk in store.chunks():
-            series.feed(Rows(chunk))
-        return series, interval
+        series = Series(edges, end=self.filter.end)
+        near = (Rows(chunk) for chunk in store.chunks() if is_near(chunk.outline, edges[0], edges[-1]))
+        return Sampler(self.summary.bridges).fill(series, near, with_signals=False), interval

@@ -33,16 +33,17 @@ def span(seconds: float | None) -> str:
     return duration(seconds) if seconds >= 0 else f"-{duration(-seconds)}"
 
 
-def node_label(node: int | None, name: str | None) -> str:
-    return name or "" if node is None else f"node {node}" + (f" ({name})" if name else "")
+def board_label(node: int | None, name: str | None) -> str:
+    """As the verdict calls it."""
+    return name or ("" if node is None else f"board {node}")
 
 
-def node_heading(node: NodeRecord, among_buses: bool) -> str:
+def node_heading(node: NodeRecord, among_buses: bool, with_id: bool = True) -> str:
     if node.link == "serial":
         return f"{node.name} (not CAN)"
     among_buses &= bool(node.bus)
-    heading = node.name or f"board {node.node}"
-    if node.name and node.node is not None:
+    heading = board_label(node.node, node.name)
+    if with_id and node.name and node.node is not None:
         heading += f" (node {node.node})"
     return f"{heading} on {node.bus}" if among_buses else heading
 
@@ -281,7 +282,7 @@ def capture_lines(summary: Summary) -> list[str]:
         )
         took = "" if flash["duration"] is None else f" in {duration(flash['duration'])}"
         lines.append(
-            f"Katapult on node {flash['node']} ({device or 'unknown device'}): "
+            f"Katapult on board {flash['node']} ({device or 'unknown device'}): "
             f"{plural(flash['blocks_written'], 'block')} written, {flash['blocks_verified']} verified{took}; "
             f"{flash['outcome']}"
         )
@@ -291,7 +292,7 @@ def capture_lines(summary: Summary) -> list[str]:
 def dictionary_lines(summary: Summary) -> list[str]:
     """Which dictionary each node got, where that was not simply its own connect."""
     return [
-        f"Dictionary of {node_label(node.node, node.name)}: {node.dictionary}"
+        f"Dictionary of {board_label(node.node, node.name)}: {node.dictionary}"
         for node in summary.nodes.values()
         if node.dictionary
         and node.dictionary != INFERRED
@@ -302,4 +303,5 @@ def dictionary_lines(summary: Summary) -> list[str]:
 def party_words(party: Party) -> str:
     if party.direction is None:
         return party.bus or ""
-    return f"{'to' if party.direction == 'to_node' else 'from'} {node_label(party.node, party.name) or 'nodes'}"
+    node = "nodes" if party.node is None else f"node {party.node}" + (f" ({party.name})" if party.name else "")
+    return f"{'to' if party.direction == 'to_node' else 'from'} {node}"

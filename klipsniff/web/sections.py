@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from klipsniff.diagnosis.results import Failure, Verdict
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.output.report.timeline import link_to
 from klipsniff.output.text import summary_words as wording
+from klipsniff.web.scene import link_to
 
 _MOST_STORIES = 40
 _MOST_SYMPTOMS = 12
@@ -23,7 +23,7 @@ class Story(NamedTuple):
 
     title: Line
     severity: str
-    about: str  # its code, its time and the like
+    about: str  # its time, its lines and the like
     paragraphs: list[str]
     reasoning: list[tuple[str, list[Line]]]
     symptoms: list[Line]
@@ -36,9 +36,19 @@ class Sections:
         self._links = {id(each): link_to(summary.shown_for(group)) for each, group in summary.on_axis()}
         self._told: set[int] = set()  # the ids of the remarks that already stand under something
 
-    def verdict(self) -> Story:
+    def verdict(self, is_live: bool) -> Story:
         summary = self._summary
         verdict = self._summary.verdict
+        if is_live and not verdict.cause:
+            words = "klipsniff is listening. It sends nothing. A fault will show here a few seconds after it happens."
+            return Story(
+                Line("No fault so far" if summary.nodes else "No board has been heard yet"),
+                "clear",
+                "",
+                [words],
+                [],
+                [],
+            )
         severity = summary.findings[0].severity if verdict.cause else "clear"
         title = Line(summary.headline, self._first_link(verdict))
         symptoms = self._symptoms_of(verdict.cause)
@@ -49,7 +59,7 @@ class Sections:
         stories = []
         for alike in reversed(wording.like_failures(self._summary)[-_MOST_STORIES:]):
             failure = alike[-1]
-            about = f"{failure.cause} · {wording.failure_time(failure, self._summary)} · line {failure.line}"
+            about = f"{wording.failure_time(failure, self._summary)} · line {failure.line}"
             if len(alike) > 1:
                 about += f" · {len(alike):,} times since {wording.since(alike, self._summary)}"
             title = Line(failure.title, self._first_link(failure))
@@ -69,7 +79,7 @@ class Sections:
             if id(remark) not in self._told and len(stories) < _MOST_STORIES:
                 self._told.add(id(remark))
                 finding = remark.finding
-                about = f"{finding.severity} · {finding.code}"
+                about = finding.severity
                 if finding.lines:
                     about += f" · line {', '.join(map(str, finding.lines[:8]))}"
                 title = Line(finding.title, self._links.get(id(finding)))

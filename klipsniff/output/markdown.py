@@ -5,7 +5,7 @@ from pathlib import PurePath
 
 from klipsniff import __version__
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.output.report.sharing import shareable
+from klipsniff.output.sharing import shareable
 from klipsniff.output.text import summary_words as wording
 
 _MOST_FINDINGS = 12

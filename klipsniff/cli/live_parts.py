@@ -36,11 +36,12 @@ def setup_for_bus(options: argparse.Namespace, is_service: bool) -> Setup:
         warn(f"{error}; going on without it")
         options.config = None
         inputs = known_beforehand(replace(settings, config=None, klippy_log=None), warn)
-    inputs.printer.log = None
+    inputs.printer.log = inputs.printer.log_text = None
     return Setup(options, inputs)
 
 
 def check_names(options: argparse.Namespace) -> None:
+    """A file that is replayed can say at once whether the filter's names are right."""
     if os.path.isfile(options.replay):
         with (
             open_inputs(options.replay, settings_of(options), lambda _: None) as inputs,
@@ -90,4 +91,4 @@ def open_view(
         )
     if options.quiet:
         return views.quiet_view(warn)
-    return stack.enter_context(views.dashboard_view(analyzer, pipeline.source))
+    return stack.enter_context(views.dashboard_view(analyzer, pipeline, setup.inputs.knowledge.foreign))

@@ -1,4 +1,4 @@
-"""The live view on a terminal. It fits 80 by 24."""
+"""The overview of a live bus on a terminal. It fits 80 by 24."""
 
 import math
 from collections import deque
@@ -35,6 +35,11 @@ class _Totals(NamedTuple):
     frames: dict[tuple[NodeKey, bool], int]
 
 
+class Overview(NamedTuple):
+    title: Text
+    body: RenderableType
+
+
 class Dashboard:
     def __init__(self, analyzer: Analyzer, console: Console) -> None:
         self._analyzer = analyzer
@@ -42,7 +47,7 @@ class Dashboard:
         self._console = console
         self._totals: deque[_Totals] = deque()
 
-    def render(self, status: str) -> RenderableType:
+    def overview(self, status: str) -> Overview:
         analyzer = self._analyzer
         origin = self._context.meters.origin
         self._take_totals()
@@ -63,15 +68,13 @@ class Dashboard:
                     f"No dictionary for node {', '.join(unknown)}: RESTART (not in a print) will supply it.", "yellow"
                 )
             )
-        ending.append(plain("Ctrl-C stops and gives the verdict. Nothing is ever sent to the bus.", "dim"))
         for line in lines + ending:
             line.no_wrap = True
             line.overflow = "ellipsis"
-        room = self._console.height - len(lines) - len(shown) - len(ending) - 7
+        room = self._console.height - len(lines) - len(shown) - len(ending) - 9
         nodes = self._nodes(shown) if shown else plain("No node has been heard yet.")
-        return Group(
-            *lines, Text(), nodes, Text(), plain("Latest findings", "bold"), *self._findings(room), Text(), *ending
-        )
+        findings = plain("Latest findings", "bold"), *self._findings(room)
+        return Overview(lines[0], Group(*lines[1:], Text(), nodes, Text(), *findings, Text(), *ending))
 
     def _lacks_dictionary(self, key: NodeKey) -> bool:
         meters = self._analyzer.meters

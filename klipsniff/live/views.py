@@ -4,7 +4,9 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
+from klipsniff.decoding.pipeline import Pipeline
 from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.findings import OF_DICTIONARIES
 from klipsniff.diagnosis.observations import Observation
@@ -17,6 +19,9 @@ from klipsniff.sources.live import BusSource
 from klipsniff.store.chunker import Chunker
 from klipsniff.store.notices import DictionaryNotices
 from klipsniff.store.question import Question
+
+if TYPE_CHECKING:
+    from klipsniff.decoding.foreign import ForeignDecoder
 
 _REDRAW_SECONDS = 0.9
 _FRAMES_BEFORE_DOUBT = 3000  # two connects take fewer
@@ -63,26 +68,33 @@ def _tell(news: list[Observation], warn: Warn) -> None:
 
 
 @contextlib.contextmanager
-def dashboard_view(analyzer: Analyzer, source: FrameSource) -> Iterator[View]:
+def dashboard_view(analyzer: Analyzer, pipeline: Pipeline, foreign: "ForeignDecoder | None") -> Iterator[View]:
     from rich.console import Console
     from rich.live import Live
 
     from klipsniff.live.dashboard import Dashboard
+    from klipsniff.live.keys import reading_keys
+    from klipsniff.live.latest_rows import LatestRows
+    from klipsniff.live.screen import Screen
 
     console = Console(
         color_system="standard" if wants_colour(sys.stdout) else None, force_terminal=True, highlight=False
     )
     dashboard = Dashboard(analyzer, console)
+    rows = LatestRows(Chunker(pipeline, None, analyzer), foreign)
     drawn = 0.0
     with Live(console=console, auto_refresh=False, transient=True, redirect_stderr=sys.stderr.isatty()) as live:
+        screen = Screen(live, rows)
 
         def view(measured: Measured, news: list[Observation]) -> None:
             nonlocal drawn
+            rows.add(measured)
             if news or time.monotonic() - drawn > _REDRAW_SECONDS:
-                live.update(dashboard.render(_status(source)), refresh=True)
+                screen.show(dashboard.overview(_status(pipeline.source)))
                 drawn = time.monotonic()
 
-        yield view
+        with reading_keys(screen.press):
+            yield view
 
 
 def _status(source: FrameSource) -> str:

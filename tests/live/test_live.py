@@ -310,7 +310,9 @@ def test_the_flight_recorder_keeps_the_rare_finding_and_only_its_own_folders(tmp
 @pytest.mark.slow
 def test_the_dashboard_fits_80_by_24():
     screen = on_terminal("live", "--replay", sample("host-stalled"), "--speed", 8, "--klippy-log", LOG)
-    last = re.sub(r"\x1b\[[0-9;?]*[A-Za-z]", "", screen).split("klipsniff live: ")[-1].split("Ctrl-C")[0].splitlines()
+    last = (
+        re.sub(r"\x1b\[[0-9;?]*[A-Za-z]", "", screen).split("klipsniff live: ")[-1].split("q or Ctrl-C")[0].splitlines()
+    )
     assert len(last) < 24
     assert max(map(len, last[1:])) <= 80
     assert re.search(r"5 EBBCan +shut down +\d+/\d+ +0.2/14 +3 +0 +-421 ms", "\n".join(last))

@@ -148,6 +148,17 @@ def places(times: Array, lines: Array) -> list[Part]:
     return [*seconds, " ", *cells.digits(lines, width=8), "  "]
 
 
+def brief_lines(rows: Rows) -> list[str]:
+    """For a narrow screen: the time, the node and the message."""
+    arrows = {"to_node": "->", "from_node": "<-", None: "  "}
+    nodes = [
+        f"{arrows[each.direction]} {printable(str(each.name or each.node or '')):<6} " for each in rows.chunk.parties
+    ]
+    times = cells.labels(Coded.of(rows.array("time").tolist()), lambda time: f"{time:9.4f} ".replace("nan", "  -"))
+    parts = [times, cells.labels(Coded(nodes, rows.party)), *in_words(rows), *timing(rows), *comments(rows), "\n"]
+    return cells.closed_up(cells.side_by_side(parts, len(rows))).decode().split("\n")[:-1]
+
+
 class PartyColumn:
     """The bus, the direction and the node, in a fixed width."""
 

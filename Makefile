@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/.base
 	$(BIN)/klipsniff analyze captures/host-stalled.log.gz --klippy-log captures/host-stalled.klippy.log.gz --no-cache
 	$(BIN)/klipsniff report captures/host-stalled.log.gz --klippy-log captures/host-stalled.klippy.log.gz --no-cache -o demo/report.html
-	@echo "Open demo/report.html in a browser."
+	@echo "Open demo/report.html in a browser, or run: $(BIN)/klipsniff view captures/long-print.log.gz"
 
 test: .venv/.test
 	$(BIN)/python -m pytest -n auto
@@ -31,8 +31,9 @@ docs: .venv/.base
 	$(BIN)/python docs/write_findings.py
 
 # KLIPPER=path/to/klipper adds its parsecandump.py, and with GRAPHSTATS_PYTHON its graphstats.py; LONG=1 adds 12 million frames.
-bench: .venv/.base
+bench: .venv/.test
 	$(BIN)/python benchmarks/files.py $(if $(KLIPPER),--klipper $(KLIPPER)) $(if $(LONG),--long)
+	$(if $(LONG),$(BIN)/python benchmarks/view.py)
 	$(BIN)/python benchmarks/live.py
 
 clean:

@@ -38,8 +38,14 @@ driver.create_socket = lambda: Fed(fileno=int(sys.argv[1]))
 driver.bind_socket = lambda *_: None
 sys.exit(main(sys.argv[2:]))
 """
-VIEWS = {"dashboard": [], "rows": ["--format", "text"], "flight recorder": ["--quiet", "--flight-recorder", "flights"]}
-WARM_UP_SECONDS = 3.0
+LIVE = ["live", "can0", "--no-cache", "--write", "recording.log"]
+VIEWS = {
+    "dashboard": LIVE,
+    "rows": [*LIVE, "--format", "text"],
+    "flight recorder": [*LIVE, "--quiet", "--flight-recorder", "flights"],
+    "view, no browser": ["view", "can0", "--no-cache", "--no-browser", "--port", "0"],
+}
+WARM_UP_SECONDS = 12.0  # `view` expects a browser for the first ten
 ROW = re.compile(rb"\n +[\d.]+ +(\d+)  can0 ")
 
 
@@ -73,9 +79,10 @@ def run(view: str, rate: int, seconds: float, folder: Path, checkout: Path | Non
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
     recording = folder / "recording.log"
     recording.unlink(missing_ok=True)
-    arguments = [str(fed.fileno()), "live", "can0", "--no-cache", "--write", str(recording), *VIEWS[view]]
+    arguments = [str(fed.fileno()), *VIEWS[view]]
     child = subprocess.Popen(
         [sys.executable, "-c", SNIFFER, *arguments],
+        stdin=terminal,
         stdout=terminal,
         stderr=terminal,
         pass_fds=[fed.fileno()],
@@ -85,7 +92,7 @@ def run(view: str, rate: int, seconds: float, folder: Path, checkout: Path | Non
     arrivals: list[tuple[float, bytes]] = []
     sendings: list[float] = []
     threading.Thread(target=drain, args=[screen, arrivals], daemon=True).start()
-    while not recording.exists() and child.poll() is None:
+    while not (recording.exists() or any(b"token" in text for _, text in arrivals)) and child.poll() is None:
         time.sleep(0.05)
     source, began, sent, samples = inputs.frames(1000), time.monotonic(), 0, []
     marks = [WARM_UP_SECONDS, WARM_UP_SECONDS + seconds / 2, WARM_UP_SECONDS + seconds]
@@ -106,8 +113,7 @@ def run(view: str, rate: int, seconds: float, folder: Path, checkout: Path | Non
     child.terminate()
     if child.wait():
         sys.exit(f"live failed: {view}")
-    with recording.open() as lines:
-        lost = sent - sum(1 for _ in lines)
+    lost = sent - (recording.read_bytes().count(b"\n") if recording.exists() else len(sendings))
     share = (samples[2][0] - samples[0][0]) / seconds
     costs = f"{share:7.1%} {samples[1][1]:9.0f} {samples[2][1]:7.0f} {lost:6}"
     return f"{view:16} {rate:9} {costs}{delays(sendings, arrivals)}"

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from klipsniff.web.feeds import Feed
 
 _USUAL_PORT = 7135
+_M_ARENA_MAX = -8
 _INTERFACE = re.compile(r"(?:v|sl|vx)?can\d*")
 
 
@@ -64,6 +65,7 @@ def run(options: argparse.Namespace) -> None:
     check_bus_options(options)
     if not (options.input or options.replay or options.interface):
         raise KlipsniffError("name a capture, a log or an interface, as in: klipsniff view can0")
+    _tune_heap("mallopt", _M_ARENA_MAX, 1)  # so that the server can use what the reader has freed
     pacer = Pacer(watch.WATCHED_INTERVAL, options.duration)
     with contextlib.ExitStack() as stack:
         site = stack.enter_context(contextlib.closing(Site(options.listen, options.port, _USUAL_PORT)))
@@ -83,6 +85,14 @@ def run(options: argparse.Namespace) -> None:
         worker.join(5)
         if failures:
             raise failures[0]
+
+
+def _tune_heap(function: str, *arguments: int) -> None:
+    """Only glibc has these."""
+    import ctypes
+
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        getattr(ctypes.CDLL(None), function)(*arguments)
 
 
 def _is_live(options: argparse.Namespace) -> bool:
@@ -120,7 +130,12 @@ def _of_a_file(
     setup = stack.enter_context(opened(options, options.input))
     feed = FileFeed(setup.inputs, setup.store(shows_progress=False))
     feed.begin()
-    return feed, lambda: feed.load(lambda: pacer.stopped)
+
+    def load() -> None:
+        feed.load(lambda: pacer.stopped)
+        _tune_heap("malloc_trim", 0)  # 100 MB, after a large file
+
+    return feed, load
 
 
 def _of_a_bus(

@@ -34,6 +34,9 @@ class SignalRows:
     def __len__(self) -> int:
         return len(self.channel)
 
+    def take(self, rows: Array) -> "SignalRows":
+        return SignalRows(self.chunk, np.arange(len(self.chunk.signals.channel), dtype=np.intp)[self.chosen][rows])
+
     @property
     def channel(self) -> Array:
         return self.chunk.signals.channel[self.chosen]

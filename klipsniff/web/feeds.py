@@ -27,7 +27,7 @@ from klipsniff.web.digests import Digests
 
 _SUMMARY_SECONDS = 1.0
 _UNWATCHED_SECONDS = 10.0
-_KEPT_COLUMN_BYTES = 24 << 20
+_KEPT_COLUMN_BYTES = 16 << 20
 _BYTES_OF_AN_OBJECT = 20_000  # a guess, for a section that is no column
 
 

@@ -31,6 +31,8 @@ class Askable(Protocol):
 
     def __len__(self) -> int: ...
 
+    def take(self, rows: Array) -> "Askable": ...
+
     def column(self, name: str) -> Column: ...
 
     def param(self, name: str) -> Iterator[tuple[Array, Values]]: ...
@@ -197,8 +199,12 @@ class AllOf(Condition):
     def holds(self, rows: Askable, fields: Collection[str]) -> Array:
         result = np.ones(len(rows), bool)
         for part in self.parts:
-            if result.any():
+            left = np.count_nonzero(result)
+            if left > len(rows) // 4:
                 result &= part.holds(rows, fields)
+            elif left:  # parameters are decoded only for these
+                numbers = np.flatnonzero(result)
+                result[numbers] = part.holds(rows.take(numbers), fields)
         return result
 
     def may_hold(self, outline: Outline, fields: Collection[str]) -> bool:

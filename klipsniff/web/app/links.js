@@ -1,6 +1,6 @@
 // From a row to those that belong with it: a command's ack, reply and resend, and back.
 
-const NEIGHBOURS = 400;
+const NEIGHBOURS = 100;
 const SAME_TIME = 1.5e-6;
 
 const ofTheBoard = (row) => `bus == ${literal(row.bus)} and node == ${row.node}`;

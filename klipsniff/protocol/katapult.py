@@ -56,7 +56,7 @@ def katapult_fields(block: bytes, params: Params) -> list[Field]:
         Field("code", decode_katapult(block).name, 2, 3, (), "name"),
         Field("words", block[3], 3, 4),
         *with_the_rest(payload, end, 4),
-        Field("CRC", f"0x{block[end + 1]:02x}{block[end]:02x}", end, end + 2, remark="right"),
+        Field("CRC", f"0x{block[end + 1]:02x}{block[end]:02x}", end, end + 2, remark="correct"),
         Field("trailer", None, end + 2, end + 4),
     ]
 

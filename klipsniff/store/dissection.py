@@ -114,7 +114,7 @@ def _framed(block: bytes, content: list[Field]) -> list[Field]:
         Field("length", block[0], 0, 1),
         Field("sequence", block[1] & 15, 1, HEADER_BYTES, (), "seq"),
         *content,
-        Field("CRC", f"0x{block[-TRAILER_BYTES:-1].hex()}", end - TRAILER_BYTES, end - 1, remark="right"),
+        Field("CRC", f"0x{block[-TRAILER_BYTES:-1].hex()}", end - TRAILER_BYTES, end - 1, remark="correct"),
         Field("sync", None, end - 1, end),
     ]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Protocol, Self
 
@@ -18,6 +18,7 @@ from klipsniff.store.contents import Column
 from klipsniff.store.dump_rows import DumpRows, all_dumped
 from klipsniff.store.filters.conditions import Askable
 from klipsniff.store.frame_rows import FrameRows
+from klipsniff.store.row import ROW_FIELDS
 from klipsniff.store.rows import Rows
 from klipsniff.vocabulary import KINDS
 
@@ -53,7 +54,7 @@ class Listing:
 def records(rows: Listed) -> list[Json]:
     """As the page shows them."""
     if isinstance(rows, DumpRows):
-        return [asdict(each.row) | {"comment": each.comment} for each in rows.all]
+        return [{name: getattr(each.row, name) for name in ROW_FIELDS} | {"comment": each.comment} for each in rows.all]
     columns: Mapping[str, Column]
     if isinstance(rows, Rows):
         columns = rows.columns() | {

@@ -84,7 +84,7 @@ class _Report:
             )
         axis |= {"start": first, "end": last}
         self._limits.append(
-            f"This page shows only the time from {first:g} s to {last:g} s. The verdict is on all of it."
+            f"This page shows only the time from {first:g} s to {last:g} s. The verdict is about the whole time."
         )
 
     def page(self) -> bytes:
@@ -104,6 +104,7 @@ class _Report:
             "names": sorted(names | fixed_names() | (foreign.signal_names() if foreign else set())),
             "units": UNITS,
             "colours": COLOURS,
+            "isNarrowed": self._is_narrowed,
             "isThinned": inputs.origin.extent is Extent.THINNED,
             "hasCapture": bool(self._store),
             "lists": ["messages", *["frames"] * bool(self._store), *["log"] * bool(data["log"])],

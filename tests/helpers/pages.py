@@ -7,6 +7,7 @@ import re
 import subprocess
 import zlib
 
+from selenium.common.exceptions import StaleElementReferenceException
 from support import COMMAND, klipsniff, until
 
 from klipsniff.store.packing import Recipe, unpack
@@ -81,8 +82,13 @@ class Page:
         return json.loads(self.value(f"{call}.then(JSON.stringify)", *arguments))
 
     def click(self, selector, text=None):
-        found = self.browser.find_elements("css selector", selector)
-        next(each for each in found if text is None or text in each.text).click()
+        def clicks():
+            with contextlib.suppress(StaleElementReferenceException):  # the list draws its rows anew
+                found = self.browser.find_elements("css selector", selector)
+                next(each for each in found if text is None or text in each.text).click()
+                return True
+
+        until(clicks)
         self.settle()
 
     def type(self, selector, *keys):

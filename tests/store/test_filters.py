@@ -85,6 +85,7 @@ def test_a_number_and_a_text_never_compare(text):
         ("name == trsync_*", 15, "contains"),
         ("node == mcu", 8, "node_name"),
         ("kind == acks", 8, "ack"),
+        ("board == EBBCan", 0, "`node_name`"),
         ("5 == oid", 0, "expected a name"),
         ("__import__('os')", 10, "expected `and` or `or`"),
         ("(" * 55 + "oid", 50, "deeper than 50"),
@@ -94,6 +95,11 @@ def test_a_mistake_is_pointed_at(text, place, words):
     result = klipsniff("decode", sample("short"), "--where", text, status=2)
     reason, shown, pointer = result.err.splitlines()
     assert (result.out, words in reason, shown.strip(), pointer.index("^")) == ("", True, text, place + 2)
+
+
+@pytest.mark.parametrize("spelling", ["10A", "10a", "0x10a", '"10A"'])
+def test_a_can_id_is_hex_however_it_is_written(spelling):
+    assert {each["id"] for each in decode(sample("short"), "--frames", "--where", f"id == {spelling}")} == {"10A"}
 
 
 def test_exponents_and_ranges():
@@ -152,7 +158,7 @@ def test_with_frames_the_names_are_the_frames_fields():
         != []
     )
     assert "`class`" in klipsniff("decode", sample("short"), "--frames", "--where", "clas == admin", status=2).err
-    assert "in quotes" in klipsniff("decode", sample("short"), "--frames", "--where", "id == 108").err
+    assert "in quotes" in klipsniff("decode", sample("short"), "--frames", "--where", "data == 1105").err
 
 
 def test_a_logs_dumped_messages_can_be_asked():

@@ -68,6 +68,24 @@ def test_a_filter_is_completed_corrected_and_kept_in_the_url(page):
 
 
 @pytest.mark.slow
+def test_plain_words_are_searched_for(page):
+    page.open(*STALLED)
+    assert page.value("list.rowAt(Math.ceil(list.top)).time") > 14  # at the cause
+    for words, where in {"late": "lead_time < 0", "Timer too": 'static_string_id == "Timer too close"'}.items():
+        page.filter(words)
+        assert page.value("list.stop") == len(decode(*STALLED, "--where", where))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["report"], indirect=True)
+def test_a_link_to_a_time_that_a_report_lacks_selects_nothing(page):
+    page.open(*STALLED, "--start", 2, "--end", 4)
+    page.click("h1 a")
+    assert (page.selected, page.value("view.cursor")) == (None, None)
+    assert "does not hold that time" in page.find("#note").text
+
+
+@pytest.mark.slow
 def test_a_field_becomes_a_filter_a_column_and_a_lane(page):
     page.open(*STALLED)
     steps = decode(*STALLED, "--name", "queue_step")
@@ -194,6 +212,9 @@ def test_a_phone_in_the_dark(page):
     assert end - start < (before[1] - before[0]) / 2
     page.touch([250], [220], [150])
     assert page.span[0] > start
+    for _ in range(3):  # the swipe, the pinch and the link
+        page.back()
+    assert page.find(".verdict").is_displayed()
 
 
 @pytest.mark.slow
@@ -222,7 +243,7 @@ def test_a_log_goes_by_date_and_its_lanes_have_units(page, tmp_path):
     most = max(map(int, re.findall(r"memavail=(\d+)", text)))
     title = page.value("lanes.ids()[0]")
     assert "(MB)" in page.lane(title).text
-    assert max(value for _, value in page.points(title)) == pytest.approx(most / 1000, rel=0.03)
+    assert max(value for _, value in page.points(title)) == pytest.approx(most / 1024)
     page.type("#menu button", Keys.ESCAPE)
     page.click("h1 a")
     assert page.find("#cursor-time").text.startswith("2027-01-01 10:00:1")

@@ -23,7 +23,7 @@ _COUNTERS = {
 # The title, the unit, the scale and the curves of each.
 _HOST_PANELS = (
     ("Host load", "cores", 1.0, {"system": Measure.HOST_LOAD_MAX, "klippy": Measure.KLIPPY_CPU_MAX}),
-    ("Host memory available", "MB", 1e-6, {"least": Measure.HOST_MEMORY_MIN}),
+    ("Host memory available", "MB", 2**-20, {"least": Measure.HOST_MEMORY_MIN}),
     ("Pauses of klippy while moving", "s", 1.0, {"longest": Measure.HOST_PAUSE_MAX}),
 )
 # Of the fields of a Stats line: the unit, and the factor that gives it. Any other is a plain number.
@@ -37,7 +37,7 @@ _FIELD_UNITS: dict[str, tuple[str, float]] = {
     **dict.fromkeys(("freq", "adj"), ("MHz", 1e-6)),
     **dict.fromkeys(("temp", "target"), ("°C", 1)),
     "mcu_awake": ("s in 5 s", 1),
-    "memavail": ("MB", 1024e-6),
+    "memavail": ("MB", 1 / 1024),
     "sysload": ("cores", 1),
     "pwm": ("%", 100),
     "bus_state": ("0 active, 1 warn, 2 passive, 3 off", 1),

@@ -44,7 +44,7 @@ def node_heading(node: NodeRecord, among_buses: bool, with_id: bool = True) -> s
     among_buses &= bool(node.bus)
     heading = board_label(node.node, node.name)
     if with_id and node.name and node.node is not None:
-        heading += f" (node {node.node})"
+        heading += f" (board {node.node})"
     return f"{heading} on {node.bus}" if among_buses else heading
 
 

@@ -18,7 +18,7 @@ from klipsniff.store.filters.conditions import AllOf, Askable, Comparison, Condi
 from klipsniff.store.filters.language import parse
 from klipsniff.store.row import ROW_FIELDS
 
-_HEX_TEXTS = ("id", "data", "uuid")
+_HEX_TEXTS = ("data", "uuid")
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,18 @@ class Filter:
         for test in (test for condition in self._where for test in condition.tests()):
             is_hex = test.name.text.removeprefix("params.") in _HEX_TEXTS
             if is_hex and isinstance(test, Comparison) and not all(isinstance(each, str) for each in test.wanted):
-                return f'`{test.name.text}` is a text, so put its hex digits in quotes, as in id == "10A"'
+                return f'`{test.name.text}` is a text, so put its hex digits in quotes, as in data == "0511"'
         return "`klipsniff fields` shows an example of each name" if self.where else None
+
+
+# What the text and the page call them.
+_FIELDS_OF_WORDS = {
+    "board": "node_name",
+    "message": "name",
+    "resent": "retransmit",
+    "repaired": "recovered",
+    "late": "lead_time",
+}
 
 
 def unknown_name(name: Name, fields: Collection[str], inner_names: Collection[str]) -> str | None:
@@ -113,6 +123,6 @@ def unknown_name(name: Name, fields: Collection[str], inner_names: Collection[st
     if (own and not rest) or (name.text if own else rest) in inner_names:
         return None
     known = sorted({*inner_names} if name.text.startswith("params.") else {*fields, *inner_names})
-    near = [each for each in known if each.endswith(f".{name.text}")]
+    near = [each for each in known if each.endswith(f".{name.text}") or each == _FIELDS_OF_WORDS.get(name.text)]
     near += difflib.get_close_matches(name.text if own else rest, known, 1, 0.0) or [*fields]
     return f"nothing here is called `{name.text}`; the nearest name is `{near[0]}`. `klipsniff fields` lists all"

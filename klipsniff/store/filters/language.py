@@ -43,6 +43,7 @@ _STRAYS = {
 # A test of these with any other value could never hold.
 _CHOICES = {"kind": KINDS, "direction": DIRECTIONS}
 _NUMBER_FIELDS = {name for name, kind in ROW_FIELDS.items() if kind in (int, int | None, float | None)}
+_CAN_ID = re.compile(r"(?:0x)?([0-9a-f]{3}|[0-9a-f]{8})", re.I)  # a text, however it is written
 _MOST_DEPTH = 50
 _LONGEST = 20_000
 
@@ -190,6 +191,8 @@ class _Parser:
         text = self._value_as_text()
         has_unit = self._next.kind == "word" and self._next.text in _UNITS
         unit = self._tokens.pop().text if has_unit and _number_in(token.text + self._next.text) is not None else ""
+        if name.text == "id" and (can_id := _CAN_ID.fullmatch(token.text)):
+            return can_id[1].upper()
         number = _number_in(token.text + unit)
         if number is None and name.text in _NUMBER_FIELDS:
             hint = "; for a board's name, write node_name" if name.text == "node" else ""

@@ -177,7 +177,7 @@ class Piece {
       treeField("length", bytes[0], 0, 1),
       treeField("sequence", bytes[1] & 15, 1, 2, { filter: "seq" }),
       ...content,
-      treeField("CRC", this.hidden[packet] ? null : `0x${hexOf(bytes.slice(-3, -1))}`, end - 3, end - 1, { remark: "right" }),
+      treeField("CRC", this.hidden[packet] ? null : `0x${hexOf(bytes.slice(-3, -1))}`, end - 3, end - 1, { remark: "correct" }),
       treeField("sync", null, end - 1, end),
     ];
   }

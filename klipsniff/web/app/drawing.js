@@ -63,7 +63,7 @@ function scaleOf(lane, curves, height) {
     return { ticks, y: (value) => height - 6 - (Math.max(Math.log10(Math.max(value, 1e-9)) - bottom, 0) / (top - bottom)) * (height - 12) };
   }
   if (low === high) [low, high] = [low - 1, high + 1];
-  const ticks = ticksBetween(low, high, Math.max(height / 26, 2.5)).ticks.filter((each) => lane.unit !== "count" || Number.isInteger(each));
+  const ticks = ticksBetween(low, high, Math.max(height / 26, 3.5)).ticks.filter((each) => lane.unit !== "count" || Number.isInteger(each));
   return { ticks, y: (value) => height - 6 - ((Math.min(value, high) - low) / (high - low)) * (height - 12) };
 }
 
@@ -85,7 +85,6 @@ function drawLane(canvas, lane, curves) {
   context.beginPath();
   context.rect(GUTTER, 0, width, height);
   context.clip();
-  if (lane.limit) drawLimit(context, lane.limit, y(lane.limit.value), width);
   let stacked = [];
   for (const curve of curves) {
     context.fillStyle = context.strokeStyle = inkOf(curve.colour);
@@ -95,6 +94,7 @@ function drawLane(canvas, lane, curves) {
     else if (curve.style === "rate" || curve.style === "line") drawLine(context, curve, x, y);
     else drawDots(context, curve, x, y);
   }
+  if (lane.limit) drawLimit(context, lane.limit, y(lane.limit.value), width);
 }
 
 function drawLimit(context, limit, y, width) {
@@ -103,7 +103,10 @@ function drawLimit(context, limit, y, width) {
   context.strokeRect(GUTTER - 1, Math.round(y) + 0.5, width, 0);
   context.setLineDash([]);
   context.textAlign = "left";
-  context.fillText(limit.label, GUTTER + 4, y < 16 ? y + 9 : y - 7);
+  const place = [limit.label, GUTTER + 4, y < 16 ? y + 9 : y - 7];
+  Object.assign(context, { strokeStyle: cssColour("paper"), lineWidth: 4, lineJoin: "round" });
+  context.strokeText(...place); // so that it can be read among dots
+  context.fillText(...place);
 }
 
 function drawArea(context, { times, values }, below, x, y) {
@@ -157,6 +160,7 @@ function drawAxis(canvas) {
   const words = (time) => {
     if (scene.axis.unit === "lines") return Number.isInteger(time) ? `line ${time}` : "";
     if (dateAt(time)) return end - start > 86400 ? dateAt(time).slice(5, 16) : dateAt(time).slice(11, decimals ? 20 + decimals : 19);
+    if (hasDates) return "";
     return isLong ? `${Math.floor(time / 3600)}:${new Date(time * 1000).toISOString().slice(14, 19)}` : `${time.toFixed(decimals)} s`;
   };
   Object.assign(context, { textAlign: "center", fillStyle: cssColour("quiet") });

@@ -149,6 +149,7 @@ const backend = (() => {
       const field = (await ready).data.axis.unit === "lines" ? "line" : "time";
       const rows = (await matches(list, filter)).filter((row) => !span || (row[field] !== null && row[field] >= span[0] && row[field] <= span[1]));
       const text = format === "csv" ? csvOf(rows, LIST_FIELDS[list]) : await cutOf(list, rows, Boolean(filter.trim()));
+      if (format !== "csv" && (await ready).pieces.some((each) => Object.keys(each.hidden).length)) tell("Bytes that could be private are zero in this file.");
       download(URL.createObjectURL(new Blob([text])), format === "csv" ? "rows.csv" : "cut.log");
     },
   };

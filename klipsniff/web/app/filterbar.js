@@ -7,6 +7,16 @@ const EXAMPLES = {
   log: 'text contains "shutdown"',
 };
 
+// The words of the page's own marks.
+const MARK_FILTERS = new Map([["late", "lead_time < 0"], ["resent", "retransmit"], ["repaired", "recovered"], ["damaged", "kind == invalid"], ["nak", "kind == nak"], ["error", "kind == error"]]);
+
+// Plain words are no filter, but it is clear what they ask for.
+function searchFor(words, target) {
+  if (target === "messages" && MARK_FILTERS.has(words)) return MARK_FILTERS.get(words);
+  const fields = { messages: words.includes(" ") ? ["static_string_id"] : ["name", "object_name", "node_name"], frames: ["id", "data"], log: ["text"] }[target];
+  return fields.map((name) => `${name} matches ${JSON.stringify(words)}`).join(" or ");
+}
+
 const filterBar = {
   names: new Map(), // by list: a promise of them
   suggestions: [],
@@ -41,7 +51,13 @@ const filterBar = {
     filterBar.offer([]);
     showBusy(1);
     try {
-      await backend.rows(target, text, 0, 0);
+      await backend.rows(target, text, 0, 0).catch(async (mistake) => {
+        const search = /^[\w ]+$/.test(text) && searchFor(text, target);
+        const found = search && (await backend.rows(target, search, 0, 0).catch(() => null));
+        if (!found?.stop && !(found && MARK_FILTERS.has(text))) throw mistake;
+        text = search;
+      });
+      if (document.activeElement === byId("filter")) byId("scroller").focus();
       changeView({ list: target, filters: withFilter(target, text), ...(target !== view.list && { key: null }) }, "filter");
       filterBar.draw();
     } catch (error) {

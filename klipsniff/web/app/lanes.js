@@ -127,7 +127,10 @@ class Lane {
     for (const [label, reading] of this.readings) {
       const curve = this.curves.find((each) => each.label === label);
       const value = curve && time !== null ? valueAt(curve, time, reach) : null;
-      reading.textContent = time === null ? "" : value !== null ? numberText(value) : this.heading.unit === "count" ? "0" : "–";
+      // The messages of one block share a time.
+      const alike = value !== null && curve.style === "scatter" ? curve.values.filter((_, at) => Math.abs(curve.times[at] - time) < 1e-6) : [];
+      const words = value !== null && (new Set(alike).size > 1 ? [Math.min(...alike), Math.max(...alike)] : [value]).map(numberText).join(" to ");
+      reading.textContent = time === null ? "" : value !== null ? words : this.heading.unit === "count" ? "0" : "–";
       const isEarlier = value !== null && isDotted(curve) && !curve.times.some((each) => Math.abs(each - time) <= reach);
       reading.className = isEarlier ? "earlier" : "";
       reading.title = isEarlier ? "The nearest value; there is none at this time" : "";

@@ -28,6 +28,7 @@ const LIST_FIELDS = {
   frames: "time line bus id extended remote fd length data class node direction node_name".split(" "),
   log: ["time", "line", "text"],
 };
+const FIELDS_OF_WORDS = new Map(Object.entries({ board: "node_name", message: "name", resent: "retransmit", repaired: "recovered", late: "lead_time" }));
 const MOST_DEPTH = 50;
 
 function tokensOf(text) {
@@ -150,6 +151,8 @@ function parseFilter(text, fields) {
     const text = valueAsText();
     const unit = next().kind === "word" && UNIT_POWERS.has(next().text) && numberIn(token.text + next().text) !== null ? tokens.pop().text : "";
     const found = numberIn(token.text + unit) ?? text;
+    const canId = name === "id" && /^(?:0x)?([0-9a-f]{3}|[0-9a-f]{8})$/i.exec(token.text);
+    if (canId) return canId[1].toUpperCase();
     if (typeof found === "string" && NUMBER_FIELDS.includes(name)) {
       throw mistake(`\`${name}\` is a number${name === "node" ? "; for a board's name, write node_name" : ""}`, token);
     }
@@ -185,7 +188,7 @@ function checkName({ text, position }, fields, inner) {
   const bare = text.replace(/^params\./, "");
   if (fields.includes(text) || inner.has(bare)) return;
   const known = [...(bare === text ? fields : []), ...inner].sort();
-  const nearest = known.find((each) => each.endsWith(`.${text}`)) ?? known.reduce((a, b) => (distance(b, bare) < distance(a, bare) ? b : a), fields[0]);
+  const nearest = known.find((each) => each === FIELDS_OF_WORDS.get(text)) ?? known.find((each) => each.endsWith(`.${text}`)) ?? known.reduce((a, b) => (distance(b, bare) < distance(a, bare) ? b : a), fields[0]);
   throw new Refusal(`nothing here is called \`${text}\`; the nearest name is \`${nearest}\``, position);
 }
 

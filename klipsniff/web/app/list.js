@@ -20,8 +20,10 @@ const list = {
     byId("scroller").addEventListener("scroll", list.onScroll);
     byId("scroller").addEventListener("scrollend", list.syncScrollbar);
     byId("scroller").addEventListener("keydown", list.onKey);
-    byId("rows").addEventListener("click", (event) => {
-      const position = event.target.closest("[data-position]")?.dataset.position;
+    // The row may be drawn anew between the press and the click.
+    let position;
+    byId("rows").addEventListener("pointerdown", (event) => (position = event.target.closest("[data-position]")?.dataset.position));
+    byId("rows").addEventListener("pointerup", () => {
       if (!position) return;
       byId("panes").classList.add("is-open"); // on a phone, only a tap opens them
       list.choose(Number(position));
@@ -168,6 +170,7 @@ const list = {
   async onKey(event) {
     const page = Math.floor(list.rowsInView());
     const step = { ArrowDown: 1, ArrowUp: -1, PageDown: page, PageUp: -page, End: Infinity, Home: -Infinity }[event.key];
+    if (event.key === "Enter" && list.selected) byId("tree").querySelector('[tabindex="0"]')?.focus();
     if (!step) return;
     event.preventDefault();
     const place = list.held.rows.findIndex((row) => row.key === list.selected?.key);
@@ -223,7 +226,7 @@ const list = {
   messageWords(row, marks) {
     const name = row.name ?? (marks.includes(row.kind) ? "" : row.kind === "invalid" ? "" : row.kind);
     const comment = commentText(row);
-    return element("span", {}, element("b", { title: row.inferred ? "This name is inferred" : null }, name, row.inferred && "?"), ` ${paramsText(row.params)} `, element("small", {}, comment));
+    return element("span", { title: comment || null }, element("b", { title: row.inferred ? "This name is inferred" : null }, name, row.inferred && "?"), ...(row.comment ? [` `, element("small", {}, comment), ` ${paramsText(row.params)}`] : [` ${paramsText(row.params)} `, element("small", {}, comment)]));
   },
 };
 

@@ -30,6 +30,10 @@ async function goToRow(target, field, value, changes = {}) {
 // To what a finding's link shows. It leaves the lanes and the columns as they are.
 async function follow(link) {
   const { span, cursor, list: target, line } = viewIn(link);
+  const isHeld = (scene.held ?? [[-Infinity, Infinity]]).some(([first, last]) => first - 1 <= cursor && cursor <= last + 1);
+  const isOutside = (scene.isNarrowed || scene.isLive) && (cursor < scene.axis.start || cursor > scene.axis.end);
+  if (isOutside || (!isHeld && target !== "log")) return tell(`This page does not hold that time (${placeText(cursor)}).`);
+  history.replaceState({ part: document.body.dataset.part }, ""); // on a phone, Back returns to the verdict
   showPart("explorer");
   const changes = { span, cursor, isFollowing: false };
   await goToRow(target, line === null ? placeField() : "line", line ?? cursor, changes);
@@ -45,7 +49,7 @@ function goToFinding(step) {
 }
 
 // A time has a point, a unit or colons. A whole number is a line.
-function goToTyped(text) {
+async function goToTyped(text) {
   const [, line] = /^(?:line *)?(\d+)$/i.exec(text) ?? [];
   const [, seconds, unit] = /^(\d*\.?\d+) *(s|ms)?$/.exec(text) ?? [];
   const clock = /^\d+(:\d\d){1,2}(\.\d+)?$/.test(text) ? text.split(":").reduce((sum, part) => sum * 60 + Number(part), 0) : null;
@@ -53,19 +57,20 @@ function goToTyped(text) {
   // On a log's axis, a clock time is one of the day at the cursor.
   const byDate = clock !== null && dateAt(now) ? now + clock * (text.split(":").length === 2 ? 60 : 1) - (Date.parse(`1970-01-01T${dateAt(now).slice(11)}Z`) / 1000) : clock;
   const time = seconds ? seconds / (unit === "ms" ? 1000 : 1) : byDate;
-  if (line) list.goTo("line", Number(line));
-  else if (time !== null && placeField() === "time") list.goTo("time", Number(time.toFixed(6)));
-  else return tell("Write a line, such as 10226, or a time, such as 15.25 or 1:02:30.");
+  const [field, value] = line ? ["line", Number(line)] : ["time", time === null ? null : Number(time.toFixed(6))];
+  if (value === null || (!line && placeField() !== "time")) return tell("Write a line, such as 10226, or a time, such as 15.25 or 1:02:30.");
   byId("scroller").focus();
+  await list.goTo(field, value);
+  if (currentFilter() && list.selected?.[field] !== value) tell("This is the nearest row that passes the filter.");
 }
 
 function openSaveMenu(opener) {
-  const labels = { csv: "A table (CSV)", pcapng: "A cut, with its names (pcapng)", log: "A cut (candump log)" };
+  const labels = { csv: "A table (CSV)", pcapng: "Their frames, with all names (pcapng)", log: "Their frames (candump log)" };
   const formats = scene.saves.filter((each) => each === "csv" || (scene.hasCapture && view.list !== "log"));
   const entries = (span) => formats.map((format) => ({ label: labels[format], act: () => backend.save(format, ...list.query(), span) }));
   const span = (view.span || isFollowing()) && isOnAxis(view.list) ? shownSpan() : null;
   const which = currentFilter() ? "The rows that pass the filter" : "All rows";
-  openMenu(opener, [...(span ? [`${which}, in the ${byId("span").textContent} of the timeline`, ...entries(span)] : []), span ? `${which}, at any time` : which, ...entries(null)]);
+  openMenu(opener, [...(span ? [`${which}, in the time that you see`, ...entries(span)] : []), span ? `${which}, at any time` : which, ...entries(null)]);
 }
 
 function togglePause() {
@@ -112,6 +117,13 @@ function takeState(state) {
   timeline.draw();
   lanes.arrange();
   list.load();
+  if (state.progress === null && !state.isLive) showCause();
+}
+
+// Until the reader has chosen a place, the list shows that of the verdict.
+async function showCause() {
+  const [mark] = scene.marks;
+  if (mark && mark.severity !== "info" && !list.top && view.cursor === null && view.key === null && !currentFilter()) await list.scrollToPlace(mark.at);
 }
 
 async function keepUp() {
@@ -132,6 +144,7 @@ function onKey(event) {
   if (event.target.closest("input, #menu, dialog") || event.ctrlKey || event.metaKey || event.altKey || event.defaultPrevented) return;
   const act = {
     "/": () => (showPart("explorer"), byId("filter").focus(), byId("filter").select()),
+    l: () => (showPart("explorer"), byId("scroller").focus()),
     g: () => (showPart("explorer"), byId("go-to").focus()),
     n: () => goToFinding(1),
     p: () => goToFinding(-1),
@@ -170,7 +183,7 @@ async function start() {
   if (!scene.hasCapture && scene.lists.includes("log") && !fragment) view.list = "log";
   [startMenus, startSplitter, timeline.start, list.start, panes.start, filterBar.start].forEach((each) => each());
   onViewChange(["isFollowing"], drawStatus);
-  addEventListener("popstate", restoreView);
+  addEventListener("popstate", () => (showPart(history.state?.part ?? "explorer"), restoreView()));
   addEventListener("keydown", onKey);
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
   document.addEventListener("click", (event) => {
@@ -188,11 +201,12 @@ async function start() {
   byId("open-help").onclick = () => byId("help").showModal();
   byId("toggle-story").onclick = () => document.body.classList.toggle("no-story");
   redraw();
-  if (fragment) {
+  if (fragment.length > 1) {
     showPart("explorer");
     await restoreView();
   }
   await list.reload();
+  if (!scene.isLive) await showCause();
   showBusy(-1);
   keepUp();
 }

@@ -53,7 +53,8 @@ const panes = {
     const params = Object.entries(row.params ?? {}).map(([name, value]) => plain(name, value, LIST_FIELDS.messages.includes(name) ? `params.${name}` : name));
     const group = (name, children, more = {}) => ({ name, value: null, children, ...more });
     const isOther = (each) => from === "messages" && each.name === "message" && each.start !== detail.own;
-    const content = detail.fields?.map((each) => ({ ...each, isClosed: isOther(each) || (from === "frames" && each.name === "message") }));
+    const closed = (each) => ({ isClosed: true, remark: each.children.slice(1).map(({ name, value }) => `${name}=${value}`).join(" ") });
+    const content = detail.fields?.map((each) => ({ ...each, ...((isOther(each) || (from === "frames" && each.name === "message")) && closed(each)) }));
     const tree = [
       content ? group(message.block ? `Block ${message.block}` : "Frame", content, { start: 0, stop: detail.places.length, remark: `${boardText(message)}, ${detail.places.length} bytes` }) : group(row.name, params),
       group(from === "frames" ? "About this frame" : "About this row", [...facts, ...meaning]),
@@ -158,6 +159,7 @@ const panes = {
       ArrowRight: () => panes.toggle(item, true),
       ArrowLeft: () => (item.node.getAttribute("aria-expanded") === "true" ? panes.toggle(item, false) : panes.focus(panes.parentOf(item))),
       Enter: () => panes.activate(item),
+      Escape: () => byId("scroller").focus(),
     }[event.key];
     if (act) event.preventDefault();
     act?.();

@@ -66,7 +66,7 @@ function writeUrlSoon() {
 function writeUrl() {
   clearTimeout(urlTimer);
   urlTimer = null;
-  history.replaceState(null, "", fragmentOf(view));
+  history.replaceState(history.state, "", fragmentOf(view));
 }
 
 function fragmentOf({ span, cursor, list, filters, key, ...rest }) {

@@ -2,7 +2,7 @@
 
 function numberText(value) {
   if (Number.isInteger(value) || Math.abs(value) >= 1e5) return Math.round(value).toLocaleString("en");
-  return String(Number(value.toPrecision(Math.abs(value) < 1 ? 4 : 6)));
+  return String(Number(value.toPrecision(Math.abs(value) < 1 ? 4 : 5)));
 }
 
 function durationText(seconds) {
@@ -59,7 +59,7 @@ function marksOf(row) {
     repaired: row.recovered,
     damaged: kinds.includes("invalid"),
     error: row.kind === "error" || row.class === "error",
-    nak: kinds.includes("nak"),
+    nak: kinds.includes("nak") || (row.kind === "katapult" && row.name === "nack"),
   };
   return Object.keys(marks).filter((name) => marks[name]);
 }

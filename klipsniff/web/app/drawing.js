@@ -100,7 +100,7 @@ function drawLane(canvas, lane, curves) {
 function drawLimit(context, limit, y, width) {
   context.strokeStyle = context.fillStyle = cssColour("fault");
   context.setLineDash([4, 4]);
-  context.strokeRect(GUTTER - 1, Math.round(y) + 0.5, width, 0);
+  context.stroke(new Path2D(`M${GUTTER - 1} ${Math.round(y) + 0.5} h${width}`));
   context.setLineDash([]);
   context.textAlign = "left";
   const place = [limit.label, GUTTER + 4, y < 16 ? y + 9 : y - 7];

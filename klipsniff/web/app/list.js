@@ -20,14 +20,20 @@ const list = {
     byId("scroller").addEventListener("scroll", list.onScroll);
     byId("scroller").addEventListener("scrollend", list.syncScrollbar);
     byId("scroller").addEventListener("keydown", list.onKey);
-    // The row may be drawn anew between the press and the click.
-    let position;
-    byId("rows").addEventListener("pointerdown", (event) => (position = event.target.closest("[data-position]")?.dataset.position));
-    byId("rows").addEventListener("pointerup", () => {
-      if (!position) return;
+    // The row may be drawn anew between the press and the release, and then a mouse gives no click.
+    // A tap must wait for its click, or that would land in the panes that it has just opened.
+    let pressed;
+    const choosePressed = () => {
+      if (!pressed) return;
       byId("panes").classList.add("is-open"); // on a phone, only a tap opens them
-      list.choose(Number(position));
+      list.choose(Number(pressed));
+      pressed = undefined;
+    };
+    byId("rows").addEventListener("pointerdown", ({ button, target }) => {
+      pressed = button ? undefined : target.closest("[data-position]")?.dataset.position;
     });
+    byId("rows").addEventListener("pointerup", (event) => event.pointerType === "mouse" && choosePressed());
+    byId("rows").addEventListener("click", choosePressed);
   },
 
   rowHeight: () => parseFloat(getComputedStyle(byId("scroller")).getPropertyValue("--row-height")),

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from pages import words_of
 from support import CAPTURES, analyze, corpus, decode, finding, klipsniff, sample, told
-from wire import Firmware, Script, save
+from wire import Firmware, Script, block, save
 
 import klipsniff as api
 from klipsniff.decoding.payloads.tmc_registers import SPI_CHIPS, UART_CHIPS, registers_of
@@ -222,6 +222,31 @@ def test_the_faults_of_a_toolhead():
 def test_whether_the_bus_is_too_slow_for_a_sensor(bitrate, is_bus):
     lost = finding(analyze(*TOOLHEAD, "--bitrate", bitrate), "samples_lost")
     assert ("needs about 11" in lost["summary"], "high enough" in lost["summary"]) == (is_bus, not is_bus)
+
+
+@pytest.mark.parametrize(
+    ("other_frames", "is_damaged", "words"),
+    [(25, False, "a full CAN bus"), (0, False, "needs about 29%"), (17, False, None), (25, True, None)],
+)
+def test_lost_samples_are_judged_by_the_load_of_their_moment(tmp_path, other_frames, is_damaged, words):
+    """For 9 ms another device sends so many frames in each of the sensor's periods. The mean load stays at a third."""
+    board = Board(tmp_path, "[adxl345]\ncs_pin: PA2\n", ("config_spi", 2, PA2, 0), ("config_adxl345", 3, 2))
+    board.ask(("query_adxl345", 3, 50_000))
+    script, start = board.script, board.script.time
+    for number in range(600):
+        script.time = start + number / 320
+        if number not in (300, 301, 302):
+            board.report("sensor_bulk_data", 3, number, bytes(range(50)))
+            continue
+        for _ in range(other_frames):
+            script.raw(0x050, bytes(8))
+        if is_damaged and number == 301:
+            script.answer(block(1, bytes(50))[:-8] + b"~")
+    verdict = analyze(*board.arguments)["verdict"]
+    assert verdict["cause"] in ("samples_lost", "node_frames_lost")
+    said = verdict["summary"] + "".join(each["text"] for each in verdict["ruled_out"])
+    assert [each for each in ("a full CAN bus", "needs about 29%") if each in said] == [words] * bool(words)
+    assert verdict["bus_at_fault"] or words != "a full CAN bus"
 
 
 def signals():

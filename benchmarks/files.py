@@ -131,6 +131,7 @@ def every_way(capture: Path, folder: Path, *options: str | Path) -> dict[str, Co
         "analyze that pcapng": ["analyze", pcapng],
         "plot": ["plot", capture, "-o", folder / "overview.png"],
         "report": ["report", capture, "-o", folder / "report.html"],
+        "traffic": ["traffic", capture],
     }
     return {name: [*KLIPSNIFF, *arguments, *options] for name, arguments in ways.items()}
 
@@ -139,7 +140,10 @@ def long_jobs(folder: Path, klipper: Path | None, every: bool) -> Iterator[dict[
     """Each set has an input of its own, which takes the place of the last."""
     capture = inputs.write(folder / "long", inputs.frames(100))
     peers = {PEER: peer(klipper, capture)} if klipper else {}
-    yield peers | {"analyze": Job([[*KLIPSNIFF, "analyze", capture]], PEER)} | questions(capture, folder)
+    whole = {
+        name: Job([[*KLIPSNIFF, name, capture]], rival) for name, rival in (("analyze", PEER), ("traffic", "analyze"))
+    }
+    yield peers | whole | questions(capture, folder)
     if not every:
         return
     yield {f"{name}, config": Job([each]) for name, each in every_way(capture, folder, *config(folder)).items()}

@@ -68,6 +68,9 @@ class Capture:
     traffic = _LazyTable()
     timing = _LazyTable()
     signals = _LazyTable()
+    usage = _LazyTable()
+    replies = _LazyTable()
+    headroom = _LazyTable()
 
     def __repr__(self) -> str:
         frames = self._tables.summary.capture["frames"]

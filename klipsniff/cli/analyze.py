@@ -22,8 +22,8 @@ def add_command(commands: Commands) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    from klipsniff.cli.shared.results import show_verdict
     from klipsniff.cli.shared.setup import opened
-    from klipsniff.cli.shared.verdicts import show_verdict
     from klipsniff.diagnosis.diagnose import Analysis
 
     with opened(options) as setup:

@@ -37,7 +37,7 @@ def run(options: argparse.Namespace) -> int:
     from dataclasses import replace
 
     from klipsniff.cli.shared.destinations import announce
-    from klipsniff.cli.shared.verdicts import show_verdict
+    from klipsniff.cli.shared.results import show_verdict
     from klipsniff.diagnosis.diagnose import Analysis
     from klipsniff.doctor.bundle import save_bundle
     from klipsniff.files import replacing

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from klipsniff.cli.shared.options import Commands, add_capture, add_filters, add_knowledge, comma_list, command, number
 from klipsniff.errors import KlipsniffError
-from klipsniff.vocabulary import NO_SIGNALS, TABLE_FORMATS, TABLES
+from klipsniff.vocabulary import NO_SIGNALS, TABLE_FORMATS, TABLES, TRAFFIC_TABLES
 
 if TYPE_CHECKING:
     from klipsniff.cli.shared.setup import Setup
@@ -89,7 +89,7 @@ def _export_tables(options: argparse.Namespace, setup: "Setup", format: str, pat
         writers = {name: TableWriter(stack.enter_context(setup.writing(path)), format) for name, path in paths.items()}
         for writer in writers.values():
             stack.callback(writer.close)
-        store = setup.store(one_pass=not (options.message or OF_THE_ANALYSIS & paths.keys()))
+        store = setup.store(one_pass=not (options.message or {*OF_THE_ANALYSIS, *TRAFFIC_TABLES} & paths.keys()))
         tables = Tables(setup.inputs, store, setup.filter, options.interval)
         if options.message:
             (writer,) = writers.values()

@@ -7,7 +7,7 @@ from klipsniff.diagnosis.analyzer import Analyzer
 from klipsniff.diagnosis.detectors.flashes import Flash
 from klipsniff.diagnosis.node_record import DirectionRecord, NodeRecord
 from klipsniff.diagnosis.summary import Record, Records, rounded
-from klipsniff.diagnosis.words import RARE_FAULT, plural, sentences
+from klipsniff.diagnosis.words import RARE_FAULT, plural, sentences, too_busy
 from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.measurements.load import IMPOSSIBLE_LOAD, WINDOW_SECONDS
 from klipsniff.measurements.traffic import Flow
@@ -217,10 +217,8 @@ def _notes(analyzer: Analyzer, nodes: dict[NodeKey, NodeRecord], buses: list[Rec
         notes.append("The capture does not show every uuid. Those boards are named by the order of the [mcu] sections.")
     for bus in buses:
         if (bus["load_peak"] or 0) > IMPOSSIBLE_LOAD:
-            notes.append(
-                f"The load on {bus['bus']} seems to be above 100%, so it is wrong. The bit rate may be higher (see "
-                "--bitrate), a board may be a bridge, or the capture was replayed."
-            )
+            hint = "To try a slower bus, run `klipsniff traffic`." if bus["bitrate_source"] == "option" else ""
+            notes.append(sentences(too_busy(bus["bus"], bus["bitrate"]), hint))
     for key, node in nodes.items():
         steps = node.to_node.messages.get("queue_step")
         if steps and not meters.schedule.nodes[key].steps_timed and meters.timeline.duration > 0:

@@ -37,7 +37,7 @@ def log_records(log: KlippyLog, boards: Boards, bitrate: int | None) -> Records:
         "skipped_lines": 0,
     }
     nodes = {key: _node(own) for key, own in seen.items()}
-    return Records(capture, nodes, [_bus(log, name, bitrate) for name in boards.buses])
+    return Records(capture, nodes, [bus_record(log, name, bitrate) for name in boards.buses])
 
 
 def _active_seconds(runs: Sequence[Run]) -> int:
@@ -182,7 +182,7 @@ def _status(run: Run, name: str) -> Record | None:
     return counters | {"canbus_bus_state": BUS_STATES[int(state)]}
 
 
-def _bus(log: KlippyLog, name: str, bitrate: int | None) -> Record:
+def bus_record(log: KlippyLog, name: str, bitrate: int | None) -> Record:
     mcus = [mcu for run in reversed(log.runs) for mcu in run.on_can(name)]
     stated = next((mcu.bitrate for mcu in mcus if mcu.bitrate), None)
     rate = bitrate or stated or DEFAULT_BITRATE

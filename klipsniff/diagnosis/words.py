@@ -47,6 +47,13 @@ def bit_rate(rate: float) -> str:
     return f"{rate / 1e6:g} Mbit/s" if rate >= 1e6 else f"{rate / 1e3:g} kbit/s"
 
 
+def too_busy(bus: str, rate: int) -> str:
+    return (
+        f"{bus} carried more than {bit_rate(rate)} can. So it is faster (see --bitrate), a board is a bridge, or the "
+        "capture was replayed."
+    )
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -1,10 +1,12 @@
 """A short report for a forum or a bug tracker."""
 
 import re
+from collections.abc import Sequence
 from pathlib import PurePath
 
 from klipsniff import __version__
 from klipsniff.diagnosis.summary import Summary
+from klipsniff.output.document import Document, Grid, Heading
 from klipsniff.output.sharing import shareable
 from klipsniff.output.text import summary_words as wording
 
@@ -18,9 +20,22 @@ def _plain(text: str) -> str:
     return _MARKUP.sub(lambda match: "\\" + match[0], shareable(text))
 
 
-def _table(rows: list[list[str]]) -> str:
+def _table(rows: Sequence[Sequence[str]]) -> str:
     head, *body = ("| " + " | ".join(map(_plain, row)) + " |" for row in rows)
     return "\n".join([head, "|" + " --- |" * len(rows[0]), *body])
+
+
+def markdown_of(document: Document) -> str:
+    parts = []
+    for part in document:
+        if isinstance(part, Grid):
+            parts.append(_table([part.headings, *part.rows]))
+        else:
+            text = _plain(part.text.replace("`", ""))
+            parts.append(
+                f"#### {text}" if isinstance(part, Heading) else f"**{text}**" if part.tone == "lead" else text
+            )
+    return "\n\n".join(parts) + "\n"
 
 
 def markdown_report(summary: Summary) -> str:

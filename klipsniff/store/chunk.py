@@ -12,6 +12,7 @@ import numpy as np
 
 from klipsniff.columns import Array, Hex, group_rows
 from klipsniff.decoding.payloads.base import Layout
+from klipsniff.measurements.load import Bitrate
 from klipsniff.protocol.dictionary import Dictionary, MessageFormat
 from klipsniff.protocol.packets import NO_NODE, BytePlace, Kind, NodeKey
 from klipsniff.protocol.reassembly import FrameRole, stream_numbers
@@ -122,7 +123,7 @@ class RowColumns(_Columns):
     detail: Array  # index into Chunk.details
     lead_time: Array
     reply_time: Array
-    query_back: Array  # lines back to the query that it answers, where it has a reply time
+    query_back: Array  # lines back to the query that it answers; on a query, to a reply that was captured first
     signal_value: Array
 
 
@@ -145,6 +146,7 @@ class Chunk:
     moved: dict[int, tuple[BytePlace, ...]]  # by packet, as in `Packets`
     earlier: Frames  # the last of each stream before this chunk, in which a block of it may have begun
     first_block: int
+    bitrates: list[Bitrate]  # by bus, as far as they are known by now
     payload: Array  # the bytes of all packets, end to end
 
     def __init__(self, outline: Outline, section: Callable[[str], Any]) -> None:

@@ -64,6 +64,7 @@ class Chunker:
         frames["time"] = batch.frames.time.round(6)
         sections: Sections = {"parties": parties, "packets.party": packet_party, "first_block": self._blocks}
         sections |= _table("frames", frames) | _packets(batch) | self._row_sections(batch) | self._points(measured)
+        sections["bitrates"] = [self.meters.load.bitrate(bus) for bus in range(len(self._pipeline.origin.buses))]
         sections["earlier"] = self._earlier_frames(batch)
         if self._pipeline.enclosure.rows:
             self._add_enclosed(batch, sections)

@@ -1,5 +1,6 @@
 """Pair each response with the query that it answers."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -31,9 +32,10 @@ QUERIES: dict[str, tuple[str, ...]] = {
     "query_status_ldc1612": ("sensor_bulk_status",),
     **{f"query_{chip}_status": ("sensor_bulk_status", f"{chip}_status") for chip in _SENSORS},
 }
-_RESPONSES = {response: own[0] for own in QUERIES.values() for response in own}  # each under its first name
+RESPONSES = {response: own[0] for own in QUERIES.values() for response in own}  # each under its first name
 _DEFERRED = "tmcuart_response"  # the board sends it once the driver has spoken, and the others while it runs the query
 _MOST_OPEN = 8
+_LATE_ECHO = 0.05  # seconds by which an adapter may report the host's own frame after the reply to it
 
 
 class _Query(NamedTuple):
@@ -47,15 +49,19 @@ class Replies:
 
     def __init__(self) -> None:
         self._open: dict[tuple[int, str, int], deque[_Query]] = {}  # by node, response and oid
+        self._early: dict[tuple[int, str, int], _Query] = {}  # likewise: the last reply, if it had no query
 
     def feed(self, batch: Batch) -> tuple[Array, Array, Array]:
-        """The messages that are replies; the seconds since the query of each, and its line."""
+        """The messages that are replies; the seconds since the query of each, and its line.
+
+        A query that the capture shows after its reply comes too, with no seconds and with the line of that.
+        """
         messages = batch.messages
         packets = batch.packets
         events: list[tuple[int, str, int]] = []
         for format, rows in messages.by_format.items():
             name = messages.formats[format].name
-            if response := _RESPONSES.get(QUERIES.get(name, (name,))[0]):
+            if response := RESPONSES.get(QUERIES.get(name, (name,))[0]):
                 oids = dict(messages.each(name, "oid"))  # type: ignore[arg-type, var-annotated]
                 events += [(row, response, oids.get(row, -1)) for row in rows.tolist()]
         events.sort()
@@ -65,11 +71,18 @@ class Replies:
         places = zip(*(each.tolist() for each in (*columns, packets.line[own], packets.time[own])), strict=True)
         found = []
         for (row, response, oid), (node, is_reply, is_taken, seq, line, time) in zip(events, places, strict=True):
-            waiting = self._open.setdefault((node, response, oid & 0x1FF), deque(maxlen=_MOST_OPEN))
+            key = node, response, oid & 0x1FF
+            waiting = self._open.setdefault(key, deque(maxlen=_MOST_OPEN))
             if is_reply and (query := _answered(waiting, None if response == _DEFERRED else seq)):
                 found.append((row, time - query.time, query.line))
-            elif is_taken and not is_reply:
-                waiting.append(_Query(seq + 1 & 15, line, time))
+            elif is_reply:
+                self._early[key] = _Query(seq, line, time)
+            elif is_taken:
+                early = self._early.pop(key, None)
+                if early and early.seq == seq + 1 & 15 and not time - early.time > _LATE_ECHO:
+                    found.append((row, math.nan, early.line))
+                else:
+                    waiting.append(_Query(seq + 1 & 15, line, time))
         answered, seconds, lines = np.array(found, np.float64).reshape(-1, 3).T
         return answered.astype(np.intp), seconds, lines.astype(np.int64)
 

@@ -57,9 +57,10 @@ class _Index:
 
 
 class Store:
-    """Close it after use. With `one_pass`, it keeps nothing unless that may serve a later command."""
+    """Close it after use."""
 
-    def __init__(self, inputs: Inputs, read: Read = iter, one_pass: bool = False) -> None:
+    def __init__(self, inputs: Inputs, read: Read = iter, one_pass: bool = False, keeps: bool = True) -> None:
+        """With `one_pass`, it writes only what may serve a later command; and unless it `keeps`, not even that."""
         assert inputs.pipeline
         self.inputs = inputs
         self._pipeline = inputs.pipeline
@@ -76,7 +77,7 @@ class Store:
         self._capture = self._large_file()
         self._path = self._capture and cache.path_for(self._capture, freshness.key_of(inputs, self._capture))
         self.is_whole = bool(self._path and self._open_kept(self._path))
-        self._making = iter(()) if self.is_whole else self._make(one_pass and not self._path)
+        self._making = iter(()) if self.is_whole else self._make(one_pass and not (self._path and keeps))
 
     def close(self) -> None:
         with contextlib.suppress(OSError):  # what could not be written fails once more

@@ -110,7 +110,9 @@ class Explorer:
             ],
             "hasCapture": bool(self._inputs.pipeline),
             "title": summary.verdict.title if has_verdict else "",
-            "story": story_html(summary, False, self._limits(), feed.is_live and not is_whole) if has_verdict else "",
+            "story": story_html(summary, feed.traffic, False, self._limits(), feed.is_live and not is_whole)
+            if has_verdict
+            else "",
             "held": None,
         }
 

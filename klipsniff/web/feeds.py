@@ -19,14 +19,19 @@ from klipsniff.protocol.packets import NodeKey
 from klipsniff.sources.capture import FrameSource
 from klipsniff.store.chunk import Chunk
 from klipsniff.store.chunker import Chunker
+from klipsniff.store.filters.filter import Filter
 from klipsniff.store.history import History
 from klipsniff.store.rows import Rows
 from klipsniff.store.series import Sampler
 from klipsniff.store.store import Store
+from klipsniff.traffic.of_capture import Survey
+from klipsniff.traffic.results import TrafficReport
+from klipsniff.traffic.survey import traffic_of
 from klipsniff.web.digests import Digests
 
 _SUMMARY_SECONDS = 1.0
 _UNWATCHED_SECONDS = 10.0
+_CHUNKS_AT_ONCE = 100
 _KEPT_COLUMN_BYTES = 16 << 20
 _BYTES_OF_AN_OBJECT = 20_000  # a guess, for a section that is no column
 
@@ -40,6 +45,7 @@ class Feed(ABC):
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
         self.summary: Summary | None = None  # of what has come so far
+        self.traffic: TrafficReport | None = None
         self.lost_positions: Mapping[str, Sequence[float]] = {}
         self.progress: float | None = 0.0  # None once all has come
         self.trouble: str | None = None
@@ -96,6 +102,7 @@ class FileFeed(Feed):
     def begin(self) -> None:
         """What can be had at once. An input that cannot be used shows itself here."""
         if not (store := self._store):
+            self.traffic = traffic_of(self.inputs, None, Filter())
             self.summary = Analysis(self.inputs).summary()
             self.progress = None
         elif store.is_whole:
@@ -118,6 +125,7 @@ class FileFeed(Feed):
             digests = Digests(self._samples)
             deque(digests.digest(store.chunks()), maxlen=0)
             self.digests = digests
+        self.traffic = traffic_of(self.inputs, store, Filter())
         self.progress = None
 
     def _arrived(self, chunk: Chunk) -> Chunk:
@@ -164,6 +172,8 @@ class LiveFeed(Feed):
         self._analysis = analysis
         self._chunker = Chunker(analysis.inputs.pipeline, None, analysis.analyzer)
         self._history = History()
+        self._survey = Survey(self.inputs.origin, Filter())
+        self._surveyed = 0  # frames
         self._asked = time.monotonic()  # a browser is about to open
 
     def chunks(self) -> list[Chunk]:
@@ -181,8 +191,19 @@ class LiveFeed(Feed):
         self.names |= chunk.outline.new_names
         self._history.add(chunk.outline, self._chunker.sections)
         if self.is_watched or measured.batch.ended:
-            self._summarise(self._analysis, at_once=measured.batch.ended)
             # A little at a time, so that the bus is not kept waiting when a browser comes after an hour.
-            deque(itertools.islice(self.digests.digest(self.chunks()), None if measured.batch.ended else 100), maxlen=0)
+            most = None if measured.batch.ended else _CHUNKS_AT_ONCE
+            deque(itertools.islice(self.digests.digest(self.chunks()), most), maxlen=0)
+            self._survey_more(most)
+            self._summarise(self._analysis, at_once=measured.batch.ended)
         if measured.batch.ended:
             self.progress = None
+
+    def _survey_more(self, most: int | None) -> None:
+        fresh = (each for each in self.chunks() if each.outline.frames and each.outline.first_frame >= self._surveyed)
+        for chunk in itertools.islice(fresh, most):
+            if chunk.outline.first_frame > self._surveyed:  # those between were forgotten while nobody watched
+                self._survey = Survey(self.inputs.origin, Filter())
+            self._survey.add(Rows(chunk))
+            self._surveyed = chunk.outline.first_frame + chunk.outline.frames
+        self.traffic = self._survey.report()

@@ -12,7 +12,9 @@ from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.safe import clipped, printable
 from klipsniff.output.sharing import shareable
 from klipsniff.output.text import summary_words as wording
-from klipsniff.web.sections import Sections, commonest_messages
+from klipsniff.output.text.traffic_words import traffic_document
+from klipsniff.traffic.results import TrafficReport
+from klipsniff.web.sections import Sections
 
 _APP = Path(__file__).parent / "app"
 # Each may use those before it.
@@ -36,7 +38,9 @@ def _templates(is_shared: bool) -> jinja2.Environment:
     )
 
 
-def story_html(summary: Summary, is_shared: bool, more_notes: list[str], is_live: bool = False) -> str:
+def story_html(
+    summary: Summary, traffic: TrafficReport | None, is_shared: bool, more_notes: list[str], is_live: bool = False
+) -> str:
     """The verdict and all that is said beside it."""
     sections = Sections(summary)
     verdict = sections.verdict(is_live)
@@ -63,7 +67,7 @@ def story_html(summary: Summary, is_shared: bool, more_notes: list[str], is_live
             checks=wording.check_rows(summary),
             boards=boards,
             lines=(wording.capture_lines(summary) + wording.dictionary_lines(summary))[:_MOST_LINES],
-            traffic=commonest_messages(summary),
+            traffic=traffic_document(traffic) if traffic and traffic.buses else [],
             notes=notes[-_MOST_LINES:],
             limits=more_notes,
         )

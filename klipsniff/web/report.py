@@ -18,12 +18,15 @@ from klipsniff.output.panels.marks import Span, span_of
 from klipsniff.output.panels.model import Curve, Style
 from klipsniff.protocol.packets import HORIZON_LINES
 from klipsniff.sources.frames import Extent
+from klipsniff.store.filters.filter import Filter
 from klipsniff.store.names import UNITS
 from klipsniff.store.packing import pack
 from klipsniff.store.question import fixed_names
 from klipsniff.store.rows import Rows
 from klipsniff.store.series import Sampler, are_within, is_near
 from klipsniff.store.store import Store
+from klipsniff.traffic.results import TrafficReport
+from klipsniff.traffic.survey import traffic_of
 from klipsniff.web import focus, pieces, scene
 from klipsniff.web.digests import step_for
 from klipsniff.web.listings import Json, LineTimes, dumped_pages, log_pages, records
@@ -42,7 +45,10 @@ _SHUTDOWNS = 5
 
 def html_report(inputs: Inputs, summary: Summary, store: Store | None, start: float | None, end: float | None) -> bytes:
     share = 1.0
-    while len(page := _Report(inputs, summary, store, (start, end), share).page()) >= MOST_BYTES and share > 1e-4:
+    traffic = traffic_of(inputs, store, Filter(start=start, end=end))
+    while (
+        len(page := _Report(inputs, summary, traffic, store, (start, end), share).page()) >= MOST_BYTES and share > 1e-4
+    ):
         share *= 0.8 * MOST_BYTES / len(page)
     return page
 
@@ -52,12 +58,14 @@ class _Report:
         self,
         inputs: Inputs,
         summary: Summary,
+        traffic: TrafficReport,
         store: Store | None,
         span: tuple[float | None, float | None],
         share: float,
     ) -> None:
         self._inputs = inputs
         self._summary = summary
+        self._traffic = traffic
         self._store = store
         self._share = share
         self._limits: list[str] = []  # sentences on what it lacks
@@ -109,7 +117,7 @@ class _Report:
             "hasCapture": bool(self._store),
             "lists": ["messages", *["frames"] * bool(self._store), *["log"] * bool(data["log"])],
         }
-        story = story_html(summary, True, self._limits)
+        story = story_html(summary, self._traffic, True, self._limits)
         return page_html(summary.capture["name"], summary.verdict.title, story, _packed(data)).encode(errors="replace")
 
     def _pieces(self, store: Store) -> tuple[list[Json], list[Span]]:

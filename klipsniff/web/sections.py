@@ -1,6 +1,5 @@
 """The words of the page: each failure once, with its symptoms under it."""
 
-from collections import Counter
 from typing import NamedTuple
 
 from klipsniff.diagnosis.results import Failure, Verdict
@@ -10,7 +9,6 @@ from klipsniff.web.scene import link_to
 
 _MOST_STORIES = 40
 _MOST_SYMPTOMS = 12
-_MOST_NAMES = 14
 
 
 class Line(NamedTuple):
@@ -106,11 +104,3 @@ class Sections:
         incidents = [self._summary.places.get(each) for each in result.seen]
         links = {text: link_to(each) for text, each in zip(wording.seen_texts(result), incidents, strict=True) if each}
         return [(label, [Line(text, links.get(text)) for text in texts]) for label, texts in wording.reasoning(result)]
-
-
-def commonest_messages(summary: Summary) -> list[tuple[str, int]]:
-    counts: Counter[str] = Counter()
-    for node in summary.nodes.values():
-        counts.update(node.to_node.messages)
-        counts.update(node.from_node.messages)
-    return counts.most_common(_MOST_NAMES)

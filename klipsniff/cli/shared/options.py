@@ -93,6 +93,12 @@ def add_verdict_options(parser: Parser) -> None:
     parser.add_argument("--check", action="store_true", help="exit with status 1 if there is a cause")
 
 
+def add_document_options(parser: Parser) -> None:
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--json", action="store_true", help="write every figure as JSON")
+    which.add_argument("--format", choices=("text", "markdown"), default="text", help="markdown is for a forum")
+
+
 def add_printer_choice(parser: Parser, or_url: bool = False) -> None:
     help = "the interface (default: the config's first)"
     if or_url:

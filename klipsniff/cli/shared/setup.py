@@ -36,7 +36,7 @@ def settings_of(options: argparse.Namespace) -> Settings:
         not options.no_cache,
         not options.no_infer,
         options.bitrate,
-        vars(options).get("for_sharing", False),
+        vars(options).get("for_sharing", vars(options).get("format") == "markdown"),
         vars(options).get("log_in_full", False),
     )
 
@@ -93,15 +93,15 @@ class Setup:
         """With a progress bar. There are none without a capture."""
         return batches(self.inputs.pipeline) if self.inputs.pipeline else iter(())
 
-    def store(self, one_pass: bool = False, shows_progress: bool = True) -> Store | None:
+    def store(self, one_pass: bool = False, shows_progress: bool = True, keeps: bool = True) -> Store | None:
         """None without a capture."""
-        return self.needed_store(one_pass, shows_progress) if self.inputs.pipeline else None
+        return self.needed_store(one_pass, shows_progress, keeps) if self.inputs.pipeline else None
 
-    def needed_store(self, one_pass: bool = False, shows_progress: bool = True) -> Store:
+    def needed_store(self, one_pass: bool = False, shows_progress: bool = True, keeps: bool = True) -> Store:
         from klipsniff.store.store import Store
 
         shows_progress &= self.pipeline.source.again is not None
-        self._store = self._store or Store(self.inputs, partial(batches, show=shows_progress), one_pass)
+        self._store = self._store or Store(self.inputs, partial(batches, show=shows_progress), one_pass, keeps)
         return self._store
 
     def warn_of_input(self) -> None:

@@ -16,6 +16,9 @@ from klipsniff.store.question import Question
 from klipsniff.store.rows import Rows
 from klipsniff.store.series import Sampler, is_near
 from klipsniff.store.store import Store, summary_of
+from klipsniff.traffic.results import TrafficReport
+from klipsniff.traffic.survey import traffic_of
+from klipsniff.vocabulary import TRAFFIC_TABLES
 
 OF_THE_ANALYSIS = {"nodes", "findings", "timing"}
 
@@ -52,9 +55,10 @@ class Tables:
     def pieces(self, names: Collection[str]) -> Iterator[tuple[str, Table]]:
         """Each table yields at least one."""
         yield from ((name, from_records(name, [])) for name in names if name != "messages")
-        if set(names) - OF_THE_ANALYSIS == {"messages"} or (not self.store and "messages" in names):
+        of_rows = set(names) - OF_THE_ANALYSIS - set(TRAFFIC_TABLES)
+        if of_rows == {"messages"} or (not self.store and "messages" in names):
             yield from (("messages", arranged("messages", rows.columns())) for rows in self.messages())
-        elif set(names) - OF_THE_ANALYSIS:
+        elif of_rows:
             yield from self._of_chunks(names)
         if "nodes" in names:
             yield "nodes", summaries.nodes_table(self.summary, self.filter)
@@ -62,6 +66,12 @@ class Tables:
             yield "findings", summaries.findings_table(self.summary, self.filter)
         if "timing" in names and self.store:
             yield "timing", summaries.timing_table(self.summary, self.filter, *self._timing(self.store))
+        for name in (each for each in TRAFFIC_TABLES if each in names):
+            yield name, from_records(name, list(map(vars, getattr(self._traffic, name))))
+
+    @cached_property
+    def _traffic(self) -> TrafficReport:
+        return traffic_of(self.inputs, self.store, self.filter)
 
     def _of_chunks(self, names: Collection[str]) -> Iterator[tuple[str, Table]]:
         if not (self.store and self._question):

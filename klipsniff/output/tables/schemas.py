@@ -1,17 +1,20 @@
 """The columns of every table, and their types. They are a promise to users' scripts."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from klipsniff.columns import Coded
 from klipsniff.store.contents import Column, Table
-from klipsniff.store.row import ROW_FIELDS
+from klipsniff.store.row import Row
+from klipsniff.traffic.results import Headroom, Reply, Use
 
 TEXT = "string"
 WHOLE = "int64"
 MAYBE_WHOLE = "Int64"
 REAL = "float64"
 FLAG = "bool"
+MAYBE_FLAG = "boolean"
 
 Schema = dict[str, str]
 
@@ -23,8 +26,21 @@ def _all(dtype: str, names: str) -> Schema:
 _PLACE = {"time": REAL, "line": WHOLE, "bus": TEXT}
 _WHO = {"node": MAYBE_WHOLE, "node_name": TEXT, "direction": TEXT}
 
-_DTYPES: dict[object, str] = {int: WHOLE, int | None: MAYBE_WHOLE, float | None: REAL, bool: FLAG}
-_ROW_TYPES = {name: _DTYPES.get(kind, TEXT) for name, kind in ROW_FIELDS.items()}
+_DTYPES: dict[object, str] = {
+    int: WHOLE,
+    int | None: MAYBE_WHOLE,
+    float: REAL,
+    float | None: REAL,
+    bool: FLAG,
+    bool | None: MAYBE_FLAG,
+}
+
+
+def _of_fields(record: type) -> Schema:
+    return {each.name: _DTYPES.get(each.type, TEXT) for each in fields(record)}
+
+
+_ROW_TYPES = _of_fields(Row)
 # The columns of `messages` that do not stand in a row's order. Its other fields follow.
 _FIRST = (*_PLACE, *_WHO, "kind", "seq", "name", "params", "retransmit", "recovered", "object", "lead_time", "block")
 
@@ -51,7 +67,7 @@ SCHEMAS: dict[str, Schema] = {
         "in_flight": MAYBE_WHOLE,
         "data": TEXT,
     },
-    "messages": {name: _ROW_TYPES[name] for name in dict.fromkeys([*_FIRST, *ROW_FIELDS])},
+    "messages": {name: _ROW_TYPES[name] for name in dict.fromkeys([*_FIRST, *_ROW_TYPES])},
     "admin": {**_PLACE, **_WHO, **_all(TEXT, "name uuid app data")},
     "nodes": {
         "bus": TEXT,
@@ -95,6 +111,9 @@ SCHEMAS: dict[str, Schema] = {
         **_all(MAYBE_WHOLE, "frames messages resent_blocks damaged_blocks error_frames"),
         **_all(REAL, "round_trip_mean round_trip_max lead_time_min homing_margin_min gap_max clock_offset"),
     },
+    "usage": _of_fields(Use),
+    "replies": _of_fields(Reply),
+    "headroom": _of_fields(Headroom),
 }
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 TRY_FIRST = "Try first"
 
 _NUMBER = re.compile(r"\b[\d.]+")
-_BITRATE_SOURCES = {
+BITRATE_SOURCES = {
     "option": "from --bitrate",
     "dictionary": "as the firmware states",
     "default": "assumed; see --bitrate",
@@ -266,7 +266,7 @@ def capture_lines(summary: Summary) -> list[str]:
         ]
         if bus["load_mean"] is not None:
             rate = bit_rate(bus["bitrate"])
-            source = _BITRATE_SOURCES[bus["bitrate_source"]]
+            source = BITRATE_SOURCES[bus["bitrate_source"]]
             load = f"{bus['load_mean']:.0%} (peak {bus['load_peak']:.0%})"
             if summary.is_of_log:
                 load = f"about {load}"

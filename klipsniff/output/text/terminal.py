@@ -1,4 +1,4 @@
-"""The analysis on a terminal."""
+"""The analysis, and other documents, on a terminal."""
 
 import re
 import shutil
@@ -6,6 +6,7 @@ from typing import TextIO
 
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.diagnosis.words import listed
+from klipsniff.output.document import Document, Grid, Heading, Paragraph
 from klipsniff.output.safe import wants_colour
 from klipsniff.output.text import summary_words as wording
 from klipsniff.output.text.layout import Cell, TextLayout, wrapped
@@ -13,6 +14,8 @@ from klipsniff.output.text.layout import Cell, TextLayout, wrapped
 SEVERITY_STYLES = {"error": "bold red", "warning": "bold yellow", "info": "dim"}
 _STATUS_STYLES = SEVERITY_STYLES | {"ok": "green", "unknown": "dim"}
 _LONG_COMMAND = re.compile(r"`((?:sudo|echo|printf|~/)[^`]{50,})`")
+_TONE_STYLES = {"": "", "lead": "bold", "quiet": ""}
+_BAR_COLUMN = 16
 _FACT_COLUMN = 24
 _NODE_COLUMN = 27
 _LABEL_COLUMN = 12
@@ -22,8 +25,7 @@ _WIDEST = 120
 
 def show_summary(summary: Summary, stream: TextIO, only_checks: bool = False) -> None:
     """`only_checks` leaves out the other findings and the table of the boards."""
-    width = min(shutil.get_terminal_size().columns, _WIDEST) if stream.isatty() else _WIDTH_OFF_TERMINAL
-    layout = TextLayout(max(width, 2 * _LABEL_COLUMN), wants_colour(stream))
+    layout = _layout_for(stream)
     _add_verdict(layout, summary)
     # A command that was wrapped cannot be pasted.
     if commands := [each for step in summary.verdict.steps for each in _LONG_COMMAND.findall(step)]:
@@ -39,6 +41,32 @@ def show_summary(summary: Summary, stream: TextIO, only_checks: bool = False) ->
         _add_findings(layout, summary)
         _add_facts(layout, summary)
     stream.write("".join(f"{line}\n" for line in layout.lines))
+
+
+def show_document(document: Document, stream: TextIO) -> None:
+    layout = _layout_for(stream)
+    for before, part in zip([None, *document], document, strict=False):
+        if isinstance(before, Grid) and not isinstance(part, Heading):
+            layout.line()
+        if isinstance(part, Heading):
+            _add_heading(layout, part.text)
+        elif isinstance(part, Paragraph):
+            layout.paragraph(part.text, _TONE_STYLES[part.tone])
+        else:
+            bars = ["", *(_bar(share) for share in part.bars)] if part.bars else [""] * (len(part.rows) + 1)
+            rows = [[Cell(text, "dim") for text in part.headings], *(list(map(Cell, row)) for row in part.rows)]
+            layout.columns([[*row, Cell(bar)] for row, bar in zip(rows, bars, strict=True)], len(part.headings) + 1)
+    stream.write("".join(f"{line}\n" for line in layout.lines))
+
+
+def _bar(share: float) -> str:
+    whole, eighths = divmod(round(share * _BAR_COLUMN * 8), 8)
+    return "█" * whole + " ▏▎▍▌▋▊▉"[eighths].strip()
+
+
+def _layout_for(stream: TextIO) -> TextLayout:
+    width = min(shutil.get_terminal_size().columns, _WIDEST) if stream.isatty() else _WIDTH_OFF_TERMINAL
+    return TextLayout(max(width, 2 * _LABEL_COLUMN), wants_colour(stream))
 
 
 def _add_heading(layout: TextLayout, text: str) -> None:

@@ -2,6 +2,7 @@
 
 import difflib
 import fnmatch
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -67,6 +68,10 @@ class Filter:
     @property
     def takes_all(self) -> bool:
         return not self.thins and self.start is None and self.end is None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return -math.inf if self.start is None else self.start, math.inf if self.end is None else self.end
 
     def at_any_time(self) -> Self:
         return replace(self, start=None, end=None)

@@ -1,0 +1,1 @@
+"""Who uses a bus, how much room is left on it, and what changed between two recordings."""

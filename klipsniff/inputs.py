@@ -154,8 +154,14 @@ def _in_file(source: FrameSource, stack: contextlib.ExitStack) -> _Found:
     return _Found(source)  # reading it says what is wrong
 
 
+def is_flight(folder: Path) -> bool:
+    return (folder / flight.CAPTURE).is_file() or all(
+        (folder / each).is_file() for each in (flight.FINDINGS, flight.LOG)
+    )
+
+
 def _in_flight_folder(folder: Path) -> _Found:
-    if (folder / flight.CAPTURE).is_file() or all((folder / each).is_file() for each in (flight.FINDINGS, flight.LOG)):
+    if is_flight(folder):
         return _in_folder(folder, None)
     if flights := sorted(folder.glob(f"*/{flight.FINDINGS}")):
         raise KlipsniffError(f"{folder}: this folder holds flights; name one, such as the newest: {flights[-1].parent}")

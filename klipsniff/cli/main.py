@@ -20,7 +20,7 @@ _INTERRUPTED = 130
 # Each has a module of its name in this package.
 _COMMANDS = (
     *("doctor", "analyze", "view", "decode", "fields", "report", "plot", "export"),
-    *("traffic", "live", "service", "dict", "cache", "dissector"),
+    *("traffic", "compare", "live", "service", "dict", "cache", "dissector"),
 )
 _KEPT_FREE = 48 << 20
 

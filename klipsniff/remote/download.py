@@ -27,6 +27,7 @@ _LARGEST_OTHER = 4 << 20
 _FLIGHT = re.compile(rf"((?:[^/.][^/]*/)*(\d{{4}}-\d\d-\d\d_\d{{6}}(?:-\d+)?_[a-z_]{{1,40}}))/{flight.FINDINGS}", re.A)
 _STOPS = (LineKind.STOP, LineKind.MCU_STOP, LineKind.START_REFUSED, LineKind.GAVE_UP)
 _MOST_NODES = 32
+_MOST_LOGS = 60
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def download(url: str, folder: Path, warn: Warn) -> Downloaded:
     info = server.optional(Endpoint.PRINTER)
     log_path, config_path = (found_in(info, str, key) or "" for key in ("log_file", "config_file"))
     logs = _files(server, Endpoint.LOGS)
-    runs = _download_log(server, posixpath.basename(log_path) or flight.LOG, logs, folder / flight.LOG, warn)
+    runs = _download_log(server, _klippy_logs(server, log_path, logs), folder / flight.LOG, warn)
     config = _ConfigFiles(server, warn).read(posixpath.basename(config_path) or flight.CONFIG)
     lacking = {} if config else {"config": "Moonraker has no printer.cfg"}
     flights = sorted(filter(None, map(_FLIGHT.fullmatch, logs)), key=lambda match: match[2])
@@ -65,14 +66,30 @@ def _files(server: Moonraker, listing: Endpoint) -> list[str]:
     return list(filter(None, (found_in(each, str, "path") for each in found_in(server.optional(listing), list) or ())))
 
 
-def _download_log(server: Moonraker, name: str, logs: list[str], path: Path, warn: Warn) -> list[Run]:
-    """klippy starts a new file at midnight. If this one shows no stop, the one before it goes in front."""
-    if name not in logs:
+def download_logs(url: str, path: Path) -> Iterator[str]:
+    """Each klippy.log in turn to `path`, the oldest first. Yields its name."""
+    server = Moonraker(url)
+    log_path = found_in(server.optional(Endpoint.PRINTER), str, "log_file") or ""
+    for name in _klippy_logs(server, log_path, _files(server, Endpoint.LOGS))[-_MOST_LOGS:]:
+        with path.open("wb") as file:
+            server.download(Root.LOGS, name, file, _LARGEST_LOG)
+        yield name
+
+
+def _klippy_logs(server: Moonraker, log_path: str, logs: list[str]) -> list[str]:
+    """The current one comes last."""
+    if (name := posixpath.basename(log_path) or flight.LOG) not in logs:
         raise KlipsniffError(f"{server.host}: Moonraker has no klippy.log. Has Klipper ever started?")
+    rotated = (each for each in logs if re.fullmatch(rf"{re.escape(name)}\.\d{{4}}-\d\d-\d\d[\d_-]*", each))
+    return [*sorted(rotated), name]
+
+
+def _download_log(server: Moonraker, names: list[str], path: Path, warn: Warn) -> list[Run]:
+    """klippy starts a new file at midnight. If this one shows no stop, the one before it goes in front."""
+    *rotated, name = names
     with path.open("wb") as file:
         server.download(Root.LOGS, name, file, _LARGEST_LOG)
     runs = _runs_in(path)
-    rotated = [each for each in logs if re.fullmatch(rf"{re.escape(name)}\.\d{{4}}-\d\d-\d\d[\d_-]*", each)]
     if rotated and not any(run.first(*_STOPS) for run in runs):
         current = path.rename(path.with_suffix(".current"))
         with path.open("wb") as file, current.open("rb") as later:

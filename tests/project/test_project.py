@@ -25,6 +25,7 @@ LAYERS = [
         "measurements",
         "diagnosis",
         "store",
+        "traffic",
         "output",
         "web",
     ),
@@ -121,7 +122,7 @@ def test_the_readme_shows_real_output(line, shown):
 def test_the_manual_lists_every_finding_and_column():
     page = runpy.run_path(str(ROOT / "docs" / "write_findings.py"))["page"]()
     assert page == (ROOT / "docs" / "findings.md").read_text(), "run `make docs`"
-    commands = (ROOT / "docs" / "commands.md").read_text()
+    commands = "".join((ROOT / "docs" / name).read_text() for name in ("commands.md", "traffic.md"))
     names = {re.sub("^(to|from)_node_", "", name) for schema in SCHEMAS.values() for name in schema}
     assert [name for name in names if f"`{name}`" not in commands] == []
 

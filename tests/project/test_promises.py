@@ -24,6 +24,8 @@ FLAGS = {
     "export": f"-o --output --format --table --message --interval {FILTERS} {KNOWLEDGE}",
     "plot": f"-o --output --format --plot --field --histogram {FILTERS.removesuffix('--context')} {KNOWLEDGE}",
     "report": f"-o --output --format --start --end {KNOWLEDGE}",
+    "traffic": f"--add --json --format {FILTERS.removesuffix('--context')} {KNOWLEDGE}",
+    "compare": f"--plot --json --format {KNOWLEDGE}",
     "view": f"--listen --port --no-browser --interface --duration --replay --speed {KNOWLEDGE}",
     "live": "--interface --duration --write --replay --speed --format --frames --bytes --quiet --flight-recorder "
     f"--before --after --keep --keep-mb {FILTERS} {KNOWLEDGE}",
@@ -53,6 +55,8 @@ NODE = """bus node name uuid version mcu clock_freq dictionary bridge bytes_inva
     round_trip_p99 round_trip_max lead_time_min homing_margin_min clock_measured_freq clock_drift_ppm clock_wraps
     clock_resets awake_max"""
 FINDING = "code severity bus node name time count lines title summary advice caused_by"
+CHANGE = """bus node name uuid measure before after change unit subject before_bursts after_bursts before_per_megabyte
+    after_per_megabyte chance seconds_to_settle print date"""
 ANALYSIS = {
     "findings": FINDING,
     "nodes": f"{NODE} canbus_status to_node from_node",
@@ -69,6 +73,9 @@ COLUMNS = {
     "nodes": f"{NODE} to_node_frames to_node_bytes to_node_blocks to_node_longest_silence from_node_frames",
     "findings": f"{FINDING} is_cause",
     "traffic": "bus node node_name direction kind name count bytes",
+    "usage": "bus node node_name direction object object_name kind name count bytes share load load_peak",
+    "replies": "bus node node_name query response count unanswered median p99 max",
+    "headroom": "bus bitrate load_mean load_peak wait_max homing_margin_min fits limit",
     "signals": "time bus node node_name object quantity value unit",
     "timing": """time interval bus node node_name load load_peak frames messages resent_blocks damaged_blocks
         error_frames round_trip_mean round_trip_max lead_time_min homing_margin_min gap_max clock_offset""",
@@ -95,6 +102,26 @@ def test_output_fields_and_finding_codes():
     assert not missing("name format frames duration skipped_lines", result["capture"])
     assert not missing("frames bytes blocks messages longest_silence", result["nodes"][0]["to_node"])
     assert [key for key, fields in ANALYSIS.items() if missing(fields, result[key][0])] == []
+
+
+def test_the_fields_of_traffic_and_compare():
+    short = sample("short")
+    traffic, comparison, trend = (
+        json.loads(klipsniff(*each, "--json").out)
+        for each in (("traffic", short), ("compare", short, short), ("compare", short, short, short))
+    )
+    assert not missing("source seconds buses usage replies headroom added notes", traffic)
+    assert [name for name in ("usage", "replies", "headroom") if missing(COLUMNS[name], traffic[name][0])] == []
+    assert not missing(
+        "bus bitrate bitrate_source load_mean load_peak peak_time peak_seconds parts", traffic["buses"][0]
+    )
+    assert not missing("before after changes notes", comparison)
+    assert not missing(CHANGE, comparison["changes"][0])
+    assert not missing("prints changes notes", trend)
+    assert not missing("name source seconds date line boards", trend["prints"][0])
+    assert not missing(
+        "link bus node name uuid bursts bursts_per_hour megabytes round_trip", trend["prints"][0]["boards"][0]
+    )
 
 
 def test_the_python_api():

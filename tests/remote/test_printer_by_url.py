@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import socket
 import threading
 import zipfile
@@ -10,6 +11,7 @@ from urllib.parse import unquote
 
 import pytest
 from hosts import CONFIG, LOG, SOUND_LOG, install_printer, put
+from logs import printing
 from printer_stack import Klippy, Moonraker
 from support import ROOT, analyze, klipsniff, until
 
@@ -102,6 +104,16 @@ def mock():
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         yield server
         server.shutdown()
+
+
+def test_compare_reads_every_rotated_log(mock):
+    sound, faulty = (lambda second: {}), (lambda second: {"rx_error": second})
+    days = {f"klippy.log.2024-07-0{day}": printing(day, faulty if day > 3 else sound) for day in range(1, 6)}
+    logs = days | {"klippy.log": printing(6, faulty), "klippy.log.2024-06-30": "nonsense"}
+    mock.files("logs", {name: text.encode() for name, text in logs.items()})
+    result = klipsniff("compare", mock.url)
+    assert result.out.startswith("The link of head got worse on 2024-07-04, with print 4.")
+    assert re.fullmatch(r"klipsniff: klippy.log.2024-06-30: .*; it was left out\n", result.err)
 
 
 def with_headers(status, body=b"", **headers):

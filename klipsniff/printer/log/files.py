@@ -78,7 +78,7 @@ def _from_zip(path: Path, origin: Origin) -> Iterator[bytes]:
             return _lines(member_chunks(archive, name, origin), origin)
 
         names = files_in(archive)
-        logs = [name for name in sorted(names, key=_rank)[-_MOST_MEMBERS:] if _is_log(lines(name, Origin(name)))]
+        logs = [name for name in sorted(names, key=log_order)[-_MOST_MEMBERS:] if _is_log(lines(name, Origin(name)))]
         logs = logs or [name for name in names if "klippy" in name.lower()][-1:]  # a vendor's has margins
         if not logs:
             raise KlipsniffError(f"{origin.name}: the zip holds no klippy.log")
@@ -87,7 +87,7 @@ def _from_zip(path: Path, origin: Origin) -> Iterator[bytes]:
         yield from lines(logs[-1], origin)
 
 
-def _rank(name: str) -> tuple[bool, bool, str]:
+def log_order(name: str) -> tuple[bool, bool, str]:
     """The current log comes last, after the newest of those that were rolled over."""
     base = PurePosixPath(name).name
     return "klippy" in base.lower(), not _ROLLED.search(base), base

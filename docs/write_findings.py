@@ -3,8 +3,8 @@
 import textwrap
 from pathlib import Path
 
-from klipsniff.diagnosis.causes import CAUSES
-from klipsniff.diagnosis.findings import CATALOGUE, FindingType
+from klipsniff.diagnosis.knowledge.causes import CAUSES
+from klipsniff.diagnosis.knowledge.findings import CATALOGUE, FindingType
 from klipsniff.diagnosis.words import capitalised
 
 PAGE = Path(__file__).with_name("findings.md")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from klipsniff.columns import python_values
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.diagnosis.results import Failure, Verdict
+from klipsniff.diagnosis.results.verdicts import Failure, Verdict
 from klipsniff.errors import KlipsniffError
 from klipsniff.inputs import Settings, known_beforehand, open_inputs
 from klipsniff.sources.capture import FrameSource

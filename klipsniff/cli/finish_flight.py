@@ -11,7 +11,7 @@ from klipsniff.cli.main import main
 from klipsniff.cli.shared.options import Parser, add_capture, add_knowledge
 from klipsniff.cli.shared.setup import opened
 from klipsniff.diagnosis.diagnose import Analysis
-from klipsniff.diagnosis.observations import Ends
+from klipsniff.diagnosis.observe.observations import Ends
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.doctor.shared_frames import shareable
 from klipsniff.errors import KlipsniffError

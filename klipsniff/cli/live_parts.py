@@ -8,7 +8,7 @@ from dataclasses import replace
 from klipsniff.cli.shared.options import warn
 from klipsniff.cli.shared.setup import Setup, settings_of
 from klipsniff.decoding.pipeline import Pipeline
-from klipsniff.diagnosis.analyzer import Analyzer
+from klipsniff.diagnosis.reason.analyzer import Analyzer
 from klipsniff.errors import KlipsniffError
 from klipsniff.inputs import known_beforehand, open_inputs
 from klipsniff.live import views

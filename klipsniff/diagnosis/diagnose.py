@@ -5,26 +5,29 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from klipsniff.diagnosis import facts, log_records
-from klipsniff.diagnosis.failures import Case, failures_in, is_vague
-from klipsniff.diagnosis.grouping import FindingGroup, Grouping
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.diagnosis.log_detectors.context import Boards, contexts
-from klipsniff.diagnosis.observations import Observation, Source
-from klipsniff.diagnosis.priority import most_urgent
-from klipsniff.diagnosis.results import Failure, Reasoning, Seen, Verdict
-from klipsniff.diagnosis.summary import Record, Records, Summary, rounded
-from klipsniff.diagnosis.timelines import ObservedSpan, run_timeline
-from klipsniff.diagnosis.verdict import evidence_for, failure_of, finding_of, how_often, places_of, verdict_of
+from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.observe.log import records as log_records
+from klipsniff.diagnosis.observe.log.context import Boards, contexts
+from klipsniff.diagnosis.observe.observations import Observation
+from klipsniff.diagnosis.reason.failures import Case, failures_in, is_vague
+from klipsniff.diagnosis.reason.grouping import FindingGroup, Grouping
+from klipsniff.diagnosis.reason.priority import most_urgent
+from klipsniff.diagnosis.reason.timelines import ObservedSpan, run_timeline
+from klipsniff.diagnosis.results.records import Record, Records, rounded
+from klipsniff.diagnosis.results.verdicts import Failure, Reasoning, Seen, Verdict
+from klipsniff.diagnosis.summary import Summary
+from klipsniff.diagnosis.wording.verdict import evidence_for, failure_of, finding_of, how_often, places_of, verdict_of
 from klipsniff.diagnosis.words import LogMoment, plural
 from klipsniff.printer.log.runs import KlippyLog
 from klipsniff.sources.frames import complaints
 
 if TYPE_CHECKING:
     from klipsniff.decoding.pipeline import Batch
-    from klipsniff.diagnosis.analyzer import Analyzer
     from klipsniff.diagnosis.of_capture import CapturePart
     from klipsniff.diagnosis.of_host import HostPart
+    from klipsniff.diagnosis.reason.analyzer import Analyzer
 
 
 _NO_RECORDS = Records({"name": "doctor", "format": "doctor", "frames": 0, "duration": None, "skipped_lines": 0})
@@ -38,7 +41,7 @@ class Analysis:
         self.inputs = inputs
         self.analyzer: Analyzer | None = None
         if inputs.pipeline:
-            from klipsniff.diagnosis import analyzer
+            from klipsniff.diagnosis.reason import analyzer
 
             self.analyzer = analyzer.Analyzer(inputs.pipeline.origin, inputs.printer, inputs.bitrate)
 

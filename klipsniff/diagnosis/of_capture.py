@@ -1,12 +1,13 @@
 """A capture's part in a diagnosis. A log alone does not load it."""
 
-from klipsniff.diagnosis import capture_records, findings
-from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.capture_timeline import capture_timeline
-from klipsniff.diagnosis.failures import Case
-from klipsniff.diagnosis.observations import Source
-from klipsniff.diagnosis.patterns import patterns
-from klipsniff.diagnosis.timelines import ObservedSpan
+from klipsniff.diagnosis.knowledge import findings
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.observe.capture import records as capture_records
+from klipsniff.diagnosis.observe.capture.patterns import patterns
+from klipsniff.diagnosis.reason.analyzer import Analyzer
+from klipsniff.diagnosis.reason.capture_timeline import capture_timeline
+from klipsniff.diagnosis.reason.failures import Case
+from klipsniff.diagnosis.reason.timelines import ObservedSpan
 from klipsniff.diagnosis.words import duration, listed
 
 _NEED_NAMES = (
@@ -23,18 +24,18 @@ class CapturePart:
         """The analyzer must have seen the whole capture."""
         self._analyzer = analyzer
         meters = analyzer.meters
-        self.records = capture_records.capture_records(analyzer)
+        self.records = capture_records.capture_records(analyzer.context)
         self.ties = {tie.run: tie for tie in meters.alignment.ties()} if meters.alignment else {}
         self.patterns = patterns(analyzer.ledger, meters.signals.track, meters.timeline.duration)
         self.situations = analyzer.situation_recorder.situations
-        self._doubts = capture_records.doubts_about(analyzer, self.records)
+        self._doubts = capture_records.doubts_about(analyzer.context, self.records)
 
     def timeline(self, host: ObservedSpan | None) -> ObservedSpan:
         return capture_timeline(self._analyzer, self.records, self.ties, self.patterns, host, bool(self._doubts))
 
     def all_clear(self) -> tuple[str, str, str]:
         """The title, the summary and the advice, where there is no cause."""
-        title, summary, advice = capture_records.all_clear(self._analyzer, self.records)
+        title, summary, advice = capture_records.all_clear(self._analyzer.context, self.records)
         return title, " ".join([summary, *self.limits(None)]), advice
 
     def limits(self, subject: Case | None) -> list[str]:

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Sequence
 
-from klipsniff.diagnosis.checks.base import Check, CheckInputs
-from klipsniff.diagnosis.checks.examine import check_host, checks_passed, observed
-from klipsniff.diagnosis.checks.printer import bus_check, log_checks
-from klipsniff.diagnosis.failures import Case
-from klipsniff.diagnosis.findings import Severity
-from klipsniff.diagnosis.grouping import FindingGroup
-from klipsniff.diagnosis.observations import Source
-from klipsniff.diagnosis.priority import most_urgent
-from klipsniff.diagnosis.results import Failure
-from klipsniff.diagnosis.summary import Records
-from klipsniff.diagnosis.timelines import host_timeline
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.knowledge.findings import Severity
+from klipsniff.diagnosis.observe.host.base import Check, CheckInputs
+from klipsniff.diagnosis.observe.host.examine import check_host, checks_passed, observed
+from klipsniff.diagnosis.observe.host.printer import bus_check, log_checks
+from klipsniff.diagnosis.reason.failures import Case
+from klipsniff.diagnosis.reason.grouping import FindingGroup
+from klipsniff.diagnosis.reason.priority import most_urgent
+from klipsniff.diagnosis.reason.timelines import host_timeline
+from klipsniff.diagnosis.results.records import Records
+from klipsniff.diagnosis.results.verdicts import Failure
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.printer import Printer
 

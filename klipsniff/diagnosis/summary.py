@@ -1,30 +1,14 @@
 """The result of an analysis, as `analyze --json` writes it. Its field names are a promise to users' scripts."""
 
-import math
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from dataclasses import asdict, dataclass, fields
 
-from klipsniff.diagnosis.findings import OF_DICTIONARIES
-from klipsniff.diagnosis.grouping import FindingGroup
-from klipsniff.diagnosis.node_record import NodeRecord
-from klipsniff.diagnosis.observations import Observation, Source
-from klipsniff.diagnosis.results import Failure, Finding, Pattern, Reasoning, Seen, Verdict
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.knowledge.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.observe.observations import Observation
+from klipsniff.diagnosis.reason.grouping import FindingGroup
+from klipsniff.diagnosis.results.records import LOG_FORMAT, NodeRecord, Record, Records
+from klipsniff.diagnosis.results.verdicts import Failure, Finding, Pattern, Reasoning, Seen, Verdict
 from klipsniff.protocol.packets import NodeKey
-
-Record = dict[str, Any]
-
-LOG_FORMAT = "klippy.log"
-
-
-@dataclass(frozen=True)
-class Records:
-    """What was measured in one capture or log."""
-
-    capture: Record
-    nodes: dict[NodeKey, NodeRecord] = field(default_factory=dict)
-    buses: list[Record] = field(default_factory=list)
-    flashes: list[Record] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -95,7 +79,3 @@ def _as_json(result: Verdict | Failure) -> Record:
     """The short answer comes before the reasoning."""
     reasoning = [each.name for each in fields(Reasoning)]
     return dict(sorted(asdict(result).items(), key=lambda item: item[0] in reasoning))
-
-
-def rounded(value: float | None, digits: int = 6) -> float | None:
-    return None if value is None or not math.isfinite(value) else round(value, digits)

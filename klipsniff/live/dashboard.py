@@ -8,9 +8,9 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.findings import OF_DICTIONARIES
-from klipsniff.diagnosis.ledger import ObservationGroup as Observations
+from klipsniff.diagnosis.knowledge.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.observe.ledger import ObservationGroup as Observations
+from klipsniff.diagnosis.reason.analyzer import Analyzer
 from klipsniff.dictionaries.matching import DictionaryChoice
 from klipsniff.measurements.timeline import when
 from klipsniff.output.safe import printable

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 from klipsniff.decoding.objects import Objects
-from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.observations import Ends, Observation
+from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.observe.observations import Ends, Observation
+from klipsniff.diagnosis.reason.analyzer import Analyzer
 from klipsniff.dictionaries.object_lists import dumped
 from klipsniff.live.flight_store import FlightStore
 from klipsniff.measurements.timeline import when

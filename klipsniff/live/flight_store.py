@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from klipsniff.diagnosis.findings import CATALOGUE
+from klipsniff.diagnosis.knowledge.findings import CATALOGUE
 from klipsniff.errors import KlipsniffError, Warn, cause_of
 from klipsniff.stored import flight_folder as flight
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from klipsniff.decoding.pipeline import Pipeline
-from klipsniff.diagnosis.analyzer import Analyzer
-from klipsniff.diagnosis.findings import OF_DICTIONARIES
-from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.knowledge.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.observe.observations import Observation
+from klipsniff.diagnosis.reason.analyzer import Analyzer
 from klipsniff.errors import Warn
 from klipsniff.measurements.meters import Measured
 from klipsniff.output.safe import wants_colour

@@ -15,7 +15,7 @@ from klipsniff.sources.live import BusSource, Pacer
 
 if TYPE_CHECKING:
     from klipsniff.decoding.pipeline import Pipeline
-    from klipsniff.diagnosis.analyzer import Analyzer
+    from klipsniff.diagnosis.reason.analyzer import Analyzer
     from klipsniff.live.flight_recorder import FlightRecorder
     from klipsniff.live.recording import Recording
     from klipsniff.live.views import View

@@ -21,7 +21,7 @@ from klipsniff.store.replies import Replies
 from klipsniff.vocabulary import KINDS
 
 if TYPE_CHECKING:
-    from klipsniff.diagnosis.analyzer import Analyzer
+    from klipsniff.diagnosis.reason.analyzer import Analyzer
 
 _KIND_OF_PACKET = np.array(
     [KINDS.index(name) for name in ("undecoded", "ack", "nak", "katapult", "invalid", "admin", "error", "foreign")],

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from klipsniff.decoding.pipeline import Batch
-from klipsniff.diagnosis.advice import GET_DICTIONARY
-from klipsniff.diagnosis.undecoded import explain_undecoded
+from klipsniff.diagnosis.knowledge.advice import GET_DICTIONARY
+from klipsniff.diagnosis.observe.undecoded import explain_undecoded
 from klipsniff.diagnosis.words import sentences
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis import facts, findings
 from klipsniff.diagnosis.diagnose import Analysis
+from klipsniff.diagnosis.knowledge import facts, findings
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.signals.track import ToolheadTrack
 
@@ -28,7 +28,7 @@ class Outcome:
 
     @classmethod
     def of(cls, analysis: Analysis) -> "Outcome":
-        from klipsniff.diagnosis.patterns import fault_times
+        from klipsniff.diagnosis.observe.capture.patterns import fault_times
 
         assert analysis.analyzer
         signals = analysis.analyzer.meters.signals

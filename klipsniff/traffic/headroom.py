@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis.summary import rounded
+from klipsniff.diagnosis.results.records import rounded
 from klipsniff.measurements.bits import WIRE_BITS_PER_BYTE
 from klipsniff.measurements.load import HIGH_LOAD, HIGH_LOAD_WINDOWS, WINDOW_SECONDS
 from klipsniff.printer.printer import NodeSelector

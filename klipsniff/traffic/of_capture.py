@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from klipsniff.columns import Array, group_rows
-from klipsniff.diagnosis.summary import rounded
+from klipsniff.diagnosis.results.records import rounded
 from klipsniff.diagnosis.words import too_busy
 from klipsniff.errors import KlipsniffError
 from klipsniff.measurements.bits import frame_bits

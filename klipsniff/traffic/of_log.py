@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis.summary import Record, rounded
+from klipsniff.diagnosis.results.records import Record, rounded
 from klipsniff.errors import KlipsniffError
 from klipsniff.measurements.bits import WIRE_BITS_PER_BYTE
 from klipsniff.measurements.load import HIGH_LOAD

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis import findings
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.diagnosis.observations import Source
-from klipsniff.diagnosis.summary import Records, Summary
+from klipsniff.diagnosis.knowledge import findings
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.results.records import Records
+from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import KlipsniffError
 from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.load import WINDOW_SECONDS

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from klipsniff.diagnosis.summary import rounded
+from klipsniff.diagnosis.results.records import rounded
 from klipsniff.measurements.series import Histogram
 from klipsniff.protocol.packets import IN_ORDER
 from klipsniff.store.chunk import Party

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.diagnosis.log_records import bus_record
+from klipsniff.diagnosis.observe.log.records import bus_record
 from klipsniff.errors import KlipsniffError
 from klipsniff.printer.printer import Printer
 from klipsniff.store.filters.filter import Filter

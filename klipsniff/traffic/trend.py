@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 
-from klipsniff.diagnosis.summary import rounded
+from klipsniff.diagnosis.results.records import rounded
 from klipsniff.traffic import chance
 from klipsniff.traffic.chance import Count
 from klipsniff.traffic.comparison import BETTER, WORSE, Change, Side, matched, rate_change, side_of

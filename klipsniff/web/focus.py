@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.observe.observations import Observation
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.panels.marks import Span, joined, marks_of
 

@@ -4,7 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import UTC
 
 from klipsniff.diagnosis.inputs import Inputs
-from klipsniff.diagnosis.observations import Observation, Source
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.observe.observations import Observation
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.series import Series
 from klipsniff.output.panels.capture import CapturePanels

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from klipsniff.diagnosis.results import Failure, Verdict
+from klipsniff.diagnosis.results.verdicts import Failure, Verdict
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.text import summary_words as wording
 from klipsniff.web.scene import link_to

@@ -17,8 +17,8 @@ from pathlib import Path
 import pytest
 from made_up import FACTS, NOW, absent, decided, seen, symptom
 
-from klipsniff.diagnosis.causes import CAUSES
-from klipsniff.diagnosis.decision import CauseStatus
+from klipsniff.diagnosis.knowledge.causes import CAUSES
+from klipsniff.diagnosis.reason.decision import CauseStatus
 
 NAMES = {fact: name for name, fact in FACTS.items()}
 SIDES = {"yes": True, "no": False, "either": None}

@@ -6,14 +6,15 @@ from dataclasses import replace
 import pytest
 from made_up import FACTS, NOW, OTHER, absent, decided, evidence, outcome, seen, symptom
 
-from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.causes import CAUSES
-from klipsniff.diagnosis.decision import CauseStatus, decide
-from klipsniff.diagnosis.evidence import FactState
-from klipsniff.diagnosis.failures import Case, failures_in
-from klipsniff.diagnosis.findings import Severity
-from klipsniff.diagnosis.observations import Ends, Observation, Source, Watched
-from klipsniff.diagnosis.verdict import failure_of
+from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.causes import CAUSES
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.knowledge.findings import Severity
+from klipsniff.diagnosis.observe.observations import Ends, Observation, Watched
+from klipsniff.diagnosis.reason.decision import CauseStatus, decide
+from klipsniff.diagnosis.reason.evidence import FactState
+from klipsniff.diagnosis.reason.failures import Case, failures_in
+from klipsniff.diagnosis.wording.verdict import failure_of
 from klipsniff.diagnosis.words import LogMoment
 from klipsniff.measurements.subjects import Subject
 from klipsniff.protocol.packets import NodeKey

@@ -6,9 +6,10 @@ import pytest
 from made_up import seen
 from support import analyze, sample
 
-from klipsniff.diagnosis import analyzer, facts
-from klipsniff.diagnosis.findings import Severity
-from klipsniff.diagnosis.ledger import Ledger
+from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.findings import Severity
+from klipsniff.diagnosis.observe.ledger import Ledger
+from klipsniff.diagnosis.reason import analyzer
 
 
 @pytest.mark.parametrize("name", ["host-stalled", "homing-timeout", "node-unplugged", "katapult-retry"])

@@ -1,10 +1,11 @@
 """Evidence that is made up of facts, with no frames and no log."""
 
-from klipsniff.diagnosis import facts
-from klipsniff.diagnosis.decision import decide
-from klipsniff.diagnosis.evidence import Evidence
-from klipsniff.diagnosis.findings import Severity
-from klipsniff.diagnosis.observations import Ends, Observation, Source, Watched
+from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.facts import Source
+from klipsniff.diagnosis.knowledge.findings import Severity
+from klipsniff.diagnosis.observe.observations import Ends, Observation, Watched
+from klipsniff.diagnosis.reason.decision import decide
+from klipsniff.diagnosis.reason.evidence import Evidence
 from klipsniff.measurements.subjects import Subject
 from klipsniff.protocol.packets import Moment, NodeKey
 

@@ -121,8 +121,8 @@ def test_a_silent_node_is_reported_while_it_is_silent(sniff, tmp_path):
 
 @pytest.mark.slow
 def test_silence_on_a_bus_that_has_gone_quiet_altogether(sniff, tmp_path, monkeypatch):
-    monkeypatch.setattr("klipsniff.diagnosis.detectors.presence.QUIET_SECONDS", 1.2)
-    monkeypatch.setattr("klipsniff.diagnosis.detectors.presence.QUIET_CONFIRM_SECONDS", 0.1)
+    monkeypatch.setattr("klipsniff.diagnosis.observe.capture.presence.QUIET_SECONDS", 1.2)
+    monkeypatch.setattr("klipsniff.diagnosis.observe.capture.presence.QUIET_CONFIRM_SECONDS", 0.1)
 
     def drive(send):
         send([frame for frame in since(frames_of("short"), 15, 17) if frame.id < 0x10A])

@@ -31,6 +31,8 @@ LAYERS = [
     ),
     *("stored", "live", "remote", "inputs", "doctor", "service", "api", "cli", "__main__", "__init__"),
 ]
+DIAGNOSIS = ["words", "inputs", "knowledge", "results", "observe", "reason", "summary", "wording"]
+DIAGNOSIS += ["of_capture", "of_host", "diagnose", "__init__"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HEAVY = {"numpy", "pandas", "matplotlib", "can", "cantools", "rich", "jinja2"}
 
@@ -53,6 +55,14 @@ def test_imports_run_one_way():
             assert parts[0] != "klipsniff" or LAYERS.index(parts[1]) <= own, f"{path} imports {'.'.join(parts)}"
             if LAYERS[own] == "protocol":
                 assert parts[0] not in {"os", "io", "pathlib", "socket", *HEAVY - {"numpy"}}, path
+
+
+def test_imports_run_one_way_within_the_diagnosis():
+    folder = ROOT / "klipsniff" / "diagnosis"
+    for path in folder.rglob("*.py"):
+        own = DIAGNOSIS.index(path.relative_to(folder).parts[0].removesuffix(".py"))
+        inner = [name.split(".")[2] for name in imports(path) if name.startswith("klipsniff.diagnosis.")]
+        assert [name for name in inner if DIAGNOSIS.index(name) > own] == [], path
 
 
 @pytest.mark.parametrize(
@@ -83,8 +93,10 @@ def test_a_log_alone_loads_nothing_that_only_a_capture_needs():
         CAPTURES / "host-stalled.klippy.log.gz",
     ]
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert "log_detectors" in loaded
-    assert re.findall(r"klipsniff\.(?:dictionaries|decoding\.pipeline|diagnosis\.(?:detectors|checks))", loaded) == []
+    assert "observe.log" in loaded
+    assert (
+        re.findall(r"klipsniff\.(?:dictionaries|decoding\.pipeline|diagnosis\.observe\.(?:capture|host))", loaded) == []
+    )
 
 
 def test_no_test_imports_another():

@@ -11,7 +11,7 @@ import pytest
 from support import analyze, decode, finding, klipsniff, sample
 
 import klipsniff as api
-from klipsniff.diagnosis.findings import CATALOGUE
+from klipsniff.diagnosis.knowledge.findings import CATALOGUE
 from klipsniff.dictionaries.cache import Cache
 
 STORED = Path(__file__).parents[1] / "stored"

@@ -9,7 +9,7 @@ import numpy as np
 from klipsniff import __version__
 from klipsniff.columns import Array, Coded
 from klipsniff.decoding.enclosure import Json, packed
-from klipsniff.diagnosis.observations import Source
+from klipsniff.diagnosis.knowledge.facts import Source
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import MAX_PACKET_BYTES
 from klipsniff.output import cells

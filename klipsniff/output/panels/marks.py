@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from klipsniff.diagnosis import findings
-from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.knowledge import findings
+from klipsniff.diagnosis.observe.observations import Observation
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.measurements.timeline import when
 from klipsniff.output.text.summary_words import board_label

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from klipsniff.diagnosis.findings import FRAMES_DUPLICATED, FRAMES_REORDERED
-from klipsniff.diagnosis.observations import Observation
+from klipsniff.diagnosis.knowledge.findings import FRAMES_DUPLICATED, FRAMES_REORDERED
+from klipsniff.diagnosis.observe.observations import Observation
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.output.panels.colours import FAULT, GREY, INK, DrawnNode, nodes_to_draw, tint
 from klipsniff.output.panels.marks import Span, closeup_of, marks_of, span_of

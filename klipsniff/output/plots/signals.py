@@ -10,7 +10,7 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import EngFormatter
 
 from klipsniff.columns import group_rows
-from klipsniff.diagnosis.results import Pattern
+from klipsniff.diagnosis.results.verdicts import Pattern
 from klipsniff.measurements.signals.points import ACCELERATIONS
 from klipsniff.measurements.signals.spectrum import Spectrum
 from klipsniff.output.panels.colours import COLOURS, FAULT, INK

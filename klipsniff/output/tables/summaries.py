@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from klipsniff.columns import Array, Coded, Maybe
-from klipsniff.diagnosis.node_record import NodeRecord
-from klipsniff.diagnosis.summary import Record, Summary
+from klipsniff.diagnosis.results.records import NodeRecord, Record
+from klipsniff.diagnosis.summary import Summary
 from klipsniff.errors import KlipsniffError
 from klipsniff.measurements.series import Measure, Series, even_edges
 from klipsniff.output.tables.schemas import MAYBE_WHOLE, REAL, SCHEMAS, arranged, from_records

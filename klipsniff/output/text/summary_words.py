@@ -6,10 +6,10 @@ import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from klipsniff.diagnosis.findings import OF_DICTIONARIES
-from klipsniff.diagnosis.node_record import NodeRecord
-from klipsniff.diagnosis.results import Failure, Finding, Verdict
-from klipsniff.diagnosis.summary import Record, Summary
+from klipsniff.diagnosis.knowledge.findings import OF_DICTIONARIES
+from klipsniff.diagnosis.results.records import NodeRecord, Record
+from klipsniff.diagnosis.results.verdicts import Failure, Finding, Verdict
+from klipsniff.diagnosis.summary import Summary
 from klipsniff.diagnosis.words import NO_CAN, bit_rate, duration, listed, plural, sentences
 from klipsniff.vocabulary import INFERRED
 

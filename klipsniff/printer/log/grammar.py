@@ -1,7 +1,7 @@
 """The lines that klipsniff reads: of klippy.log, of a console, and of the tools that forums ask for.
 
 One more error of a known kind needs only its words in that kind's list, such as COMMAND_ERROR's. A new kind of line
-needs a `LineKind`, its pattern, an example in tests/printer/test_grammar.py, and a function in diagnosis/log_detectors/
+needs a `LineKind`, its pattern, an example in tests/printer/test_grammar.py, and a function in diagnosis/observe/log/
 that asks for it with `run.all`. A pattern matches from the start of a line, after any margin is taken off. The first
 that matches is taken. Its groups `mcu`, `text` and `time` become those of an `Event`.
 

@@ -1,0 +1,44 @@
+"""What a traceback says of a crash of klippy."""
+
+from pathlib import PurePosixPath
+
+from klipsniff.diagnosis.knowledge.advice import CHECK_SDCARD_PATH, REPAIR_MACRO
+from klipsniff.diagnosis.words import listed
+from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.runs import Event, Run
+from klipsniff.printer.log.tracebacks import Traceback
+
+_PASSED_THROUGH = ("gcode_macro", "virtual_sdcard", "delayed_gcode")  # they only run other commands
+
+
+def traceback_of(run: Run, stop: Event) -> Traceback | None:
+    """It stands before the line of the shutdown, under the same words."""
+    headings = [each for each in run.all(LineKind.CRASH) if each.line <= stop.line and stop.text.startswith(each.text)]
+    return run.traceback_under(headings[-1]) if headings else None
+
+
+def origin_of(run: Run, traceback: Traceback) -> str:
+    if plug_ins := _plug_ins(run, traceback):
+        return f"It came from the plug-in {listed(plug_ins[-2:])}."
+    names = [each.name for each in _modules(traceback)]
+    return f"It happened while Klipper ran the code in {listed(names[-2:])}." if names else ""
+
+
+def fix_for(run: Run, traceback: Traceback) -> tuple[str, ...]:
+    if "Unable to get file list" in traceback.words:
+        return (CHECK_SDCARD_PATH,)
+    if plug_ins := _plug_ins(run, traceback):
+        return (f"Update the plug-in {plug_ins[-1]}, and check its section in printer.cfg.",)
+    return (REPAIR_MACRO,) if "gcode_macro" in traceback.words else ()
+
+
+def _modules(traceback: Traceback) -> list[PurePosixPath]:
+    return [PurePosixPath(each) for each in traceback.modules if PurePosixPath(each).stem not in _PASSED_THROUGH]
+
+
+def _plug_ins(run: Run, traceback: Traceback) -> list[str]:
+    return [
+        each.name
+        for each in _modules(traceback)
+        if each.parts[0] == "plugins" or "/".join(each.with_suffix("").parts[:2]) in run.software.plug_ins
+    ]

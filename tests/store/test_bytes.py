@@ -84,7 +84,7 @@ def test_the_tree_of_a_swapped_block():
         "values",
         "length = 2 line 11476 02",
         "bytes line 11476 95 1f",
-        "CRC = 0xacf9 (right) line 11476 ac f9",
+        "CRC = 0xacf9 (correct) line 11476 ac f9",
         "sync line 11476 7e",
     ]
 

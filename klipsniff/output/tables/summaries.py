@@ -108,7 +108,8 @@ def timing_table(summary: Summary, filter: Filter, series: Series, interval: flo
         table = np.full((series.bins, len(parts)), np.nan, np.float64)
         for place, part in enumerate(parts):
             table[:, place] = (common | part).get(name, np.nan)
-        return table.ravel().round(6)
+        # A mean often ends in just half a microsecond, and the last bits of its sum differ between processors.
+        return table.ravel().round(10).round(6)
 
     columns: Table = {name: Coded([part.get(name) for part in parts], whose) for name in ("bus", "node_name")}
     for name, dtype in SCHEMAS["timing"].items():

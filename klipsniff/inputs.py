@@ -53,6 +53,7 @@ class _Found:
     order_in_doubt: bool = False  # of the config's sections
     parsed_config: Config | None = None  # in place of a file
     private_names: Sequence[str] = ()
+    is_flight: bool = False
     enclosures: Sequence[bytes] = ()  # that name the boards of a pcapng, which `--node` needs before it is read
 
 
@@ -117,7 +118,7 @@ def _inputs(found: _Found, settings: Settings, warn: Warn) -> Inputs:
     if pipeline:
         pipeline.enclosure.take(found.enclosures)
     files = [*filter(None, [log]), *printer.config.files, *settings.dbc]
-    return Inputs(knowledge, pipeline, found.host, settings.bitrate, files, log, found.private_names)
+    return Inputs(knowledge, pipeline, found.host, settings.bitrate, files, log, found.private_names, found.is_flight)
 
 
 def _temporary_folder(stack: contextlib.ExitStack) -> Path:
@@ -162,7 +163,7 @@ def is_flight(folder: Path) -> bool:
 
 def _in_flight_folder(folder: Path) -> _Found:
     if is_flight(folder):
-        return _in_folder(folder, None)
+        return replace(_in_folder(folder, None), is_flight=True)
     if flights := sorted(folder.glob(f"*/{flight.FINDINGS}")):
         raise KlipsniffError(f"{folder}: this folder holds flights; name one, such as the newest: {flights[-1].parent}")
     raise KlipsniffError(f"{folder}: this is a folder, not a capture; name one that is in it")

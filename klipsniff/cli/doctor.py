@@ -59,8 +59,12 @@ def run(options: argparse.Namespace) -> int:
         status = show_verdict(replace(Analysis(inputs).run(), notes=notes), options, only_checks=True)
         if options.output:
             with replacing(options.output) as temporary, temporary.open("wb") as file:
-                save_bundle(file, inputs)
+                unknown_texts = save_bundle(file, inputs)
             announce(options.output)
+            if unknown_texts:
+                warn("it holds these words, of errors that klipsniff does not know; read them before you post it:")
+            for text in unknown_texts:
+                warn(f"  {text}")
     return status
 
 

@@ -83,7 +83,7 @@ def _without_frames(options: argparse.Namespace) -> Summary | None:
             return None
         runs = [run for run in log.runs if (run.epoch or 0) <= options.stopped_at]
         setup.inputs.printer.log = replace(log, runs=runs)
-        summary = Analysis(setup.inputs).run() if runs else None
+        summary = Analysis(replace(setup.inputs, is_flight=True)).run() if runs else None
     if not summary or not summary.failures or summary.failures[-1].line < runs[-1].line:
         return None
     runs = runs[-_RUNS_WITHOUT_FRAMES:]

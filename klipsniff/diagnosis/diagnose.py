@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
@@ -10,16 +11,26 @@ from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.knowledge.facts import Source
 from klipsniff.diagnosis.observe.log import records as log_records
 from klipsniff.diagnosis.observe.log.context import Boards, contexts
-from klipsniff.diagnosis.observe.observations import Observation
+from klipsniff.diagnosis.observe.observations import Observation, Watched
 from klipsniff.diagnosis.reason.failures import Case, failures_in, is_vague
 from klipsniff.diagnosis.reason.grouping import FindingGroup, Grouping
+from klipsniff.diagnosis.reason.incidents import incidents_in
 from klipsniff.diagnosis.reason.priority import most_urgent
 from klipsniff.diagnosis.reason.timelines import ObservedSpan, run_timeline
 from klipsniff.diagnosis.results.records import Record, Records, rounded
 from klipsniff.diagnosis.results.verdicts import Failure, Reasoning, Seen, Verdict
 from klipsniff.diagnosis.summary import Summary
-from klipsniff.diagnosis.wording.verdict import evidence_for, failure_of, finding_of, how_often, places_of, verdict_of
-from klipsniff.diagnosis.words import LogMoment, plural
+from klipsniff.diagnosis.wording import all_clear
+from klipsniff.diagnosis.wording.verdict import (
+    evidence_for,
+    failure_of,
+    finding_of,
+    how_often,
+    other_incidents,
+    places_of,
+    verdict_of,
+)
+from klipsniff.diagnosis.words import RARE_FAULT, LogMoment, plural
 from klipsniff.printer.log.runs import KlippyLog
 from klipsniff.sources.frames import complaints
 
@@ -78,6 +89,9 @@ class _Diagnosis:
             self._host = of_host.HostPart(inputs.host, inputs.printer, self._captured)
         self._boards = Boards([])
         self._timelines = self._observe()
+        self._has_recorder = inputs.is_flight or bool(inputs.host and inputs.host.recorder)
+        for timeline in self._timelines if self._has_recorder else ():
+            timeline.evidence.add_watch(Watched(facts.NO_RECORDER, None, ""))
         self._failures = [case for timeline in self._timelines for case in failures_in(timeline.evidence)]
         self._grouping = Grouping(self._failures)
         for timeline in self._timelines:
@@ -165,14 +179,17 @@ class _Diagnosis:
             stops = [case.symptom for case in self._failures if case.evidence is subject.evidence]
             remarks += [f"Also: {stop.headline}" for stop in stops[:1]]
         elif len(self._failures) > 1:
-            remarks.append(f"This is failure {self._failures.index(subject) + 1} of {len(self._failures)}.")
+            counts = list(itertools.accumulate(case.symptom.times for case in self._failures))
+            remarks.append(f"This is failure {counts[self._failures.index(subject)]:,} of {counts[-1]:,}.")
+        if self._whole_log_counts:
+            remarks += other_incidents(incidents_in(self._failures), subject)
         others = {
             each.type: each for each in reversed(self._other_faults(subject, cause)) if each.type is not cause.type
         }
         remarks += [f"Also found: {each.worst.title}." for each in list(others.values())[:_MOST_OTHERS]]
         if self._log and isinstance(symptom.start, LogMoment) and symptom.ends and self._whole_log_counts:
             last = self._failures[-1].symptom
-            remarks.append(log_records.since_then(self._log, symptom, last))
+            remarks.append(all_clear.since_then(self._log, symptom, last))
         if self._capture and self._axis(subject) is Source.CAPTURE:
             remarks += self._capture.limits(subject)
         return remarks
@@ -182,8 +199,8 @@ class _Diagnosis:
         return [
             each
             for each in self._grouping.groups
-            if each.severity
-            and each.case.evidence is subject.evidence
+            if (each.severity or (each.worst.fact is facts.INVALID_BYTES and each.count > 1))
+            and (each.case.evidence is subject.evidence or each.axis is self._axis(subject) is Source.LOG)
             and not (each in covered or each.caused_by or each.worst.ends)
         ]
 
@@ -204,10 +221,10 @@ class _Diagnosis:
             title, summary, advice = part.all_clear()
         else:
             assert self._log
-            unreadable = any(
-                each.worst.fact in (facts.INVALID_BYTES, facts.SERIAL_DAMAGE) for each in self._grouping.groups
-            )
-            title, summary, advice = log_records.all_clear(self._log, unreadable)
+            traces = {each.worst.fact for each in self._grouping.groups}
+            title, summary, advice = all_clear.of_a_log(self._log, traces)
+        if self._has_recorder and advice == RARE_FAULT:
+            advice = "The flight recorder saves the CAN bus at the next failure."
         return Verdict(None, None, None, None, summary, advice, title=title)
 
     def _records(self, cause: FindingGroup | None) -> Records:

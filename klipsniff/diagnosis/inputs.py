@@ -28,6 +28,7 @@ class Inputs:
     files: Sequence[Path] = ()  # that were read beside the one given
     log_path: Path | None = None
     private_names: Sequence[str] = ()  # of another machine, where the evidence came from there
+    is_flight: bool = False  # the flight recorder made it
 
     @property
     def printer(self) -> Printer:

@@ -35,7 +35,9 @@ class HostPart:
             case = most_urgent(shown_by(source), [each for each in groups if each.worst.source is source])
             return (worded(case), case.symptom.severity) if case else None
 
-        self.checks += log_checks(self._checked, on_its_own(Source.LOG), len(shown_by(Source.LOG)))
+        self.checks += log_checks(
+            self._checked, on_its_own(Source.LOG), sum(case.symptom.times for case in shown_by(Source.LOG))
+        )
         self.checks.append(bus_check(self._checked, on_its_own(Source.CAPTURE)))
 
     def all_clear(self) -> tuple[str, str, str]:

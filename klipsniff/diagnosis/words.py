@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from klipsniff.protocol.packets import Moment
 
 NOBODY_ACKNOWLEDGED = "No device acknowledged the frames. Any powered board with this bit rate would do that."
-NO_WAIT = "No message had to wait."
 NO_CAN = "This printer has no CAN bus."
 RARE_FAULT = "To catch a rare fault, run `klipsniff service install` on the host."
 
@@ -41,6 +40,10 @@ def duration(seconds: float) -> str:
     if seconds >= 1:
         return f"{seconds:.1f} s"
     return f"{seconds * 1000:.0f} ms" if seconds >= 0.01 else f"{seconds * 1000:.1f} ms"
+
+
+def no_wait(seconds: float) -> str:
+    return f"No message had to wait in the {duration(seconds)} before."
 
 
 def bit_rate(rate: float) -> str:

@@ -15,13 +15,14 @@ from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.files import log_chunks
 from klipsniff.printer.redaction.config import shared_config
 from klipsniff.printer.redaction.log import shared_log
-from klipsniff.printer.redaction.words import Redactor
+from klipsniff.printer.redaction.words import Redactor, own_sentence
 from klipsniff.sources.frames import Origin
 from klipsniff.stored import flight_folder as flight
 from klipsniff.stored.bundle_format import FORMAT_VERSION, INDEX
 
 
-def save_bundle(file: IO[bytes], inputs: Inputs) -> None:
+def save_bundle(file: IO[bytes], inputs: Inputs) -> list[str]:
+    """Returns what it kept of errors that klipsniff does not know."""
     assert inputs.host
     log = inputs.log_path
     redactor = Redactor.for_this_machine(inputs.private_names)
@@ -44,13 +45,16 @@ def save_bundle(file: IO[bytes], inputs: Inputs) -> None:
             archive.writestr(INDEX, json.dumps(index | {"order_in_doubt": config.in_doubt}, indent=2))
             for path in sorted(folder.iterdir()):
                 archive.write(path, path.name)
+    return list(redactor.unknown_texts)
 
 
 def _shared_state(host: HostState, redactor: Redactor) -> HostState:
     return dataclasses.replace(
         host,
         flight=host.flight and Path(host.flight).name,
-        config_mistakes=[redactor.error(each) for each in host.config_mistakes],
+        config_mistakes=[redactor.names(own_sentence(each)) for each in host.config_mistakes],
         recorder_complaint=host.recorder_complaint and redactor.error(host.recorder_complaint),
-        lacking={part: redactor.error(why.partition("; it starts")[0]) for part, why in host.lacking.items()},
+        lacking={
+            part: redactor.names(own_sentence(why.partition("; it starts")[0])) for part, why in host.lacking.items()
+        },
     )

@@ -9,6 +9,7 @@ import numpy as np
 from klipsniff.measurements.history import History
 from klipsniff.measurements.readings import AnalogReading, readings_before
 from klipsniff.measurements.run_state import Stop
+from klipsniff.printer.klippy import TELLING_PAUSE
 from klipsniff.protocol.packets import RETRANSMIT, Kind
 from klipsniff.protocol.shutdown_reasons import MISSED_TIMER_REASONS, ORDERED, OUT_OF_RANGE
 
@@ -17,7 +18,6 @@ _TOO_HOT, _TOO_COLD = 0.01, 0.993  # shares of it that no thermistor gives betwe
 _REPORTS_OUT_OF_RANGE = 3  # a node shuts down at the fourth
 _AT_THE_SAMPLING = 0.03  # seconds, as are the rest
 _AT_ONCE = 0.1
-_TELLING_PAUSE = 0.35
 _COMMANDS_SEARCHED = 300
 
 
@@ -56,5 +56,5 @@ def _ends_a_delay(stop: Stop, history: History) -> bool:
     packets = history.packets(stop.key, time - _AT_ONCE, time + _AT_ONCE)
     sent = packets.take(~packets.from_node & (packets.kind == Kind.BLOCK))
     times = np.sort(history.wire(stop.key.bus, time - 10, time).from_host().time)
-    paused = (np.diff(times) > _TELLING_PAUSE) & (times[1:] > time - _AT_ONCE)
+    paused = (np.diff(times) > TELLING_PAUSE) & (times[1:] > time - _AT_ONCE)
     return len(sent) > 2 and bool(paused.any() or ((sent.marks & RETRANSMIT != 0) & (sent.time < time)).any())

@@ -6,6 +6,8 @@ It has a line for each row, in the table's order:
     code            the finding code that the cause gets
     bus             yes, no or either
     needs           facts that must be seen; with "!", facts that must be absent
+    reason          the row's name in a verdict, which is a promise; "-" is the row that stands for any other cause
+    rare            yes, if it counts only where its sign was seen
     within          seconds after its end in which the sign still counts
 """
 
@@ -41,7 +43,18 @@ def line_for(fact, cause):
         sign, finding = NAMES[cause.sign], cause.sign.finding or finding
         within = str(cause.sign.lasts if cause.within is None else cause.within)
     side = next(word for word, is_bus in SIDES.items() if is_bus is cause.is_bus)
-    return "\t".join([NAMES[fact], sign, finding.code, side, " ".join(needs) or "-", within])
+    return "\t".join(
+        [
+            NAMES[fact],
+            sign,
+            finding.code,
+            side,
+            " ".join(needs) or "-",
+            cause.reason or "-",
+            "yes" if cause.only_if_seen else "no",
+            within,
+        ]
+    )
 
 
 def test_every_fact_with_a_finding_has_an_entry_in_causes():
@@ -56,6 +69,7 @@ def test_each_row_of_a_symptom(name):
     if changes := list(difflib.unified_diff(pinned, actual, "causes.tsv", "causes.py", lineterm="", n=1)):
         pytest.fail("\n".join(["If this change is meant, make it in causes.tsv too:", *changes]), pytrace=False)
     first = symptom(FACTS[name])
+    assert len({row["reason"] for row in TABLE[name]}) == len(TABLE[name])
     assert len(decided(first).rows) == len(TABLE[name])
     for place, row in enumerate(TABLE[name]):
 
@@ -64,6 +78,10 @@ def test_each_row_of_a_symptom(name):
 
         sign = [seen(FACTS[row["sign"]])] if row["sign"] not in ("-", name) else []
         found = weighed(*sign, *needs(row))
+        if sign:
+            assert weighed(*needs(row)).status is (
+                CauseStatus.RULED_OUT if row["rare"] == "yes" else CauseStatus.POSSIBLE
+            )
         assert found.status is (CauseStatus.POSSIBLE if row["sign"] == "-" else CauseStatus.SHOWN), row
         if row["sign"] != "-":
             assert (found.sign.observation.fact.finding or first.type).code == row["code"], row

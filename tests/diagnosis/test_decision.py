@@ -108,7 +108,11 @@ CASES = {
         [seen(facts.BOARD_COUNTED_ERRORS, NOW + 0.5, earlier=1)],
         ("node_silent", "unknown", None),
     ),
-    "a sensor amid errors": (symptom(facts.SENSOR_RANGE), [ERRORS, HELD], ("mcu_shutdown", "shown", False)),
+    "a sensor amid errors": (
+        symptom(facts.SENSOR_RANGE, also=(facts.SENSOR_OPEN,)),
+        [ERRORS, HELD],
+        ("mcu_shutdown", "shown", False),
+    ),
     "a query and a bus-off": (symptom(facts.QUERY_EMPTY), [ERRORS], ("bus_errors", "shown", True)),
 }
 

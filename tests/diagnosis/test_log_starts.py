@@ -1,50 +1,27 @@
 """Starts that a klippy.log shows to have failed: refusals, ports and boards that do not answer, and drivers."""
 
 import pytest
-from logs import LOST, PRINT, STOP, printing, read, start, stats, traceback
+from logs import LOST, PRINT, STOP, printing, read, refusal, start, stats, traceback
 from support import klipsniff, told
 
-
-def refusal(heading, exception, module="klippy.py", day=1):
-    return start(day, connected=False) + f"{heading}\n{traceback(exception, module)}"
-
-
-REFUSALS = {
-    "config": (
-        "Config error",
-        "configparser.Error: Option 'pin' in section 'fan' must be specified",
-        "Add that option",
-    ),
-    "stepper": ("Config error", "configparser.Error: Section 'stepper_x' is not a valid config section", "kinematics"),
-    "include": ("Config error", "configparser.Error: Include file 'a.cfg' does not exist", "[include]"),
-    "python-can": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'can'", "pip install"),
-    "plug-in": ("Unhandled exception during connect", "ModuleNotFoundError: No module named 'scipy'", "package scipy"),
-    "crash": ("Unhandled exception during connect", "KeyError: 'x'", "plug-in"),
-    "uuid": ("MCU error during connect", "serialhdl.error: mcu 'head': Invalid CAN uuid", "uuid"),
-    "still stopped": (
-        "MCU error during connect",
-        "mcu.error: Can not update MCU 'head' config as it is shutdown",
-        "FIRMWARE_RESTART",
-    ),
-    "no reset": ("MCU error during connect", "mcu.error: Failed automated reset of MCU 'head'", "off"),
-    "firmware": ("Protocol error", "msgproto.error: mcu 'head': Unknown command: x", 'for the board "head"'),
-}
-
-
-@pytest.mark.parametrize("case", REFUSALS)
-def test_a_refused_start_is_a_failure_with_its_real_reason(tmp_path, case):
-    heading, exception, words = REFUSALS[case]
-    result = read(tmp_path, refusal(heading, exception))
-    assert result["verdict"]["cause"] == "start_refused" and result["verdict"]["bus_at_fault"] is not True
-    assert [exception.partition(": ")[2] in each["error"] for each in result["failures"]] == [True]
-    assert words in told(result)
+CONFIG_ERROR = "Config error", "configparser.Error: Option 'pin' in section 'fan' must be specified"
+STILL_STOPPED = "MCU error during connect", "mcu.error: Can not update MCU 'head' config as it is shutdown"
 
 
 def test_a_refusal_that_repeats_is_shown_once_with_its_count(tmp_path):
-    result = read(tmp_path, "".join(refusal(*REFUSALS["config"][:2], day=day) for day in range(1, 8)))
+    result = read(tmp_path, "".join(refusal(*CONFIG_ERROR, day=day) for day in range(1, 8)))
     text = " ".join(klipsniff("analyze", tmp_path / "some.txt").out.split())
     assert len(result["failures"]) == 7 and "7 times" in text
     assert text.count("must be specified") <= 3
+
+
+def test_thousands_of_like_refusals_are_folded_and_still_counted(tmp_path):
+    result = read(tmp_path, printing() + refusal(*CONFIG_ERROR) * 2000)
+    assert len(result["failures"]) == 50
+    assert sum(each["count"] for each in result["failures"]) == result["findings"][0]["count"] == 2000
+    assert result["log"]["runs"] == 2001
+    assert result["failures"][-1]["line"] == len((tmp_path / "some.txt").read_text().splitlines()) - 6
+    assert result["verdict"]["summary"].endswith("This is failure 2,000 of 2,000. It came 2,000 times.")
 
 
 def listed_failures(tmp_path, text):
@@ -72,15 +49,15 @@ def test_a_clock_that_was_set_back_gives_no_impossible_date(tmp_path):
 
 
 def test_a_refusal_that_was_repaired_gives_way_to_an_older_failure(tmp_path):
-    text = printing(1) + LOST.format("head") + refusal(*REFUSALS["config"][:2], day=2)
+    text = printing(1) + LOST.format("head") + refusal(*CONFIG_ERROR, day=2)
     assert read(tmp_path, text)["verdict"]["cause"] == "start_refused"
     verdict = read(tmp_path, text + printing(3))["verdict"]
     assert verdict["cause"] == "node_silent" and "Since the last failure" in verdict["summary"]
 
 
-@pytest.mark.parametrize(("case", "cause"), [("config", "start_refused"), ("still stopped", "mcu_shutdown")])
+@pytest.mark.parametrize(("case", "cause"), [(CONFIG_ERROR, "start_refused"), (STILL_STOPPED, "mcu_shutdown")])
 def test_an_emergency_stop_gives_way_to_a_later_refusal_that_it_did_not_cause(tmp_path, case, cause):
-    text = printing(1) + STOP.format("Shutdown due to M112 command") + refusal(*REFUSALS[case][:2], day=2)
+    text = printing(1) + STOP.format("Shutdown due to M112 command") + refusal(*case, day=2)
     assert read(tmp_path, text + printing(3))["verdict"]["cause"] == cause
 
 
@@ -119,22 +96,6 @@ def test_several_silent_drivers_point_to_what_they_share(tmp_path, steppers, is_
     [failure] = result["failures"]
     assert len(result["findings"]) == 1
     assert (failure["cause"], "fuse" in failure["steps"][0]) == ("driver_unreadable", is_shared)
-
-
-@pytest.mark.parametrize(
-    ("error", "words"),
-    [
-        ("[Errno 13] could not open port /dev/ttyACM0: Permission denied", "dialout"),
-        ("[Errno 11] Could not exclusively lock port /dev/ttyACM0", "something else uses"),
-        ("[Errno 2] could not open port /dev/serial/by-id/<your-mcu-id>: No such file or directory", "example"),
-        ("[Errno 2] could not open port /dev/serial/by-id/usb-Klipper-if00: No such file or directory", "by-id"),
-    ],
-    ids=["permission", "lock", "placeholder", "missing"],
-)
-def test_the_errno_of_a_port_says_why(tmp_path, error, words):
-    text = start().partition("Loaded")[0] + f"mcu 'mcu': Unable to open serial port: {error}\n" * 3
-    result = read(tmp_path, text + "mcu 'mcu': Unable to connect\n")
-    assert result["verdict"]["bus_at_fault"] is False and words in told(result).lower()
 
 
 def no_port(day, path="usb-Klipper-if00"):

@@ -1,7 +1,7 @@
 """Every way in which a klippy.log can show a stop: crashes, ended prints, heaters and drivers."""
 
 import pytest
-from logs import LOST, PRINT, STOP, printing, read, start, stats, traceback
+from logs import LOST, PRINT, STOP, printing, read, start, stats, traceback, with_config
 from support import klipsniff, node, told
 
 NEW_PROCESS = "Starting Klippy...\n"
@@ -44,29 +44,11 @@ def test_a_clock_that_wraps_after_its_board_was_lost_shows_no_pause(tmp_path):
     assert [each["code"] for each in findings] == ["other_mcu_lost"]
 
 
-@pytest.mark.parametrize(
-    ("exception", "first_step"),
-    [("gcode.CommandError: Unable to get file list", "[virtual_sdcard]"), ("KeyError: 'x'", "your Klipper plug-ins")],
-    ids=["no folder", "unknown"],
-)
-def test_a_crash_in_klippers_own_module_names_no_plug_in(tmp_path, exception, first_step):
-    crash = "Unhandled exception during run"
-    text = f"{printing()}{crash}\n{traceback(exception, 'extras/menu.py')}{STOP.format(crash)}"
-    assert first_step in read(tmp_path, text)["verdict"]["steps"][0]
-
-
 @pytest.mark.parametrize(("restarted", "certainty"), [("132.0", "shown"), ("900.0", "unknown")])
 def test_a_board_that_was_left_running_stops_at_the_next_connect(tmp_path, restarted, certainty):
     text = printing() + NEW_PROCESS + start(2).replace(" 100.0)", f" {restarted})")
     reason = "MCU 'mcu' shutdown: Scheduled digital out event will exceed max_duration"
     assert read(tmp_path, text + STOP.format(reason))["verdict"]["certainty"] == certainty
-
-
-def test_a_sensor_inside_the_chip_has_no_wires_to_check(tmp_path):
-    text = with_config(printing(), "[temperature_sensor chip]\nsensor_type = temperature_mcu\nsensor_mcu = head")
-    text += STOP.format("MCU 'head' shutdown: ADC out of range")
-    verdict = read(tmp_path, text + "Sensor 'chip' temperature -67.600 not in range 0.000:160.000\n")["verdict"]
-    assert (verdict["certainty"], "plug" in verdict["advice"], "power" in verdict["advice"]) == ("shown", False, True)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +127,7 @@ def test_a_stop_with_no_shutdown_is_a_failure(tmp_path, case):
     text, cause, bus_at_fault = WITHOUT_SHUTDOWN[case]
     [failure] = read(tmp_path, text)["failures"]
     assert failure["cause"] == cause and failure["bus_at_fault"] in (bus_at_fault, bus_at_fault is None)
-    assert "homing" not in told(failure)
+    assert "homing" not in failure["summary"].lower()
 
 
 @pytest.mark.parametrize(
@@ -172,42 +154,6 @@ def test_an_emergency_stop_shows_the_error_just_before_it(tmp_path, seconds, is_
     verdict = read(tmp_path, text + STOP.format("Shutdown due to M112 command"))["verdict"]
     assert verdict["cause"] == "mcu_shutdown"
     assert (error in told(verdict), "slicer" in verdict["steps"][0]) == (is_tied, is_tied)
-
-
-@pytest.mark.parametrize(
-    ("course", "words"),
-    [
-        (lambda second: 22.0, "gets no power"),
-        (lambda second: 240.0 - second, "from 240 to 211"),
-        (lambda second: 25.0 - second / 2, "sensor_type"),
-        (lambda second: 200.0 + 30 * (second % 2), "jumped"),
-        (lambda second: 150.0 + second / 5, "from 150 to 156"),
-    ],
-    ids=["cold", "cools", "falls from cold", "jumps", "slow"],
-)
-def test_a_heater_fault_says_what_the_temperature_did(tmp_path, course, words):
-    heating = (stats(101 + n).rstrip() + f" extruder: target=250 temp={course(n):.1f} pwm=1.000\n" for n in range(30))
-    text = start() + "".join(heating) + STOP.format("Heater extruder not heating at expected rate")
-    assert words in told(read(tmp_path, text))
-
-
-@pytest.mark.parametrize(
-    ("flags", "words"),
-    [
-        ("DRV_STATUS: 001f0103 otpw=1(OvertempWarning!) ot=1(OvertempError!)", "too hot"),
-        ("DRV_STATUS: 00000010 s2vsa=1(ShortToSupply_A!)", "short circuit"),
-        ("GSTAT:      00000005 reset=1(Reset) uv_cp=1(Undervoltage!)", "voltage was too low"),
-        ("GSTAT:      ffffffff reset=1(Reset) drv_err=1(ErrorShutdown!) uv_cp=1(Undervoltage!)", "not a real answer"),
-    ],
-    ids=["hot", "short", "undervoltage", "garbled"],
-)
-def test_the_flags_of_a_driver_are_put_in_words(tmp_path, flags, words):
-    result = read(tmp_path, printing() + STOP.format(f"TMC 'extruder' reports error: {flags}"))
-    assert result["verdict"]["bus_at_fault"] is False and words in told(result)
-
-
-def with_config(text, sections):
-    return text.replace("[gcode_macro SECRET]", f"{sections}\n[gcode_macro SECRET]")
 
 
 def test_a_heater_is_at_full_power_at_its_max_power(tmp_path):

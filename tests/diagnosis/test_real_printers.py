@@ -165,9 +165,20 @@ def test_the_interface_going_away(tmp_path, words, reset):
     assert alarms(analyze(tmp_path / "recording")) == alarms(result)
 
 
-def test_a_capture_that_just_ends_says_so(tmp_path):
-    assert "ends during a print" in told(diagnose(tmp_path, since(frames_of("long-print"), 0, 40)))
-    assert "ends" not in told(diagnose(tmp_path, running().frames))
+def test_a_sound_capture_may_end_during_a_print(tmp_path):
+    verdict = diagnose(tmp_path, since(frames_of("long-print"), 0, 40))["verdict"]
+    assert (verdict["title"], verdict["summary"]) == ("No fault found", "The capture shows 2 boards for 40.0 s.")
+
+
+@pytest.mark.parametrize("adapter", ["candlelight", "mcp2515"])
+@pytest.mark.parametrize("seconds", [0.06, 0.12])
+def test_a_board_that_answers_again_after_a_break_did_not_lose_power(tmp_path, adapter, seconds):
+    printer = Printer(1, (4,), adapter=adapter, steps=10)
+    printer.unplug(5.0, 4, seconds)
+    printer.run()
+    verdict = diagnose(tmp_path, printer.capture)["verdict"]
+    assert verdict["bus_at_fault"] and verdict["reason"] in ("carried_on", "dropped_out")
+    assert "power" not in told(verdict)
 
 
 def query(script, *replies):

@@ -27,8 +27,14 @@ SECRETS = [
     "ZQ7SECRET",
     "ghp_Zq7b29XkLm40PqRs",
     "7733011234567",
+    "Mum's order for zqq street",
+    "run 'curl -u 'owner:zqq' x'",
+    "bad passphrase: zqq",
+    "password:  zqq",
+    "my password is zqq",
+    "bad pin=correct zqq battery",
 ]
-LEAK = re.compile(r"zq7|77\.33|77:33|773301", re.I)
+LEAK = re.compile(r"zq[7q]|77\.33|77:33|773301", re.I)
 PLACES = [
     "{}",
     "Sent notification to {}",
@@ -59,6 +65,8 @@ PLACES = [
     'Internal error on command:"{0}"\n'
     + traceback("ValueError: {0}")
     + 'Transition to shutdown state: Internal error on command:"{0}"',
+    "Starting SD card print (position 0)\n{0}\n{0}\nExiting SD card print (position 9)",
+    "Transition to shutdown state: {}",
     "Transition to shutdown state: Shutdown due to {}",
     "Transition to shutdown state: Internal error during ready callback: {}",
     "Transition to shutdown state: MCU 'mcu' shutdown: {}",
@@ -88,6 +96,19 @@ def test_no_place_gives_a_secret_away(tmp_path, secret):
     config = f"{CONFIG}\n[constants]\n{options}[mcu other]\n{options}[gcode_macro a]\nvariable_a = {secret}\n"
     log = LOG.replace(CONFIG, config) + "".join(start() + printing() + place.format(secret) + "\n" for place in PLACES)
     assert sorted({line[:150] for line in posted(tmp_path, log, config).splitlines() if LEAK.search(line)}) == []
+
+
+def test_doctor_shows_what_it_kept_of_unknown_errors(tmp_path):
+    def shown(error):
+        (tmp_path / "klippy.log").write_text(printing() + f"Transition to shutdown state: {error}\n")
+        result = klipsniff(
+            "doctor", "--listen", 0, "--klippy-log", tmp_path / "klippy.log", "-o", tmp_path / "help.zip"
+        )
+        assert error in " ".join(result.out.split())
+        return [line.removeprefix("klipsniff:").strip() for line in result.err.splitlines()[2:]]
+
+    assert shown("Spool lift refused profile 'zq7'") == ["Spool lift refused profile"]
+    assert shown("Shutdown due to M112 command") == []
 
 
 @pytest.mark.parametrize("user", ["v0", "timer", "max", "mcu", "PA10"])

@@ -66,3 +66,11 @@ def traceback(exception, module="klippy.py"):
         f'  File "/home/pi/klipper/klippy/{name}", line 12, in run\n    work()\n' for name in ("gcode.py", module)
     )
     return f"Traceback (most recent call last):\n{frames}{exception}\n"
+
+
+def refusal(heading, exception, module="klippy.py", day=1):
+    return start(day, connected=False) + f"{heading}\n{traceback(exception, module)}"
+
+
+def with_config(text, sections):
+    return text.replace("[gcode_macro SECRET]", f"{sections}\n[gcode_macro SECRET]")

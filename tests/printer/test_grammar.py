@@ -35,6 +35,7 @@ EXAMPLES = {
     "CAN_ERROR": "b'Got error -1 in can write: (105)No buffer space available'",
     "DISCARDING": "USB CANBUS bridge 'mcu' is discarding!",
     "CLOCK_RESET": "Resetting prediction variance 1234567.890: freq=64000123 diff=-123456 stddev=456.789",
+    "CLOCK_SPEED": "MCU 'EBB36' configured for 64Mhz but running at 43Mhz!",
     "TIMEOUT": "Timeout with MCU 'EBB36' (eventtime=1234567.890123)",
     "DISCONNECTED": "mcu: 'scanner' disconnected!",
     "CRASH": 'Internal error on command:"ZZQX_PARK"',
@@ -54,6 +55,11 @@ EXAMPLES = {
     "RESTART": "Attempting MCU 'EBB36' reset command",
     "INTERFACE": "3: can0: <NOARP,UP,LOWER_UP,ECHO> mtu 16 qdisc pfifo_fast state UP mode DEFAULT qlen 128",
     "CAN_STATE": "can <BERR-REPORTING> state ERROR-PASSIVE restart-ms 0",
+    "COUNTER_NAMES": "re-started bus-errors arbit-lost error-warn error-pass bus-off",
+    "USB_DEVICE": "Bus 001 Device 004: ID 1d50:614e OpenMoko, Inc. stm32f446xx",
+    "KERNEL_MESSAGE": "[Sat Dec 21 03:14:29 2024] gs_usb 1-1.3:1.0 can0: usb xmit fail 0",
+    "HAT_FAILED": "[    6.104290] mcp251x spi0.0: Probe failed, err=110",
+    "FLASH_TARGET": "flashtool.py -f /home/zzqx/klipper.bin -u 0e0d81e4210c",
     "NO_INTERFACE": 'Device "can0" does not exist.',
     "TOOL_ERROR": "can.exceptions.CanOperationError: Failed to transmit: Network is down [Error Code 100]",
     "UUID_FOUND": "Found canbus_uuid=0e0d81e4210c, Application: Klipper",
@@ -69,7 +75,11 @@ def kind_of(line):
     return found and found[0]
 
 
-@pytest.mark.parametrize("kind", LineKind, ids=lambda kind: kind.name)
+# They are known only by the lines around them, so test_verdicts.py has them.
+IN_CONTEXT = (LineKind.COUNTS, LineKind.LAST_WORDS)
+
+
+@pytest.mark.parametrize("kind", [each for each in LineKind if each not in IN_CONTEXT], ids=lambda kind: kind.name)
 def test_a_line_is_recognised_in_the_shared_copy_too(kind):
     line = EXAMPLES[kind.name].encode()
     assert kind_of(line) is kind

@@ -41,7 +41,8 @@ FLAGS = {
     "cache clear": "--help",
     "dissector": "-o --output",
 }
-CODES = """frames_reordered frames_duplicated node_frames_lost node_missed_frames host_frames_dropped ack_delayed
+CODES = """clock_speed_wrong
+frames_reordered frames_duplicated node_frames_lost node_missed_frames host_frames_dropped ack_delayed
     node_silent node_rebooted node_never_answered node_id_conflict host_stalled late_command homing_timeout mcu_shutdown
     bus_errors bus_overloaded flash_retried flash_failed capture_dropped dictionary_missing dictionary_mismatch
     interface_down query_unanswered other_mcu_lost all_boards_lost bitrate_mismatch txqueuelen_unsuitable uuid_repeated

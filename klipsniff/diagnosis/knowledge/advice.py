@@ -14,6 +14,11 @@ class Step(NamedTuple):
 
     text: str
     about: Fact | None = None
+    is_repair: bool = False  # it changes something, so it needs its cause's sign, or its own fact, to be seen
+
+
+def repair(text: str, about: Fact | None = None) -> Step:
+    return Step(text, about, is_repair=True)
 
 
 class Test(NamedTuple):
@@ -25,16 +30,16 @@ class Test(NamedTuple):
 MEASURE = "Switch the printer off. Measure between CANH and CANL. It should be about 60 ohms."
 CHECK_CABLE = "Check the plugs and crimps of the CAN cable to {board}. Look where the cable bends."
 CHECK_POWER = "Check the power wires and the power connector of {board}."
-CHECK_FIRMWARE = "Check that the firmware of {board} was built for CAN, with the right pins and the bit rate of {bus}."
+CHECK_FIRMWARE = "If {board} is new or was just flashed, check that firmware: CAN, its pins, and the bit rate of {bus}."
 CHECK_SWAPPED = "Check that CANH and CANL are not swapped."
 PLUG_DIRECTLY = "Plug the adapter directly into the host, with a short USB cable and no hub."
 STOP_OTHER_PROGRAMS = "Stop other programs on the host while you print, such as a webcam stream."
 USE_USB_ADAPTER = "An MCP2515 hat holds only two frames. Klipper's manual recommends a USB adapter."
 PATTERN = Step("", facts.FAULT_PATTERN)
 LOOK_FOR_USB = Step("Run `dmesg` on the host. Look for a USB error at that time.", facts.USB_TROUBLE)
-UPDATE_LINUX = Step("Update Linux on the host to version 6.6 or later.", facts.OLD_KERNEL)
+UPDATE_LINUX = repair("Update Linux on the host to version 6.6 or later.", facts.OLD_KERNEL)
 OTHER_KERNEL = "If the maker of your host supplies its own Linux kernel, try a standard kernel."
-UPDATE_ADAPTER = Step(
+UPDATE_ADAPTER = repair(
     "Update the adapter's firmware. For candleLight, use 2.0 or later. For a Klipper bridge, use v0.12.0 or later.",
     facts.OLD_BRIDGE,
 )
@@ -48,9 +53,9 @@ HOST_LOAD = (
     Step("", facts.LOW_MEMORY),
     Step("", facts.THROTTLED),
     Step("", facts.UNDER_VOLTAGE),
-    STOP_OTHER_PROGRAMS,
+    repair(STOP_OTHER_PROGRAMS),
     Step("Run `klipsniff doctor` on the host. It checks the power and the memory.", facts.LOW_MEMORY),
-    "If it happens again, try a new SD card.",
+    repair("If it happens again, try a new SD card."),
 )
 CHECK_USB_BOARD = ("If the printer was switched off, ignore this.", "Check the power and the USB cable of {board}.")
 BUILD_AGAIN = (
@@ -64,11 +69,14 @@ DRIVER_WIRE = (
     "Switch the printer off. If the driver is in a socket, push it fully in. Check its UART or SPI jumpers.",
     "Check its uart_pin, uart_address or cs_pin in printer.cfg. Then switch the printer on again.",
 )
-CHECK_SDCARD_PATH = "Check `path` in the section [virtual_sdcard]. It must be the folder that your uploads go to."
-REPAIR_MACRO = "Repair the macro that the error names."
-POWER_CYCLE = "Switch the printer off for 10 seconds. Then switch it on, and send FIRMWARE_RESTART."
-FLASH_SAME_VERSION = "Flash {board} with the same version of Klipper that the host runs."
-TRY_WITHOUT_PLUG_INS = "Update your Klipper plug-ins. If that does not help, try without them."
+RESTART_FIRMWARE = Step("Send FIRMWARE_RESTART.", facts.STILL_DOWN)
+POWER_CYCLE = Step(
+    "Switch the printer off for 10 seconds. Then switch it on, and send FIRMWARE_RESTART.", facts.STILL_DOWN
+)
+FLASH_SAME_VERSION = repair("Flash {board} with the same version of Klipper that the host runs.", facts.OTHER_VERSION)
+TRY_WITHOUT_PLUG_INS = "If you use Klipper plug-ins, try without them, or with their newest versions."
+NOTHING_TO_DO = "Klipper has started again since. If this does not come back, there is nothing to do."
+LOOK_IT_UP = "Search for these words in your macros, and in the manuals of your plug-ins."
 ASK_FOR_HELP = "Run `klipsniff doctor -o help.zip` on the host. Ask for help with that file on a Klipper forum."
 GET_DICTIONARY = (
     "Send RESTART while you capture. Or give `--dict NODE=PATH`, with the klipper.dict or the firmware of that board."
@@ -82,7 +90,7 @@ RECORD = Test(
     "Run `klipsniff service install`. It records the CAN bus at the next failure.", Source.CAPTURE, facts.NO_RECORDER
 )
 LISTEN = Test("Run `klipsniff doctor --listen 30` on the host. Restart Klipper while it listens.", Source.CAPTURE)
-CAPTURE_ALL = Test("Try again while `klipsniff live can0 --write mycanlog` runs.", Source.CAPTURE)
+CAPTURE_ALL = Test("Try again while `klipsniff live can0 --write mycanlog` runs.", Source.CAPTURE, facts.FLASH_OVER_CAN)
 DOCTOR = Test("Run `klipsniff doctor` on the host, soon after the failure.", Source.HOST)
 UPTIME = Test(
     "Keep `klipsniff live` running and leave the power on. After the next failure, send FIRMWARE_RESTART. "
@@ -97,7 +105,7 @@ TESTS: dict[Fact, tuple[Test, ...]] = {
     facts.LOST_AT_START: (WHOLE_LOG, LISTEN),
     facts.SAMPLES_LOST: (MEASURE_AGAIN,),
     facts.CANNOT_SEND: (DOCTOR,),
-    facts.NEVER_ANSWERED: (WHOLE_LOG, LISTEN, DOCTOR),
+    **dict.fromkeys((facts.NEVER_ANSWERED, facts.BRIDGE_ABSENT), (WHOLE_LOG, LISTEN, DOCTOR)),
     **dict.fromkeys((facts.QUERY_EMPTY, facts.QUERY_LOST_BOARDS, facts.NOT_RECEIVED), (DOCTOR,)),
     **dict.fromkeys((facts.FLASH_FAILED, facts.FLASH_RETRIED, facts.WIRE_ERRORS), (CAPTURE_ALL,)),
     **dict.fromkeys((facts.GARBLED, facts.DAMAGED_ACK, facts.REPLY_MISSING, facts.FRAMES_MISSED), ()),

@@ -1,7 +1,8 @@
 """The table of causes: for each symptom, what can bring it about. decision.py says how it is read.
 
 Rows that several symptoms share come first, then groups of rows, then the table. Of two rows that are both shown, the
-earlier is named, so put a cause before what it brings about.
+earlier is named, so put a cause before what it brings about. What an error means by itself is in printer/errors.toml,
+and counts as a last row. In place of a sign, a row that has none gives the name for its `reason`.
 
 A new row is "possible" wherever no detector saw its sign or wrote a `Watched` for it. That makes other verdicts less
 sure: a cause is suspected by elimination only when no other row is left. So let its detector write a `Watched` wherever
@@ -15,8 +16,9 @@ fact's `lasts`, it must overlap the moments at which the symptom may have begun.
 from dataclasses import dataclass, replace
 
 from klipsniff.diagnosis.knowledge import advice, facts
-from klipsniff.diagnosis.knowledge.advice import Step
+from klipsniff.diagnosis.knowledge.advice import Step, repair
 from klipsniff.diagnosis.knowledge.facts import Fact
+from klipsniff.printer.catalogue import Entry
 
 BUS, NOT_BUS, EITHER = True, False, None  # the bus includes its adapter, driver and interface
 
@@ -29,16 +31,42 @@ class Cause:
     is_bus: bool | None
     title: str
     fix: tuple[str | Step, ...]
+    name: str = ""  # where it is not that of its sign
     needs: tuple[Fact, ...] = ()
     unless: tuple[Fact, ...] = ()  # needs that hold where the fact is absent
     side_effect_of: Fact | None = None  # this brings the sign about too, so beside it the sign says nothing
     within: float | None = None  # in place of the time that the sign lasts
     beforehand: bool = False  # the symptom brings the sign about too, so only an earlier one counts
     usual: bool = False  # worth a mention while its sign is unseen
+    only_if_seen: bool = False  # too rare to stay possible while its sign is unseen
+
+    @property
+    def reason(self) -> str:
+        return self.name or (facts.NAMES[self.sign] if self.sign else "")
 
 
-def _row(sign: Fact | None, is_bus: bool | None, title: str, *fix: str | Step) -> Cause:
-    return Cause(sign, is_bus, title, fix, usual=sign is None)
+def meaning_of(symptom: Fact, entry: Entry) -> Cause:
+    steps = tuple(Step(say, facts.BY_NAME[about] if about else None) for say, about in entry.steps)
+    return Cause(symptom, EITHER if entry.may_be_the_link else NOT_BUS, entry.means, steps, entry.name)
+
+
+def _row(sign: Fact | str, is_bus: bool | None, title: str, *fix: str | Step) -> Cause:
+    if isinstance(sign, str):
+        return Cause(None, is_bus, title, fix, sign, usual=True)
+    return Cause(sign, is_bus, title, fix)
+
+
+def _shown_by(sign: Fact, cause: Cause) -> Cause:
+    return replace(cause, sign=sign, name="", usual=False)
+
+
+def _unseen(cause: Cause) -> Cause:
+    """For a symptom at which no source can show its sign."""
+    return replace(cause, sign=None, name=cause.reason, usual=True)
+
+
+def _if_seen(cause: Cause) -> Cause:
+    return replace(cause, only_if_seen=True)
 
 
 def _usual(cause: Cause) -> Cause:
@@ -100,11 +128,11 @@ _BUS_FULL = _row(
     facts.BUS_FULL,
     BUS,
     "a full CAN bus",
-    "If the bit rate is less than 1000000, build and flash all CAN boards for 1000000.",
-    "Use fewer microsteps on the CAN boards, or move the busiest device to another bus.",
+    repair("If the bit rate is less than 1000000, build and flash all CAN boards for 1000000."),
+    repair("Use fewer microsteps on the CAN boards, or move the busiest device to another bus."),
 )
 _WIRE_ERRORS = _row(facts.WIRE_ERRORS, BUS, "errors on the CAN wiring", *advice.WIRING)
-_COUNTED_ERRORS = replace(_WIRE_ERRORS, sign=facts.BOARD_COUNTED_ERRORS)
+_COUNTED_ERRORS = _shown_by(facts.BOARD_COUNTED_ERRORS, _WIRE_ERRORS)
 _OVERRUN = _row(
     facts.ADAPTER_OVERRUN,
     BUS,
@@ -115,17 +143,17 @@ _OVERRUN = _row(
 _DROPPED_OUT = _row(
     facts.DROPPED_OUT, BUS, "a loose contact in the CAN cable", advice.PATTERN, advice.CHECK_CABLE, advice.MEASURE
 )
-_BROKEN_WIRE = _row(None, BUS, "a broken CAN cable or a loose plug", *_DROPPED_OUT.fix)
-_CUT_OFF = replace(_BROKEN_WIRE, sign=facts.SILENT, usual=False)
+_BROKEN_WIRE = _row("broken_cable", BUS, "a broken CAN cable or a loose plug", *_DROPPED_OUT.fix)
+_CUT_OFF = _shown_by(facts.SILENT, _BROKEN_WIRE)
 _REBOOTED = _row(
     facts.REBOOTED,
     NOT_BUS,
     "the board lost power for a moment, or was reset",
     advice.PATTERN,
     advice.CHECK_POWER,
-    "Connect the toolhead's motor and hotend to earth. Static electricity can reset a board.",
+    repair("Connect the toolhead's motor and hotend to earth. Static electricity can reset a board."),
 )
-_NO_POWER = _row(None, NOT_BUS, "the board has no power", "Check that {board} has power. Its LED should be on.")
+_NO_POWER = _row("no_power", NOT_BUS, "the board has no power", "Check that {board} has power. Its LED should be on.")
 _ID_REASSIGNED = _row(
     facts.ID_REASSIGNED,
     NOT_BUS,
@@ -156,18 +184,23 @@ _INVALID_BYTES = _row(
     advice.UPDATE_ADAPTER,
     advice.OTHER_KERNEL,
 )
-_DUPLICATED = replace(_REORDERED, sign=facts.DUPLICATED)
+_DUPLICATED = _shown_by(facts.DUPLICATED, _REORDERED)
 _FRAMES_LOST = _row(
     facts.FRAMES_LOST, BUS, "the adapter or its USB cable loses frames", advice.UPDATE_ADAPTER, advice.PLUG_DIRECTLY
 )
 _LOSSY_LINK = _row(
-    None, BUS, "the adapter or the wiring loses frames", advice.PATTERN, advice.UPDATE_ADAPTER, advice.CHECK_CABLE
+    "lossy_link",
+    BUS,
+    "the adapter or the wiring loses frames",
+    advice.PATTERN,
+    advice.UPDATE_ADAPTER,
+    advice.CHECK_CABLE,
 )
 _BUSY_BOARD = _row(
-    None,
+    "busy_board",
     NOT_BUS,
     "the board is too busy",
-    "Use fewer microsteps on {board}, and update its firmware.",
+    "See if it still happens at a lower speed, or with fewer microsteps on {board}.",
 )
 _LINK_HELD = _row(
     facts.LINK_HELD,
@@ -177,8 +210,9 @@ _LINK_HELD = _row(
     advice.LOOK_FOR_USB,
     advice.PLUG_DIRECTLY,
 )
+_HELD_MEANWHILE = replace(_LINK_HELD, needs=(facts.WAITED_FOR_A_BOARD,), only_if_seen=True)
 _USB_CABLE = _row(
-    None,
+    "usb_cable",
     NOT_BUS,
     "a problem with the board's USB cable, serial cable or power",
     "Check the USB or serial cable of {board}. Try a short, new cable.",
@@ -195,10 +229,21 @@ _HOST_GONE = _row(
 )
 _UNDER_VOLTAGE = _row(facts.UNDER_VOLTAGE, NOT_BUS, "a weak power supply of the host", Step("", facts.UNDER_VOLTAGE))
 _SOFTWARE = _row(
-    None, NOT_BUS, "a bug in a plug-in or other software", advice.TRY_WITHOUT_PLUG_INS, advice.FLASH_SAME_VERSION
+    "software", NOT_BUS, "a bug in a plug-in or other software", advice.TRY_WITHOUT_PLUG_INS, advice.FLASH_SAME_VERSION
 )
-_BUG = _row(
-    None, NOT_BUS, "an error in Klipper, a plug-in or a macro", Step("", facts.TRACEBACK), advice.TRY_WITHOUT_PLUG_INS
+_CRASH = _row(
+    facts.TRACEBACK,
+    NOT_BUS,
+    "an error in Klipper, a plug-in or a macro",
+    Step(advice.TRY_WITHOUT_PLUG_INS, facts.TRACEBACK),
+)
+# It has no name, so it is never given as a cause. It keeps an unknown error from being put down to another row.
+_ANYTHING_ELSE = Cause(None, EITHER, "", (), usual=True)
+_WRONG_CLOCK = _row(
+    facts.WRONG_CLOCK,
+    NOT_BUS,
+    "firmware that was built for another crystal than the board has",
+    'In `make menuconfig`, set "Clock Reference" to the crystal of {board}. Then build and flash it again.',
 )
 _WRONG_IMAGE = _row(facts.JUST_FLASHED, NOT_BUS, "the new firmware does not fit the board", *advice.BUILD_AGAIN)
 _WRONG_UUID = _row(
@@ -210,9 +255,11 @@ _WRONG_UUID = _row(
     ),
 )
 _NOT_CONNECTED = _row(
-    None, BUS, "the CAN wiring or the bit rate", advice.CHECK_CABLE, advice.CHECK_SWAPPED, advice.MEASURE
+    "not_connected", BUS, "the CAN wiring or the bit rate", advice.CHECK_CABLE, advice.CHECK_SWAPPED, advice.MEASURE
 )
-_NO_CAN_FIRMWARE = _row(None, NOT_BUS, "the wrong firmware on the board", advice.CHECK_FIRMWARE)
+_NO_CAN_FIRMWARE = _row(
+    "firmware_unsuitable", NOT_BUS, "new firmware that does not fit this CAN bus", advice.CHECK_FIRMWARE
+)
 _HOST_SILENT = _row(facts.HOST_SILENT, NOT_BUS, "Klipper or the host hung", *advice.HOST_LOAD)
 _WRONG_PORT = _row(
     facts.PORT_MISSING,
@@ -221,17 +268,16 @@ _WRONG_PORT = _row(
     "Run `ls /dev/serial/by-id/*`. The `serial:` in printer.cfg must be the same.",
     "If the board is not in that list, check its USB cable, its power and its firmware.",
 )
-_REPAIR_COMMAND = Step("Find that command in the G-code file or in your macros, and repair it.", facts.PRINT_ABORTED)
 _ELSEWHERE = _row(facts.EXCERPT, NOT_BUS, "another fault, which these lines do not show")
 
 # Faults of the bus that can delay or lose a message. Those that bring others about come first.
 _FRAME_FAULTS = (
     _WIRE_ERRORS,
-    replace(_BROKEN_WIRE, sign=facts.NOT_RECEIVED, usual=False),
+    _shown_by(facts.NOT_RECEIVED, _BROKEN_WIRE),
     _COUNTED_ERRORS,
     _OVERRUN,
     _QUEUE_FULL,
-    replace(_LOSSY_LINK, sign=facts.FRAMES_MISSED, usual=False),
+    _shown_by(facts.FRAMES_MISSED, _LOSSY_LINK),
     _REORDERED,
     _INVALID_BYTES,
     _DUPLICATED,
@@ -240,20 +286,21 @@ _FRAME_FAULTS = (
 _BUS_FAULTS = (_usual(_BUS_FULL), _DROPPED_OUT, _CUT_OFF, *_FRAME_FAULTS)
 # What can make a command arrive late. Each stop of a board that a delay can bring about has these rows.
 _DELAYS = (
+    _if_seen(_WRONG_CLOCK),
     replace(_ADAPTER_LEFT, needs=(facts.LINK_HELD,)),
-    *_needing(facts.LINK_HELD, *_BUS_FAULTS, replace(_BROKEN_WIRE, sign=facts.WIRE_BLOCKED, usual=False)),
+    *_needing(facts.LINK_HELD, *_BUS_FAULTS, _shown_by(facts.WIRE_BLOCKED, _BROKEN_WIRE)),
     *_unless(facts.LINK_HELD, _HOST_GONE, _usual(_HOST_PAUSED)),
     *_needing(facts.LINK_HELD, _row(facts.ALL_QUIET, BUS, "an adapter that froze", advice.PLUG_DIRECTLY)),
     *_unless(facts.OFF_BUS, _usual(_LINK_HELD)),
-    *_needing(facts.OFF_BUS, replace(_USB_CABLE, sign=facts.SERIAL_HELD, usual=False)),
+    *_needing(facts.OFF_BUS, _shown_by(facts.SERIAL_HELD, _USB_CABLE)),
     *_needing(facts.HOST_PAUSED, _UNDER_VOLTAGE),
 )
 # For "Timer too close" and its kin, which only lateness brings about.
 _LATE = (*_DELAYS, *_unless(facts.HOST_PAUSED, *_unless(facts.LINK_HELD, _SOFTWARE)))
 _ANY_STOP = (
     *_DELAYS,
-    _row(None, NOT_BUS, "an error on the board, such as a bad sensor", "Read the error in klippy.log."),
-    _row(None, BUS, "a reply that was lost on the CAN bus"),
+    _row("board_error", NOT_BUS, "an error on the board, such as a bad sensor", "Read the error in klippy.log."),
+    _row("reply_lost", BUS, "a reply that was lost on the CAN bus"),
 )
 # A CAN controller repeats a damaged frame at once, and klippy a lost one after 25 ms.
 _FROM_THE_WIRE = _within(0.1, _WIRE_ERRORS, _COUNTED_ERRORS)
@@ -264,6 +311,14 @@ _NOBODY_THERE = (
     _row(facts.SILENT, EITHER, "a board that stopped answering", advice.CHECK_CABLE, advice.CHECK_POWER),
     _row(facts.NEVER_ANSWERED, EITHER, "a board that does not answer", *_NO_POWER.fix, advice.CHECK_CABLE),
     _row(facts.QUERY_EMPTY, EITHER, "a board that does not answer", *_NO_POWER.fix, advice.CHECK_CABLE),
+)
+# A bridge that cannot send on the wire may stop taking the host's frames, and then its own messages wait too.
+_BEHIND_THE_BRIDGE = (
+    replace(_NO_POWER, title="the other CAN boards have no power", fix=("Check that each other CAN board has power.",)),
+    replace(
+        _NOT_CONNECTED, fix=("Check the plugs and crimps between the bridge and the other boards.", advice.MEASURE)
+    ),
+    _row("adapter_hung", BUS, "the bridge froze", advice.LOOK_FOR_USB),
 )
 _OUTAGES = (*_within(0.1, _DROPPED_OUT), _CUT_OFF)
 _NO_REPLY = (*_BUS_FAULTS, _LINK_HELD, _LOSSY_LINK, _BUSY_BOARD, *_needing(facts.OFF_BUS, _USB_CABLE))
@@ -320,7 +375,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             facts.LEFT_RUNNING,
             NOT_BUS,
             "Klipper was restarted while the board was still working",
-            "Send FIRMWARE_RESTART.",
+            advice.RESTART_FIRMWARE,
             "Switch the heaters off before you restart the Klipper service.",
         ),
         *_DELAYS,
@@ -332,20 +387,26 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _row(facts.DRIVER_FAULT, NOT_BUS, "a fault of a stepper driver", advice.CHECK_DRIVER),
         _DRIVER_SILENT,
         _row(
-            None,
+            "stopped_by_klipper",
             NOT_BUS,
             "an emergency stop, or an error of a heater, a driver or a USB board",
             "Read the error in klippy.log. If it is not there, look in the log of the day before.",
         ),
-        _row(None, BUS, "a reply that was lost on the CAN bus"),
+        _row("reply_lost", BUS, "a reply that was lost on the CAN bus"),
     ),
     facts.SENSOR_RANGE: (
         _row(
-            facts.SENSOR_IN_CHIP,
+            facts.MIN_TEMP_TOO_HIGH,
             NOT_BUS,
-            "the sensor inside the board's own chip reads outside its limits",
-            "If it reads too hot, cool {board} better.",
-            "If the reading cannot be true, check the power of {board}. That sensor has no wires.",
+            "a min_temp that is higher than the sensor's temperature",
+            "If that reading is true, lower min_temp in that section. It must be below the coldest that the room gets.",
+        ),
+        _row(facts.CHIP_TOO_HOT, NOT_BUS, "the board's own chip is hotter than its max_temp", "Cool {board} better."),
+        _row(
+            facts.CHIP_READS_NONSENSE,
+            NOT_BUS,
+            "the sensor inside the board's own chip gave a reading that cannot be true",
+            "Check the power of {board}. That sensor has no wires.",
         ),
         _row(
             facts.SENSOR_OPEN,
@@ -366,63 +427,19 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "Check if it really is that hot or cold.",
             "If it is not, check sensor_type and pullup_resistor. Do not raise max_temp to hide this error.",
         ),
-        _row(
-            facts.SENSOR_RANGE,
-            NOT_BUS,
-            "a temperature sensor that reads outside its limits",
-            "Check the temperature sensors on {board}. Look for a broken wire, a short or a loose plug.",
-            "Check their min_temp and max_temp in printer.cfg.",
-        ),
     ),
-    facts.SENSOR_CHIP: (
-        _row(
-            facts.SENSOR_CHIP,
-            NOT_BUS,
-            "a fault of a temperature sensor or of its reader chip",
-            "Check the thermocouple, PT100 or DS18B20 on {board}: its wires, its plug and its section in printer.cfg.",
-        ),
-    ),
-    facts.BOARD_ERROR: (
-        _row(
-            facts.BOARD_ERROR,
-            NOT_BUS,
-            "an error that the board found itself",
-            "Send FIRMWARE_RESTART. If it comes again, check the part that the error names, and its config.",
-            advice.FLASH_SAME_VERSION,
-        ),
-    ),
-    facts.I2C_ERROR: (
-        _row(
-            facts.I2C_ERROR,
-            NOT_BUS,
-            "a sensor or another chip on the board's I2C wires does not answer",
-            "Check the wires of each I2C device on {board}. They should be short, and away from motor cables.",
-            "Check its i2c_address and i2c_bus in printer.cfg.",
-        ),
-    ),
-    facts.BOARD_SETUP_ERROR: (
-        _row(
-            facts.BOARD_SETUP_ERROR,
-            NOT_BUS,
-            "the config asks for a pin or a bus that this board cannot give",
-            "Check the pins and buses of {board} in printer.cfg. Begin with what you changed last.",
-            "If that board is the host itself, turn on SPI or I2C in its settings.",
-        ),
+    facts.WRONG_CLOCK: (_WRONG_CLOCK,),
+    **dict.fromkeys(
+        (facts.BOARD_ERROR, facts.REFUSED, facts.PRINT_ABORTED, facts.PRINT_LEFT_EARLY, facts.HOMING_FAILED),
+        (_ANYTHING_ELSE,),
     ),
     facts.EMERGENCY_STOP: (
         _row(
             facts.COMMAND_FAILED,
             NOT_BUS,
             "an emergency stop by a person or a program, soon after a command failed",
-            _REPAIR_COMMAND._replace(about=facts.COMMAND_FAILED),
-            "Send FIRMWARE_RESTART.",
-        ),
-        _row(
-            facts.EMERGENCY_STOP,
-            NOT_BUS,
-            "an emergency stop by a person, a macro or a program",
-            "Send FIRMWARE_RESTART.",
-            "If nobody pressed the emergency stop, look for a macro or a button that sends M112.",
+            Step("", facts.COMMAND_FAILED),
+            advice.RESTART_FIRMWARE,
         ),
     ),
     facts.HEATER_ERROR: (
@@ -460,48 +477,26 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "Check that no fan blows on the heater. Use a silicone sock on a hotend.",
             "Check the heater's voltage and its max_power. Then run PID_CALIBRATE.",
         ),
-        _row(
-            facts.HEATER_ERROR,
-            NOT_BUS,
-            "a problem with that heater or its sensor",
-            "Check the wires and plugs of that heater and of its sensor.",
-            "Check that no fan blows on the heater.",
-        ),
-        _LINK_HELD,
-    ),
-    facts.SENSOR_LIMIT: (
-        _row(
-            facts.SENSOR_LIMIT,
-            NOT_BUS,
-            "a temperature sensor that reads outside its limits",
-            "Check if it really is that hot or cold. If it is not, check that sensor and its wires.",
-            "Check the limits in that sensor's section of printer.cfg.",
-        ),
+        _HELD_MEANWHILE,
     ),
     facts.DRIVER_ERROR: (
         _row(facts.DRIVER_GARBLED, NOT_BUS, "the driver does not answer its board", *advice.DRIVER_WIRE),
         *_DRIVER_FAULTS,
-        _row(
-            facts.DRIVER_ERROR,
-            NOT_BUS,
-            "a problem with that stepper driver",
-            advice.CHECK_DRIVER,
-        ),
-        _LINK_HELD,
+        _HELD_MEANWHILE,
     ),
     facts.KLIPPER_ERROR: (
-        replace(_BUG, sign=facts.TRACEBACK, usual=False),
-        *_needing(facts.LINK_HELD, *_BUS_FAULTS),
-        *_unless(facts.OFF_BUS, _usual(_LINK_HELD)),
-        _BUG,
+        _usual(_CRASH),
+        *_needing(facts.WAITED_FOR_A_BOARD, *map(_if_seen, _BUS_FAULTS)),
+        _HELD_MEANWHILE,
+        _ANYTHING_ELSE,
     ),
     facts.NO_RESPONSE: _NO_REPLY,
     facts.NO_REPLY: _NO_REPLY,
     facts.NO_REPLY_ON_USB: (_USB_CABLE, _BUSY_BOARD),
-    facts.DRIVER_UNREADABLE: (_DRIVERS_SHARE, replace(_DRIVER_SILENT, sign=facts.DRIVER_UNREADABLE)),
+    facts.DRIVER_UNREADABLE: (_DRIVERS_SHARE, _shown_by(facts.DRIVER_UNREADABLE, _DRIVER_SILENT)),
     facts.DRIVER_ABSENT: tuple(
         replace(cause, fix=("If the motor power was off when Klipper started, ignore this.", *cause.fix))
-        for cause in (_DRIVERS_SHARE, replace(_DRIVER_SILENT, sign=facts.DRIVER_ABSENT))
+        for cause in (_DRIVERS_SHARE, _shown_by(facts.DRIVER_ABSENT, _DRIVER_SILENT))
     ),
     facts.DRIVER_SILENT: (_DRIVER_SILENT,),
     facts.DRIVER_WARNING: _DRIVER_FAULTS[:1],
@@ -512,10 +507,11 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
                 facts.SENSOR_TOO_FAST,
                 BUS,
                 "the CAN bus is too slow for this sensor",
-                "Build and flash all CAN boards for a bit rate of 1000000.",
+                repair("Build and flash all CAN boards for a bit rate of 1000000."),
             )
         ),
         replace(_BUS_FULL, within=1.0),
+        _if_seen(_shown_by(facts.NO_ROOM_FOR_SAMPLES, _BUS_FULL)),
         _row(
             facts.SENSOR_OVERFLOW,
             NOT_BUS,
@@ -529,83 +525,14 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _LOSSY_LINK,
         _BUSY_BOARD,
     ),
-    facts.PRINT_ABORTED: (
-        _row(facts.PRINT_ABORTED, NOT_BUS, "Klipper could not do what the G-code or a macro asked", _REPAIR_COMMAND),
-    ),
-    facts.HOMING_FAILED: (
-        _row(
-            facts.HOMING_FAILED,
-            NOT_BUS,
-            "a problem with an endstop, a probe or the axis that moves to it",
-            Step("", facts.HOMING_FAILED),
-        ),
-    ),
-    facts.CONFIG_ERROR: (
-        _row(
-            facts.CONFIG_ERROR,
-            NOT_BUS,
-            "a mistake in the config",
-            Step(
-                "Find the section or the option that the error names. It is in printer.cfg or an included file.",
-                facts.CONFIG_ERROR,
-            ),
-            "Correct the config, save it, and send RESTART.",
-            "If you have just updated Klipper, look for that option in Klipper's Config_Changes.md.",
-        ),
-    ),
     facts.START_CRASH: (
         replace(
-            _BUG,
+            _CRASH,
             sign=facts.START_CRASH,
-            fix=(Step("Undo your last change to the config or to a plug-in.", facts.START_CRASH), *_BUG.fix),
-        ),
-    ),
-    facts.NO_PYTHON_CAN: (
-        _row(
-            facts.NO_PYTHON_CAN,
-            NOT_BUS,
-            "python-can is missing or broken in Klipper's Python",
-            "Run `~/klippy-env/bin/pip install -r ~/klipper/scripts/klippy-requirements.txt`.",
-            "Then run `sudo systemctl restart klipper`.",
-        ),
-    ),
-    facts.BAD_UUID: (
-        _row(
-            facts.BAD_UUID,
-            NOT_BUS,
-            "a wrong canbus_uuid in the config",
-            "Each board needs its own uuid. It has 12 characters, from 0 to 9 and a to f. Repair it in printer.cfg.",
-        ),
-    ),
-    facts.STILL_STOPPED: (
-        _row(
-            facts.STILL_STOPPED,
-            NOT_BUS,
-            "the board is still stopped from an earlier error",
-            "Send FIRMWARE_RESTART. RESTART is not enough.",
-            "If that does not help, switch the printer off and on.",
-        ),
-    ),
-    facts.NOT_RESET: (
-        _row(
-            facts.NOT_RESET,
-            NOT_BUS,
-            "the board did not reset, and still has its old config",
-            "Send FIRMWARE_RESTART again.",
-            advice.POWER_CYCLE,
-            Step(
-                "If this board is on USB or a serial cable, set `restart_method: command` in its section.",
-                facts.RESET_BY_WIRE,
+            fix=(
+                Step("Undo your last change to the config or to a plug-in.", facts.START_CRASH),
+                advice.TRY_WITHOUT_PLUG_INS,
             ),
-        ),
-    ),
-    facts.BOARD_REFUSED_CONFIG: (
-        _row(
-            facts.BOARD_REFUSED_CONFIG,
-            NOT_BUS,
-            "the board could not take its part of the config",
-            "Check the part of printer.cfg that the error names. Then send FIRMWARE_RESTART.",
-            advice.FLASH_SAME_VERSION,
         ),
     ),
     facts.FIRMWARE_MISMATCH: (
@@ -618,7 +545,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         ),
     ),
     facts.LOST_AT_START: (
-        replace(_REBOOTED, sign=None, usual=True, fix=(advice.POWER_CYCLE,)),
+        replace(_unseen(_REBOOTED), fix=(advice.POWER_CYCLE, advice.CHECK_POWER)),
         *_unless(facts.OFF_BUS, _LOSSY_LINK),
         *_needing(facts.OFF_BUS, _USB_CABLE),
     ),
@@ -628,7 +555,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         ),
         _NOT_CONNECTED,
     ),
-    facts.SERIAL_DAMAGE: (replace(_USB_CABLE, sign=facts.SERIAL_DAMAGE),),
+    facts.SERIAL_DAMAGE: (_shown_by(facts.SERIAL_DAMAGE, _USB_CABLE),),
     facts.HOST_SILENT: (_HOST_SILENT,),
     facts.SILENT: (
         _HOST_SILENT,
@@ -638,7 +565,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _usual(_REBOOTED),
         replace(_BUS_FULL, within=1.0),
         _DROPPED_OUT,
-        replace(_DROPPED_OUT, sign=facts.DROPPED_OUT_BEFORE),
+        _shown_by(facts.DROPPED_OUT_BEFORE, _DROPPED_OUT),
         *_unless(
             facts.REBOOTED,
             *_within(0.1, _WIRE_ERRORS),
@@ -649,6 +576,14 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         ),
         *_needing(facts.OFF_BUS, _USB_CABLE),
     ),
+    facts.BRIDGE_LOST: (
+        _HOST_SILENT,
+        _usual(_ADAPTER_LEFT),
+        replace(_COUNTED_ERRORS, beforehand=True),
+        _USB_ERRORS,
+        *_BEHIND_THE_BRIDGE,
+    ),
+    facts.BRIDGE_ABSENT: (_NO_ADAPTER, _NOT_UP, _WRONG_BITRATE, _WIRE_ERRORS, *_BEHIND_THE_BRIDGE),
     facts.DROPPED_OUT: (replace(_BUS_FULL, within=1.0), *_within(0.1, _WIRE_ERRORS), _DROPPED_OUT),
     facts.REBOOTED: (_REBOOTED, _BROKEN_WIRE),
     facts.ID_REASSIGNED: (_ID_REASSIGNED,),
@@ -666,8 +601,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "Run `systemctl status klipper-mcu` on the host.",
         ),
         replace(
-            _USB_CABLE,
-            sign=facts.USB_BOARD_LOST,
+            _shown_by(facts.USB_BOARD_LOST, _USB_CABLE),
             fix=("If you switched the printer off, ignore this.", *_USB_CABLE.fix),
         ),
     ),
@@ -733,17 +667,33 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _NO_ADAPTER,
         _NOT_UP,
         _WRONG_BITRATE,
-        _row(facts.IN_BOOTLOADER, NOT_BUS, "the board waits in its bootloader", "Flash Klipper onto {board}."),
+        _row(
+            facts.IN_BOOTLOADER,
+            NOT_BUS,
+            "the board waits in its bootloader",
+            "Flash Klipper onto {board}. Build it with the offset of that bootloader.",
+        ),
         _WRONG_IMAGE,
         _WIRE_ERRORS,
         _NO_POWER,
         _NOT_CONNECTED,
         _usual(_WRONG_UUID),
         _NO_CAN_FIRMWARE,
-        *_needing(facts.OFF_BUS, replace(_WRONG_PORT, sign=None, usual=True)),
+        *_needing(facts.OFF_BUS, _unseen(_WRONG_PORT)),
     ),
     facts.INTERFACE_GONE: (_usual(_ALL_LOST), _ADAPTER_LEFT),
-    facts.INTERFACE_MISSING: (_NO_ADAPTER,),
+    facts.INTERFACE_MISSING: (
+        _if_seen(
+            _row(
+                facts.HAT_SILENT,
+                BUS,
+                "Linux gets no answer from the CAN hat's MCP251x chip",
+                "Check that the hat sits firmly, and check its SPI wires and its power.",
+                "Compare its dtoverlay line in config.txt with the hat's manual.",
+            )
+        ),
+        _NO_ADAPTER,
+    ),
     facts.INTERFACE_NOT_UP: (_NOT_UP,),
     facts.NO_CAN_IN_KERNEL: (
         _row(
@@ -784,15 +734,20 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.WRONG_QUEUE: (_row(facts.WRONG_QUEUE, EITHER, "a wrong setting of the CAN interface", advice.SET_QUEUE),),
     facts.WIRE_ERRORS: (
         _WIRE_ERRORS,
-        _row(None, NOT_BUS, "a restart of a board, which makes a few harmless errors"),
+        _row("board_restarting", NOT_BUS, "a restart of a board, which makes a few harmless errors"),
     ),
     facts.BOARD_COUNTED_ERRORS: (
         *_NOBODY_THERE,
         _COUNTED_ERRORS,
-        _row(None, NOT_BUS, "a busy RP2040 chip, which counts errors too", "Use fewer microsteps on {board}."),
+        _row("busy_board", NOT_BUS, "a busy RP2040 chip, which counts errors too", *_BUSY_BOARD.fix),
         _ELSEWHERE,
     ),
-    facts.NOT_RECEIVED: (*_NOBODY_THERE, _NO_POWER, _NOT_CONNECTED),
+    facts.NOT_RECEIVED: (
+        *_NOBODY_THERE,
+        _if_seen(_shown_by(facts.CARRIED_ON, _DROPPED_OUT)),
+        _NO_POWER,
+        _NOT_CONNECTED,
+    ),
     facts.ADAPTER_OVERRUN: (_OVERRUN,),
     facts.BUS_FULL: (_BUS_FULL,),
     facts.REORDERED: (
@@ -811,9 +766,9 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.FRAMES_LOST: (
         *_FROM_THE_WIRE,
         *_OUTAGES,
-        replace(_FRAMES_LOST, sign=facts.LOSS_CONFIRMED),
+        _shown_by(facts.LOSS_CONFIRMED, _FRAMES_LOST),
         _FRAMES_LOST,
-        _row(None, NOT_BUS, "the capture itself lost them, and Klipper did not"),
+        _row("capture_hole", NOT_BUS, "the capture itself lost them, and Klipper did not"),
     ),
     facts.GARBLED: (*_FROM_THE_WIRE, _LOSSY_LINK, _BUSY_BOARD),
     facts.DAMAGED_ACK: (
@@ -845,8 +800,8 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.HOST_GONE: (_ADAPTER_LEFT, _HOST_GONE),
     facts.ALL_QUIET: (
         _ADAPTER_LEFT,
-        replace(_HOST_PAUSED, sign=None, usual=True),
-        _row(None, BUS, "an adapter that froze", advice.LOOK_FOR_USB, advice.PLUG_DIRECTLY),
+        _unseen(_HOST_PAUSED),
+        _row("adapter_hung", BUS, "an adapter that froze", advice.LOOK_FOR_USB, advice.PLUG_DIRECTLY),
     ),
     facts.LOG_BREAKS_OFF: (
         _row(
@@ -870,9 +825,11 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "Stop webcam streams during homing.",
             advice.UPDATE_ADAPTER,
         ),
-        _usual(replace(_LINK_HELD, sign=facts.HOMING_REPORTS_LATE)),
+        _usual(_shown_by(facts.HOMING_REPORTS_LATE, _LINK_HELD)),
         _row(facts.HOMING_REPORTS_MISSING, EITHER, "the board or its cable", advice.CHECK_CABLE, advice.CHECK_POWER),
-        _row(None, NOT_BUS, "a delay on the USB link of another board", "Check the USB cables. Do not use a hub."),
+        _row(
+            "usb_delay", NOT_BUS, "a delay on the USB link of another board", "Check the USB cables. Do not use a hub."
+        ),
     ),
     facts.HOMING_NEAR_MISS: (replace(_HOST_PAUSED, sign=facts.HOMING_NEAR_MISS, is_bus=EITHER, title="a short delay"),),
     facts.QUERY_EMPTY: (
@@ -894,7 +851,7 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
         _WRONG_IMAGE,
         _WIRE_ERRORS,
         _row(
-            None,
+            "answers_collide",
             EITHER,
             "boards that answer a search together can push each other off the CAN bus",
             "Switch the printer off and on.",
@@ -912,14 +869,11 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
     facts.FLASH_RETRIED: (
         *_FROM_THE_WIRE,
         replace(_LOSSY_LINK, fix=("If this is rare, ignore it.", advice.SET_QUEUE)),
-        _BUSY_BOARD,
+        replace(_BUSY_BOARD, fix=()),
     ),
     facts.FLASH_FAILED: (
-        _row(
-            facts.FLASH_NO_FILE,
-            NOT_BUS,
-            "the firmware file is not there",
-            "Build the firmware, and give its path with -f.",
+        _if_seen(
+            _row(facts.OTHER_UUID_FOUND, NOT_BUS, "a wrong uuid", "Flash again, with the whole uuid of your board.")
         ),
         _row(
             facts.NO_BOOTLOADER,
@@ -958,12 +912,31 @@ CAUSES: dict[Fact, tuple[Cause, ...]] = {
             "Flash again. If it still fails, check the CAN wiring.",
         ),
         _row(facts.FLASH_ABANDONED, EITHER, "flashtool was interrupted", "Stop Klipper. Then flash again."),
-        _row(
-            None,
-            NOT_BUS,
-            "the board has no power, or is not in Katapult",
-            "Stop Klipper. Press the board's reset button twice to start Katapult. Then flash again.",
+        _if_seen(
+            _row(
+                facts.FLASH_OVER_USB,
+                NOT_BUS,
+                "a problem with the board, its bootloader or its USB cable. This flash does not use the CAN bus",
+                "Press the board's reset button twice. Then flash again, with another USB cable.",
+                "If writing still fails, erase the whole chip and install Katapult again.",
+            )
         ),
+        *_needing(
+            facts.KATAPULT_SILENT,
+            _row(
+                "not_in_katapult",
+                NOT_BUS,
+                "the board is not in Katapult",
+                "Stop Klipper. Press the board's reset button twice to start Katapult. Then flash again.",
+            ),
+            _row(
+                "bridge_over_can",
+                NOT_BUS,
+                "the board is the bridge",
+                "A bridge cannot be flashed over CAN. If this is the bridge, flash it over USB, with -d.",
+            ),
+        ),
+        _row("flash_stalled", NOT_BUS, "the board lost power or froze", advice.CHECK_POWER),
         _LOSSY_LINK,
     ),
     facts.UUID_REPEATED: (

@@ -44,22 +44,24 @@ LITTLE_MEMORY = 60  # MB; with less, LOW_MEMORY is seen
 
 _BACKLOG = 1.0  # after an outage, queues and doubled time-outs take this long to clear
 
-# A board stops. stop_reasons.py has the reasons of each.
+# A board stops. printer/errors.toml has its reasons.
 MISSED_TIMER = Fact('{who} stopped with "{what}"', findings.MCU_SHUTDOWN)  # such as "Timer too close"
 TOO_MANY_STEPS = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
 BAD_COMMAND = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
 SENSOR_RANGE = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
-SENSOR_CHIP = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
 BOARD_ERROR = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
-I2C_ERROR = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
-BOARD_SETUP_ERROR = Fact(MISSED_TIMER.title, findings.MCU_SHUTDOWN)
 STOP_UNEXPLAINED = Fact("{who} stopped", findings.MCU_SHUTDOWN)
 STOP_UNNAMED = Fact("A board stopped", findings.MCU_SHUTDOWN)
 STOP_ORDERED = Fact('Klipper told {who} to stop ("{what}")', findings.MCU_SHUTDOWN, severity=Severity.WARNING)
 SENSOR_OPEN = Fact()
 SENSOR_SHORTED = Fact()
 SENSOR_BEYOND_LIMITS = Fact()
-SENSOR_IN_CHIP = Fact()
+MIN_TEMP_TOO_HIGH = Fact()
+CHIP_TOO_HOT = Fact()
+CHIP_READS_NONSENSE = Fact()
+WRONG_CLOCK = Fact("The clock of {who} runs at {what}", findings.CLOCK_SPEED_WRONG, lasts=ALWAYS)
+OTHER_VERSION = Fact("{who} runs {what}, and the host runs another version", lasts=ALWAYS)
+STILL_DOWN = Fact()  # Klipper was not started again after the failure
 LEFT_RUNNING = Fact()  # Klipper was ended and started again, and the board was not reset
 
 # Klipper stops.
@@ -68,8 +70,8 @@ EMERGENCY_STOP = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
 HEATER_ERROR = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
 DRIVER_ERROR = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
 NO_RESPONSE = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
-SENSOR_LIMIT = Fact(KLIPPER_ERROR.title, findings.MCU_SHUTDOWN)
 TRACEBACK = Fact()
+WAITED_FOR_A_BOARD = Fact()  # no source shows this of an error that is not known
 READING_JUMPS = Fact()
 READING_FALLS = Fact()
 HEATER_STAYED_COLD = Fact()
@@ -91,9 +93,11 @@ DRIVER_SILENT = Fact("The driver of {what} did not answer {who}", findings.DRIVE
 SAMPLES_LOST = Fact("Samples of the sensor {what} on {who} were lost", findings.SAMPLES_LOST)
 SENSOR_TOO_FAST = Fact()
 SENSOR_OVERFLOW = Fact()
+NO_ROOM_FOR_SAMPLES = Fact()  # the bus was full just as they were due
 
 # A command fails.
 PRINT_ABORTED = Fact('A command failed with "{what}"', findings.PRINT_ABORTED)
+PRINT_LEFT_EARLY = Fact('The print ended early, just after the words "{what}"', findings.PRINT_ABORTED)
 HOMING_FAILED = Fact('Homing or probing failed with "{what}"', findings.HOMING_FAILED)
 COMMAND_FAILED = Fact(PRINT_ABORTED.title, scope=Scope.PRINTER, lasts=20.0)  # as long as a person needs to react
 NO_REPLY = Fact(PRINT_ABORTED.title, findings.NODE_FRAMES_LOST)
@@ -105,15 +109,10 @@ DRIVER_ABSENT = Fact(
 SEVERAL_DRIVERS_ABSENT = Fact(DRIVER_ABSENT.title, scope=Scope.PRINTER, lasts=ALWAYS)
 
 # Klipper does not start.
-CONFIG_ERROR = Fact('Klipper refused to start with "{what}"', findings.START_REFUSED)
-START_CRASH = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
-NO_PYTHON_CAN = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
-BAD_UUID = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
-STILL_STOPPED = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
-NOT_RESET = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
+REFUSED = Fact('Klipper refused to start with "{what}"', findings.START_REFUSED)
+START_CRASH = Fact(REFUSED.title, findings.START_REFUSED)
 RESET_BY_WIRE = Fact()  # that board's restart_method is not `command`
-BOARD_REFUSED_CONFIG = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
-LOST_AT_START = Fact(CONFIG_ERROR.title, findings.START_REFUSED)
+LOST_AT_START = Fact(REFUSED.title, findings.START_REFUSED)
 FIRMWARE_MISMATCH = Fact('Klipper refused the firmware of {who} with "Protocol error"', findings.START_REFUSED)
 
 # A board is lost, or is not there.
@@ -124,6 +123,8 @@ REBOOTED = Fact("{who} restarted by itself", findings.NODE_REBOOTED, lasts=_BACK
 ID_REASSIGNED = Fact("The CAN id of {who} was given to another board", findings.NODE_ID_CONFLICT)
 ADAPTER_HUNG = Fact(scope=Scope.BUS)
 NEVER_ANSWERED = Fact("{who} did not answer at the start", findings.NODE_NEVER_ANSWERED, Scope.BUS, ALWAYS)
+BRIDGE_LOST = Fact("{who}, the bridge, stopped answering", findings.NODE_SILENT)
+BRIDGE_ABSENT = Fact("{who}, the bridge, did not answer at the start", findings.NODE_NEVER_ANSWERED)
 WRONG_UUID = Fact()
 IN_BOOTLOADER = Fact()
 JUST_FLASHED = Fact()
@@ -147,6 +148,7 @@ ALL_BOARDS_LOST = Fact("Klipper lost contact with {what}", findings.ALL_BOARDS_L
 INTERFACE_GONE = Fact("{who} went down", findings.INTERFACE_DOWN, Scope.BUS, GIVES_UP_AFTER + _BACKLOG)
 INTERFACE_MISSING = Fact("The CAN interface {who} does not exist", findings.INTERFACE_DOWN, Scope.BUS)
 INTERFACE_NOT_UP = Fact("The CAN interface {who} is down", findings.INTERFACE_DOWN, Scope.BUS)
+HAT_SILENT = Fact()
 NO_CAN_IN_KERNEL = Fact("Linux on this host has no CAN support", findings.INTERFACE_DOWN, Scope.BUS)
 NO_DRIVER = Fact("Linux has no driver for the CAN adapter", findings.INTERFACE_DOWN, Scope.BUS)
 BRIDGE_NOT_RUNNING = Fact(INTERFACE_MISSING.title, findings.INTERFACE_DOWN, Scope.BUS)
@@ -160,6 +162,7 @@ WRONG_QUEUE = Fact("The txqueuelen of {who} is {what}", findings.TXQUEUELEN_UNSU
 WIRE_ERRORS = Fact("{who} had {what}", findings.BUS_ERRORS, Scope.BUS)
 BOARD_COUNTED_ERRORS = Fact("{who} reported {what}", findings.BUS_ERRORS, Scope.BUS)
 NOT_RECEIVED = Fact("{who} could not send on the CAN wires", findings.BUS_ERRORS, Scope.BUS)
+CARRIED_ON = Fact("The boards on {who} answered again with no restart", scope=Scope.BUS)
 ADAPTER_OVERRUN = Fact("The adapter of {who} lost CAN frames", findings.BUS_ERRORS, Scope.BUS)
 BUS_FULL = Fact("{who} was {what} busy", findings.BUS_OVERLOADED, Scope.BUS, 1.5)  # load is known by the second
 
@@ -203,8 +206,11 @@ QUERY_ALL_IN_USE = Fact("The search for uuids found no new board", findings.QUER
 FLASH_RETRIED = Fact("A step of the flash of {who} needed {what}", findings.FLASH_RETRIED)
 FLASH_FAILED = Fact("The flash of {what} failed", findings.FLASH_FAILED)
 MAY_HAVE_IDS = Fact()
-FLASH_NO_FILE = Fact()
 NO_BOOTLOADER = Fact()
+KATAPULT_SILENT = Fact()
+OTHER_UUID_FOUND = Fact()
+FLASH_OVER_USB = Fact()
+FLASH_OVER_CAN = Fact()
 FLASH_GIVEN_UP = Fact()
 FLASH_ABANDONED = Fact()
 FLASH_BLOCK_DAMAGED = Fact()
@@ -228,3 +234,7 @@ EXCERPT = Fact(scope=Scope.PRINTER, lasts=ALWAYS)  # a few lines of a log, with 
 CAPTURE_HOLE = Fact("The capture lacks {what}", findings.CAPTURE_DROPPED)
 NO_DICTIONARY = Fact("There is no dictionary for {who}", findings.DICTIONARY_MISSING)
 WRONG_DICTIONARY = Fact("The dictionary of {who} is in doubt", findings.DICTIONARY_MISMATCH)
+
+# Those of the causes' signs are the `reason` in a verdict, and so a promise to users' scripts.
+BY_NAME = {name.lower(): fact for name, fact in dict(globals()).items() if isinstance(fact, Fact)}
+NAMES = {fact: name for name, fact in BY_NAME.items()}

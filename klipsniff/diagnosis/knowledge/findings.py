@@ -81,6 +81,9 @@ HOMING_TIMEOUT = _declare(
     '"Communication timeout during homing".',
 )
 MCU_SHUTDOWN = _declare("mcu_shutdown", Severity.ERROR, "A board or Klipper stopped the printer, and gave a reason.")
+CLOCK_SPEED_WRONG = _declare(
+    "clock_speed_wrong", Severity.WARNING, "Klipper warns that a board's clock is not as fast as its firmware says."
+)
 START_REFUSED = _declare(
     "start_refused",
     Severity.ERROR,

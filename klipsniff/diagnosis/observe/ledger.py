@@ -124,7 +124,7 @@ class Ledger:
 
     def _add(self, observation: Observation) -> None:
         group = self._group_of(observation)
-        group.count = group.count + 1
+        group.count += observation.times
         group.latest = observation
         group.severities[observation.severity] += 1
         if observation.ends:

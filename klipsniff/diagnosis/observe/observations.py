@@ -10,6 +10,7 @@ from klipsniff.diagnosis.words import at, sentences
 from klipsniff.measurements.situation import Situation
 from klipsniff.measurements.subjects import Subject
 from klipsniff.measurements.timeline import when
+from klipsniff.printer.catalogue import KnownError
 from klipsniff.protocol.packets import Moment, NodeKey
 
 TIMELESS = Moment(0, math.nan)  # of what has no line and no time
@@ -42,8 +43,12 @@ class Observation:
     rated: Severity | None = None  # where it is not the fact's
     ends: Ends | None = None
     leftover: bool = False  # it only shows that a board had stopped, which happened at some other time
-    overcome: bool = False  # a start that failed, where a later one did not
+    restarted: bool = False  # Klipper was started again after it
+    overcome: bool = False  # and what it ended has worked since
+    down_until: float = 0  # the line of the log at which Klipper next connected
+    times: int = 1  # more, where it stands for like ones just before it
     error: str | None = None  # klippy's own words
+    known: KnownError | None = None  # what the catalogue has on them
     fix: tuple[str, ...] = ()  # steps that only this source can word, such as those that name the host's files
     situation: Situation | None = None
     source: Source = Source.CAPTURE
@@ -107,7 +112,7 @@ class Watched:
 
     fact: Fact
     key: NodeKey | None  # None: on every board
-    text: str  # what shows that it was absent
+    text: str  # what shows that it was absent, if that is worth saying
     start: float = -math.inf
     end: float = math.inf
     source: Source = Source.CAPTURE

@@ -9,43 +9,19 @@ from klipsniff.diagnosis.knowledge.facts import Fact
 from klipsniff.diagnosis.knowledge.findings import Severity
 from klipsniff.diagnosis.observe.observations import Ends, Observation
 from klipsniff.measurements.subjects import Subject
+from klipsniff.printer.catalogue import look_up
 from klipsniff.protocol.packets import Moment
-from klipsniff.protocol.shutdown_reasons import MISSED_TIMER_REASONS, ORDERED, OUT_OF_RANGE
 
-# By how the reason begins. Any other is a BOARD_ERROR.
-_REASONS: dict[Fact, tuple[str, ...]] = {
-    facts.MISSED_TIMER: MISSED_TIMER_REASONS,
-    facts.TOO_MANY_STEPS: ("Rescheduled timer in the past", "Stepper too far in past"),
-    facts.BAD_COMMAND: (
-        "Command parser",
-        "Invalid command",
-        "Invalid oid",
-        "Move queue",
-        "Scheduled ",
-        "Invalid count",
-        "Invalid move",
-        "Can't reset time",
-        "Can't add signal",
-    ),
-    facts.I2C_ERROR: ("I2C ", "i2c ", "Failed to send i2c"),
-    facts.BOARD_SETUP_ERROR: (
-        "Unable to ",
-        "Not a",
-        "Invalid ",
-        "Unsupported ",
-        "PWM ",
-        "GPIO chip",
-        "Too many ",
-        "bus_type",
-        "alloc_chunk",
-        "Max of",
-    ),
-    facts.SENSOR_RANGE: (OUT_OF_RANGE,),
-    facts.SENSOR_CHIP: ("Thermocouple", "DS18B20"),
-    facts.ID_REASSIGNED: ("Another CAN node assigned this ID",),
-    facts.STOP_ORDERED: (ORDERED,),
-    facts.STOP_UNEXPLAINED: ("?",),  # a number that no dictionary has words for
+# By the reason's name in the catalogue. Any other is a BOARD_ERROR.
+_FACTS = {
+    "missed_timer": facts.MISSED_TIMER,
+    "too_many_steps": facts.TOO_MANY_STEPS,
+    "bad_command": facts.BAD_COMMAND,
+    "sensor_range": facts.SENSOR_RANGE,
+    "id_reassigned": facts.ID_REASSIGNED,
+    "ordered": facts.STOP_ORDERED,
 }
+_COLDEST_ROOM, _HOTTEST_CHIP = -15, 150  # °C
 _SENSOR_FAULTS = {
     Fault.OPEN: facts.SENSOR_OPEN,
     Fault.SHORTED: facts.SENSOR_SHORTED,
@@ -54,23 +30,30 @@ _SENSOR_FAULTS = {
 
 
 def fact_of(reason: str) -> Fact:
-    return next((fact for fact, starts in _REASONS.items() if (reason or "?").startswith(starts)), facts.BOARD_ERROR)
+    if not reason or reason.startswith("?"):  # a number that no dictionary has words for
+        return facts.STOP_UNEXPLAINED
+    known = look_up(reason)
+    return _FACTS.get(known.name if known else "", facts.BOARD_ERROR)
 
 
 def board_stop(
     who: Subject, start: Moment, reason: str, just_now: bool, sensor: OutOfRange | None = None
 ) -> Observation:
-    stop = Observation(fact_of(reason), who, start, reason, ends=Ends.SESSION)
+    stop = Observation(fact_of(reason), who, start, reason, ends=Ends.SESSION, known=look_up(reason))
     if not just_now:
         return replace(stop, detail="It had stopped earlier, and was found so at this time.", leftover=True)
     if reason.startswith("?"):
         return replace(stop, detail=f"Its reason has the number {reason[1:]}. Only the dictionary has words for that.")
-    if sensor and sensor.is_in_the_chip:
-        return replace(stop, detail=_sensor_words(sensor), also=(facts.SENSOR_IN_CHIP,))
-    if sensor:
-        clues = (_SENSOR_FAULTS[sensor.fault],) if sensor.is_known else ()
-        return replace(stop, detail=_sensor_words(sensor), also=clues)
-    return stop
+    return replace(stop, detail=_sensor_words(sensor), also=_sensor_clues(sensor)) if sensor else stop
+
+
+def _sensor_clues(sensor: OutOfRange) -> tuple[Fact, ...]:
+    low, high = sensor.limits
+    if sensor.fault is Fault.BEYOND_LIMITS and _COLDEST_ROOM < sensor.degrees < low:
+        return (facts.MIN_TEMP_TOO_HIGH,)
+    if sensor.is_in_the_chip and not math.isnan(sensor.degrees):
+        return (facts.CHIP_TOO_HOT if high < sensor.degrees < _HOTTEST_CHIP else facts.CHIP_READS_NONSENSE,)
+    return (_SENSOR_FAULTS[sensor.fault],) if sensor.is_known and not sensor.is_in_the_chip else ()
 
 
 def seems_stopped(who: Subject, start: Moment) -> Observation:

@@ -47,7 +47,7 @@ class Evidence:
                 self._by_fact[fact].append(observation)
         self._watches: defaultdict[Fact, list[Watched]] = defaultdict(list)
         for watch in watches:
-            self._watches[watch.fact].append(watch)
+            self.add_watch(watch)
 
     def ask(self, fact: Fact, symptom: Observation, within: float | None = None, beforehand: bool = False) -> Answer:
         """Seen, if any source saw the fact; else absent, if one watched for it throughout; else unknown.
@@ -68,6 +68,12 @@ class Evidence:
         if now := next((each for each in found if each.source is Source.HOST), None):
             return Answer(FactState.SEEN_NOW, now)
         return Answer(FactState.UNKNOWN, watch=next((each for each in watches if each.source is Source.HOST), None))
+
+    def add_watch(self, watch: Watched) -> None:
+        self._watches[watch.fact].append(watch)
+
+    def restarted_after(self, symptom: Observation) -> bool:
+        return symptom.restarted or any(line > symptom.end.line for line in self._restarts[-1:])
 
     def restarted_between(self, earlier: Observation, later: Observation) -> bool:
         after = bisect.bisect_right(self._restarts, earlier.end.line)

@@ -7,6 +7,7 @@ from klipsniff.diagnosis.knowledge.facts import Source
 from klipsniff.diagnosis.observe.observations import Ends, Observation
 from klipsniff.diagnosis.reason.decision import Decision, decide
 from klipsniff.diagnosis.reason.evidence import Evidence
+from klipsniff.measurements.situation import PRINTING
 from klipsniff.measurements.timeline import when
 from klipsniff.printer.klippy import CALLS_FOR, TRIES_TO_CONNECT_FOR
 
@@ -29,6 +30,17 @@ class Case:
     def was_asked_for(self) -> bool:
         """Such a stop may be the owner's answer to a fault, and must not hide it."""
         return self.symptom.fact in (facts.EMERGENCY_STOP, facts.STOP_ORDERED)
+
+    @property
+    def cost_a_print(self) -> bool:
+        situation = self.symptom.situation
+        return not self.was_asked_for and bool(situation and situation.activity == PRINTING)
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """The same for failures that are alike."""
+        symptom = self.symptom
+        return symptom.fact, symptom.key, symptom.known.name if symptom.known else symptom.what
 
 
 def failures_in(evidence: Evidence) -> list[Case]:

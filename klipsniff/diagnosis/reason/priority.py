@@ -8,6 +8,7 @@ from klipsniff.diagnosis.knowledge.findings import Severity
 from klipsniff.diagnosis.observe.observations import Ends
 from klipsniff.diagnosis.reason.failures import Case
 from klipsniff.diagnosis.reason.grouping import FindingGroup
+from klipsniff.diagnosis.reason.incidents import incidents_in, most_harmful
 
 # Among faults of one severity, these come before one that is merely more frequent.
 _TELLING = (
@@ -20,26 +21,23 @@ _TELLING = (
 
 
 def most_urgent(failures: Sequence[Case], groups: Sequence[FindingGroup]) -> Case | None:
-    """What stops the printer now; else a capture's first failure, or a log's latest; else the worst fault.
-
-    A refused start that was put right since comes last, but for a stop that somebody asked for before it.
-    """
+    """What stops the printer now; else a capture's first failure, or a log's most harmful; else the worst fault."""
     faults = [each for each in groups if each.severity and not each.worst.ends]
-    pressing = [each for each in failures if not (each.symptom.overcome and each.symptom.ends is Ends.START)]
-    if pressing and pressing[-1].symptom.ends is Ends.START:
-        return pressing[-1]
+    incidents = incidents_in(failures)
+    still_open = incidents[-1].subject if incidents and incidents[-1].is_open else None
+    if still_open and failures[-1].symptom.ends is Ends.START:
+        return still_open
     if blocking := [each for each in faults if each.axis is Source.HOST and each.severity is Severity.ERROR]:
         return blocking[0].case
-    if not pressing:
-        return _worst(faults) or next(reversed(failures), None)
-    captured = [each for each in pressing if Source.CAPTURE in each.evidence.sources]
-    failure = min(captured, key=_rank_in_a_capture) if captured else pressing[-1]
-    if _gives_way(failure):
-        own_faults = [each for each in faults if each.case.evidence is failure.evidence]
-        # A board that is still stopped only repeats that stop.
-        news = [each for each in failures if each.symptom.fact is not facts.STILL_STOPPED]
-        return _worst(own_faults) or (failure if captured else news[-1])
-    return failure
+    put_right = [each for each in failures if each.symptom.overcome and each.symptom.ends is Ends.START]
+    captured = [each for each in failures if Source.CAPTURE in each.evidence.sources and each not in put_right]
+    if failure := min(captured, key=_rank_in_a_capture, default=still_open):
+        own_faults = [each for each in faults if each.case.evidence is failure.evidence and _gives_way(failure)]
+        return _worst(own_faults) or failure
+    if not incidents:
+        return _worst(faults)
+    worst = most_harmful(incidents)
+    return worst.subject if worst.may_return else _worst(faults) or worst.subject
 
 
 def _rank_in_a_capture(failure: Case) -> tuple[bool, bool]:

@@ -36,6 +36,7 @@ class Seen:
 class OtherCause:
     cause: str  # a finding's code
     text: str
+    reason: str | None = None  # the name of the row in the table of causes; rows share codes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,7 @@ class Reasoning:
     """What a verdict and a failure both say of their cause."""
 
     certainty: str | None = None  # "shown", "suspected", or "unknown" where only the symptom is known
+    reason: str | None = None  # as in OtherCause; None where no cause is named
     seen: list[Seen] = field(default_factory=list, hash=False)
     ruled_out: list[OtherCause] = field(default_factory=list, hash=False)
     possible: list[OtherCause] = field(default_factory=list, hash=False)
@@ -83,6 +85,7 @@ class Failure(Reasoning):
     date: str | None = None  # by the host's clock, in ISO 8601; the day alone where the log gives only its earliest
     log_line: int | None = None
     situation: Situation | None = field(default=None, hash=False)
+    count: int = 1  # more, where it stands for like failures just before it
 
 
 @dataclass(frozen=True)

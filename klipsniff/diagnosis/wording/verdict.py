@@ -7,20 +7,21 @@ from dataclasses import fields, replace
 from klipsniff.diagnosis.knowledge import advice, facts
 from klipsniff.diagnosis.knowledge.advice import Step
 from klipsniff.diagnosis.knowledge.facts import Source
-from klipsniff.diagnosis.observe.observations import Observation
+from klipsniff.diagnosis.observe.observations import Ends, Observation
 from klipsniff.diagnosis.reason.decision import CauseStatus, Certainty, WeighedCause
 from klipsniff.diagnosis.reason.evidence import Answer, FactState
 from klipsniff.diagnosis.reason.failures import Case
 from klipsniff.diagnosis.reason.grouping import FindingGroup
+from klipsniff.diagnosis.reason.incidents import Incident, most_harmful
 from klipsniff.diagnosis.results.records import rounded
 from klipsniff.diagnosis.results.verdicts import Failure, Finding, OtherCause, Reasoning, Seen, Verdict
 from klipsniff.diagnosis.wording.situations import situation_words
 from klipsniff.diagnosis.words import LogMoment, capitalised, sentences
 from klipsniff.measurements.situation import Situation
 
-_LONGEST_QUOTE = 100
 _MOST_STEPS = 4
 _MOST_SEEN = 6
+_OFTEN = 3
 
 
 def failure_of(case: Case, situations: Mapping[int, Situation]) -> Failure:
@@ -30,7 +31,7 @@ def failure_of(case: Case, situations: Mapping[int, Situation]) -> Failure:
     error = next((each.error for each in (symptom, *case.symptoms) if each.error), None)
     logged = next((each.start for each in (symptom, *case.symptoms) if isinstance(each.start, LogMoment)), None)
     situation, showing = _situation(case, situations)
-    is_news = error and len(error) < _LONGEST_QUOTE and error.rpartition("shutdown: ")[2] not in symptom.title
+    is_news = error and error.rpartition("shutdown: ")[2] not in symptom.title
     quoted = f'Klipper said "{error}".' if is_news else ""
     reasoning = _reasoning(case)
     if situation and showing:
@@ -50,6 +51,7 @@ def failure_of(case: Case, situations: Mapping[int, Situation]) -> Failure:
         date=logged.date if logged else None,
         log_line=logged.log_line if logged else None,
         situation=situation,
+        count=symptom.times,
         **vars(reasoning),
     )
 
@@ -87,13 +89,34 @@ def how_often(group: FindingGroup) -> str:
     return f"This happened {group.count:,} times." if group.count > 1 else ""
 
 
+def other_incidents(incidents: Sequence[Incident], subject: Case) -> list[str]:
+    """What came with the verdict's own failure, and what it must not hide."""
+    words = []
+    for own in (each for each in incidents if subject in each.cases):
+        if subject is not own.cases[0]:
+            words.append(f"Before that: {own.cases[0].symptom.headline}")
+        elif own.cases[1:]:
+            words.append(f"After that: {own.cases[-1].symptom.headline}")
+        if own.times >= _OFTEN:
+            words.append(f"It came {own.times:,} times.")
+    others = [each for each in incidents if each.subject.kind != subject.kind and subject not in each.cases]
+    if others and (worst := most_harmful(others).subject).cost_a_print:
+        words.append(f"A print was lost too: {worst.symptom.headline}")
+    if others and (usual := max(reversed(others), key=lambda each: each.times)).times >= _OFTEN:
+        words.append(f"Another failure came {usual.times:,} times. The last was: {usual.subject.symptom.headline}")
+    return words
+
+
 def _cause_words(case: Case) -> str:
     decision = case.decision
     if not decision.leader:
-        return "The cause is not known."
+        return "klipsniff does not know this error." if decision.is_unknown_error else "The cause is not known."
+    cause = decision.leader.cause
     if decision.certainty is Certainty.SUSPECTED:
-        return f"Suspected: {decision.leader.cause.title}."
-    return f"{'Most likely cause' if decision.bus_at_fault is None else 'Cause'}: {decision.leader.cause.title}."
+        return f"Suspected: {cause.title}."
+    if cause.sign is case.symptom.fact and (case.symptom.error or case.symptom.known):
+        return f"This error means: {cause.title}."
+    return f"{'Most likely cause' if decision.bus_at_fault is None else 'Cause'}: {cause.title}."
 
 
 def _situation(case: Case, of_capture: Mapping[int, Situation]) -> tuple[Situation | None, Observation | None]:
@@ -110,6 +133,7 @@ def _reasoning(case: Case) -> Reasoning:
     seen = {each.text: each for each in [*evidence_for(case), *behind_steps]}
     return Reasoning(
         certainty=str(case.decision.certainty),
+        reason=case.decision.leader.cause.reason if case.decision.leader else None,
         seen=[Seen(text, str(each.source), _line(each)) for text, each in seen.items()][:_MOST_SEEN],
         ruled_out=_ruled_out(case),
         possible=[_other_cause(case, row, "") for row in _other_rows(case)],
@@ -140,21 +164,22 @@ def _line(observation: Observation) -> int | None:
     return start.log_line if isinstance(start, LogMoment) else start.line or None
 
 
-def _other_cause(case: Case, row: WeighedCause, reason: str) -> OtherCause:
+def _other_cause(case: Case, row: WeighedCause, why: str) -> OtherCause:
     finding = row.cause.sign.finding if row.cause.sign else None
-    return OtherCause((finding or case.symptom.type).code, sentences(f"{capitalised(row.cause.title)}.", reason))
+    text = sentences(f"{capitalised(row.cause.title)}.", why)
+    return OtherCause((finding or case.symptom.type).code, text, row.cause.reason)
 
 
 def _ruled_out(case: Case) -> list[OtherCause]:
     """Those that a source watched for. One piece of evidence is given once, for the row that it is the sign of."""
     rows = [row for row in case.decision.rows if row.status is CauseStatus.RULED_OUT and row.cause.usual]
-    by_reason: dict[str, WeighedCause] = {}
+    by_evidence: dict[str, WeighedCause] = {}
     for row in sorted(rows, key=lambda row: row.sign.state is not FactState.ABSENT):
         answers = [row.sign, *(answer for fact, answer in row.failed.items() if fact is not facts.OFF_BUS)]
         watch = next((answer.watch for answer in answers if answer.state is FactState.ABSENT), None)
-        if watch and (case.evidence.may_use_can or not row.cause.is_bus):
-            by_reason.setdefault(watch.text, row)
-    return [_other_cause(case, row, reason) for reason, row in by_reason.items()]
+        if watch and watch.text and (case.evidence.may_use_can or not row.cause.is_bus):
+            by_evidence.setdefault(watch.text, row)
+    return [_other_cause(case, row, text) for text, row in by_evidence.items()]
 
 
 def _other_rows(case: Case) -> list[WeighedCause]:
@@ -170,7 +195,7 @@ def _other_rows(case: Case) -> list[WeighedCause]:
         sides = {each.cause.is_bus for each in rows}
         if row.cause.is_bus not in sides and len(sides) < 2 and None not in sides:
             rows.append(row)
-    titles = {row.cause.title: row for row in rows if not leader or row.cause.title != leader.cause.title}
+    titles = {row.cause.title: row for row in rows if row.cause.title not in ("", leader and leader.cause.title)}
     if leader and leader.status is CauseStatus.SHOWN:
         return [row for row in titles.values() if row.cause.is_bus is not leader.cause.is_bus]
     return list(titles.values())
@@ -179,25 +204,33 @@ def _other_rows(case: Case) -> list[WeighedCause]:
 def _steps(case: Case) -> tuple[list[str], list[Observation]]:
     """The leader's fix; or with no leader, the first step for each possible cause. And the facts that they rest on."""
     leader = case.decision.leader
+    if case.symptom.overcome and case.symptom.ends is Ends.START:
+        return [advice.NOTHING_TO_DO], []
+    if case.decision.is_unknown_error:
+        return [advice.LOOK_IT_UP, advice.ASK_FOR_HELP], []
     if leader:
         steps = list(_fix(case, leader))
     else:
         steps = [step for row in _other_rows(case) for step in list(_fix(case, row))[:1]]
     texts = list(dict.fromkeys(sentences(text) for text, _ in steps))[:_MOST_STEPS]
-    return texts or [advice.ASK_FOR_HELP], [behind for _, behind in steps if behind]
+    last_resort = advice.NOTHING_TO_DO if case.symptom.overcome else advice.ASK_FOR_HELP
+    return texts or [last_resort], [behind for _, behind in steps if behind]
 
 
 def _fix(case: Case, row: WeighedCause) -> Iterator[tuple[str, Observation | None]]:
-    root = row.sign.observation or case.symptom
-    boards = [each.who for each in (root, case.symptom) if each.who.name or each.who.node is not None]
+    symptom = case.symptom
+    root = row.sign.observation or symptom
+    boards = [each.who for each in (root, symptom) if each.who.name or each.who.node is not None]
     names = {"board": next(iter(boards), "each board"), "bus": root.who.bus or "can0", "what": root.what}
     for step in row.cause.fix:
-        text, about = step if isinstance(step, Step) else Step(step)
-        answer = case.evidence.ask(about, case.symptom) if about else Answer(FactState.UNKNOWN)
+        text, about, is_repair = step if isinstance(step, Step) else Step(step)
+        answer = case.evidence.ask(about, symptom) if about else Answer(FactState.UNKNOWN)
+        is_unearned = is_repair and not (row.sign.observation or answer.observation)
+        is_done = about is facts.STILL_DOWN and case.evidence.restarted_after(symptom)
         if answer.observation and answer.observation.fix:
             yield from ((each, answer.observation) for each in answer.observation.fix)
-        elif text and not answer.watch:
-            yield text.format(**names), answer.observation
+        elif text and not (answer.watch or is_unearned or is_done):
+            yield text.format_map({**(symptom.known.values if symptom.known else {}), **names}), answer.observation
 
 
 def _next_test(case: Case) -> str | None:
@@ -206,6 +239,8 @@ def _next_test(case: Case) -> str | None:
     evidence = case.evidence
     if decision.certainty is Certainty.SHOWN and decision.bus_at_fault is not None:
         return None
+    if decision.is_unknown_error or (case.symptom.overcome and case.symptom.ends in (Ends.START, Ends.CONNECT)):
+        return None if Source.LOG in evidence.sources else advice.WHOLE_LOG.text
     unknown = Counter(fact for row in decision.live for fact in row.unknown)
     wanted = [case.symptom.fact, *(fact for fact, _ in unknown.most_common(1))]
     tests = next((advice.TESTS[fact] for fact in wanted if fact in advice.TESTS), advice.USUAL_TESTS)

@@ -131,8 +131,8 @@ def failure_rows(summary: Summary) -> list[list[str]]:
         else:
             more = [*seen_texts(last)[:1], *_first_steps(last.steps)]
         what = sentences(f"{last.title} (line {last.line}).", *more)
-        if len(own) > 1:
-            what = f"{len(own):,} times since {since(own, summary)}: {what}"
+        if (count := sum(each.count for each in own)) > 1:
+            what = f"{count:,} times since {since(own, summary)}: {what}"
         rows.append([failure_time(last, summary), last.cause, bus[last.bus_at_fault], what])
     return rows
 
@@ -212,7 +212,8 @@ def _clock(node: NodeRecord) -> str:
 
 def _round_trip(node: NodeRecord) -> str:
     values = [each for each in (node.round_trip_median, node.round_trip_p99, node.round_trip_max) if each is not None]
-    return " / ".join(f"{value * 1000:.1f}" for value in values) + " ms" if values else "-"
+    unit = " ms, without resent blocks" if node.resent_blocks else " ms"  # which sending an ack answers is not known
+    return " / ".join(f"{value * 1000:.1f}" for value in values) + unit if values else "-"
 
 
 NODE_FACTS: dict[str, Callable[[NodeRecord], str]] = {

@@ -11,7 +11,7 @@ _USB_ERROR = re.compile(
     r"(?:gs_usb|usb) (?P<port>\d[\d.-]*)(?::\S+)?(?: \w+)?: .*(?:failed to xmit URB|usb xmit fail|error -71|-EPROTO)"
 )
 _DISCONNECT = re.compile(r"usb (?P<port>\d[\d.-]*): USB disconnect")
-_SECONDS = re.compile(r"\[ *(\d+\.\d+)\]")
+_TIME = re.compile(r"\[ *(\d+\.\d+)\]|\[\w+ \w+ +(\d+) (\d\d):(\d\d):(\d\d)")  # the second is that of `dmesg -T`
 _SECONDS_TO_LEAVE = 2.0
 
 
@@ -48,8 +48,10 @@ def log() -> KernelLog | None:
     text = machine.output_of("dmesg") or machine.output_of(
         "journalctl", "--dmesg", "--quiet", "--no-pager", "--output=short-monotonic"
     )
-    if not text:
-        return None
+    return read_log(text) if text else None
+
+
+def read_log(text: str) -> KernelLog:
     return KernelLog(
         under_voltages=len(re.findall(r"Under-?voltage detected", text, re.I)),
         memory_kills=text.count("Out of memory: Kill"),
@@ -64,11 +66,16 @@ def _usb_errors(text: str) -> dict[str, int]:
     errors: Counter[str] = Counter()
     next_disconnect: dict[str, float] = {}
     for line in reversed(text.splitlines()):
-        stamp = _SECONDS.match(line)
-        seconds = float(stamp[1]) if stamp else 0.0
+        seconds = _seconds(line)
         if disconnect := _DISCONNECT.search(line):
             next_disconnect[disconnect["port"]] = seconds
         elif error := _USB_ERROR.search(line):
             is_leaving = next_disconnect.get(error["port"], float("inf")) - seconds < _SECONDS_TO_LEAVE
             errors[error["port"]] += not is_leaving
     return dict(+errors)
+
+
+def _seconds(line: str) -> float:
+    if not (time := _TIME.match(line)):
+        return 0.0
+    return float(time[1] or ((int(time[2]) * 24 + int(time[3])) * 60 + int(time[4])) * 60 + int(time[5]))

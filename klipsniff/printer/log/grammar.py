@@ -1,17 +1,19 @@
 """The lines that klipsniff reads: of klippy.log, of a console, and of the tools that forums ask for.
 
-One more error of a known kind needs only its words in that kind's list, such as COMMAND_ERROR's. A new kind of line
-needs a `LineKind`, its pattern, an example in tests/printer/test_grammar.py, and a function in diagnosis/observe/log/
-that asks for it with `run.all`. A pattern matches from the start of a line, after any margin is taken off. The first
-that matches is taken. Its groups `mcu`, `text` and `time` become those of an `Event`.
+An error needs only its entry in ../errors.toml. A new kind of line needs a `LineKind`, its pattern, an example in
+tests/printer/test_grammar.py, and a function in diagnosis/observe/log/ that asks for it with `run.all`. A pattern
+matches from the start of a line, after any margin is taken off. The first that matches is taken. Its groups `mcu`,
+`text` and `time` become those of an `Event`.
 
 A report, a flight and doctor's file hold a copy of the log, and their verdict comes from that copy. Only the part that
-a pattern matches is copied, so any free text must be inside `text`. There, unknown words and long numbers become
-"(hidden)", and the pattern must still match. If its `text` has no room for anything private, list it in `OF_ONE_SHAPE`.
+a pattern matches is copied, so any free text must be inside `text`. It is copied as an error is, and the pattern must
+still match. If its `text` has no room for anything private, list it in `OF_ONE_SHAPE`.
 """
 
 import re
 from enum import Enum, auto
+
+from klipsniff.printer.catalogue import Place, look_up
 
 
 class LineKind(Enum):
@@ -44,6 +46,7 @@ class LineKind(Enum):
     CAN_ERROR = auto()
     DISCARDING = auto()
     CLOCK_RESET = auto()
+    CLOCK_SPEED = auto()
     TIMEOUT = auto()
     DISCONNECTED = auto()
     CRASH = auto()  # the heading of a traceback
@@ -60,19 +63,24 @@ class LineKind(Enum):
     PRINT_STARTED = auto()
     PRINT_FINISHED = auto()
     PRINT_LEFT = auto()  # finished, paused, cancelled or failed
+    LAST_WORDS = auto()  # before a print was left. No pattern gives it; last_words.py does
     RESTART = auto()
     INTERFACE = auto()
     CAN_STATE = auto()
+    COUNTER_NAMES = auto()
+    COUNTS = auto()  # only under their names
     NO_INTERFACE = auto()
+    USB_DEVICE = auto()
+    KERNEL_MESSAGE = auto()
+    HAT_FAILED = auto()
     TOOL_ERROR = auto()
     UUID_FOUND = auto()
     QUERY_DONE = auto()
+    FLASH_TARGET = auto()
     FLASH_CONNECTED = auto()
     FLASH_ERROR = auto()
     FLASH_DONE = auto()
 
-
-NO_DRIVER_REPLY = r"Unable to (?:read|write) tmc"
 
 _NAME = r"(?P<mcu>[^\n']{1,80}?)"
 _FROM = rf"(?:mcu '{_NAME}': )?"  # early versions of v0.10 leave the name out
@@ -80,7 +88,7 @@ _C_CODE = r"(?:b')?"  # Python 3 prints the C code's messages as b'...'
 _NUMBER = r"-?[\d.]{1,20}"
 _DATE = r"\w{3} \w{3} +\d\d? \d\d:\d\d:\d\d \d{4}"
 _RAISED = r"(?:[\w.]*[eE]rror: )?"
-_DURING = r"(?:Error during [\w ]{1,60}: )?"
+_KERNELS_TIME = r"(?:\[(?: *\d{1,9}\.\d{1,9}|" + _DATE + r")\] )?"
 
 
 def _text(*beginnings: str) -> str:
@@ -120,33 +128,6 @@ LINES: list[tuple[LineKind, str]] = [
         r"|Unhandled exception during (?:connect|ready callback))$",
     ),
     (LineKind.OUTDATED, r"MCU\(s\) which should be updated:"),
-    (
-        LineKind.START_ERROR,
-        _RAISED
-        + _text(
-            r"Option '.*' (?:is not valid )?in section '",
-            r"Section '.*' is not a valid config",
-            r"Unable to parse option '",
-            r"Choice '.*' for option '",
-            r"Include file '.*' does not exist",
-            r"Recursive include of config",
-            r"Unable to open config file",
-            r"File contains (?:no section headers|parsing errors)",
-            r"Source contains parsing errors",
-            r"Error loading template '",
-            r"Unknown (?:pin chip name|temperature sensor) '",
-            r"Invalid pin description '",
-            r"Duplicate (?:chip name|canbus_uuid)",
-            r"[Pp]in .* (?:used multiple times in config|is not a valid pin name|is reserved for|is an alias for)",
-            r"gcode command \S+ already registered",
-            r"Existing command '.*' not found in gcode_macro rename",
-            r"Can not update MCU '",
-            r"Failed automated reset of MCU '",
-            r"MCU '[^']*' (?:error during config|CRC does not match)",
-            r"mcu '[^']*': (?:Invalid CAN uuid|Command format mismatch|Unknown command|Unknown response)",
-            r"Internal error during connect: ",
-        ),
-    ),
     # The link.
     (
         LineKind.SERIAL_GONE,
@@ -158,6 +139,7 @@ LINES: list[tuple[LineKind, str]] = [
         LineKind.CLOCK_RESET,
         r"Resetting prediction variance (?P<time>[\d.]+)(?:: freq=\d{1,12} diff=(?P<text>-?\d{1,20}))?",
     ),
+    (LineKind.CLOCK_SPEED, rf"MCU '{_NAME}' (?P<text>configured for \d{{1,4}}Mhz but running at \d{{1,4}}Mhz)"),
     (LineKind.TIMEOUT, rf"Timeout with MCU '{_NAME}' \(eventtime=(?P<time>[\d.]+)"),
     (LineKind.DISCONNECTED, rf"mcu: '{_NAME}' disconnected!"),
     # Stopping.
@@ -172,62 +154,36 @@ LINES: list[tuple[LineKind, str]] = [
             r"Exception in \w+_handler",
         ),
     ),
-    (
-        LineKind.STOP_REASON,
-        _text(
-            r"Lost communication with MCU '",
-            r"MCU '[^']*' spontaneous restart",
-            r"Heater \S+ not heating at expected rate",
-            r"Shutdown due to (?:M112|webhooks|kill button)",
-            r"TMC '[^']*' reports error: ",
-            r"Internal error during ready callback: ",
-            r"COMBINED SENSOR ",
-            rf"[\w:]{{1,20}} temperature {_NUMBER} (?:outside range|above max|below min)",
-        ),
-    ),
     (LineKind.SENSOR, rf"Sensor '(?P<mcu>[^']{{1,80}})' temperature (?P<text>{_NUMBER}) not in range"),
     (LineKind.SENSOR, rf"(?:heater|temperature_\w+): (?P<mcu>[^,]{{1,80}}), last_temp: (?P<text>{_NUMBER})"),  # Kalico
     (LineKind.POSITION, r"Requested toolhead position at shutdown time [\d.]+: [(\[](?P<text>[-+\d.e, ]+)"),
     (LineKind.RESTART, r"Attempting (?:automated )?MCU '|Unable to issue reset|Restarting printer"),
-    # Errors that leave the printer running.
-    (LineKind.HOMING_TIMEOUT, rf"(?P<text>{_DURING}Communication timeout during homing(?: \w{{1,20}})?)"),
-    (LineKind.NO_RESPONSE, rf"(?P<text>{_DURING}{_FROM}(?:Unable to obtain|Timeout on wait for) '\w+' response)"),
-    (LineKind.DRIVER_UNREADABLE, rf"(?P<text>{NO_DRIVER_REPLY} (?:uart|spi) '[^']*' register \w+)"),
-    (LineKind.DRIVER_ABSENT, rf"TMC (?P<mcu>[\w .-]{{1,80}}) failed to init: {NO_DRIVER_REPLY}"),
-    (
-        LineKind.COMMAND_ERROR,
-        _text(
-            r"Move (?:out of range|exceeds maximum extrusion)",
-            r"Must home (?:axis first|before)",
-            r"Extrude (?:below minimum temp|only move too long)",
-            r"No trigger on \S+ after full movement",
-            r"Endstop \S+ still triggered",
-            r"Probe (?:triggered prior|samples exceed samples_tolerance)",
-            r"BLTouch failed",
-            r"Too many retries",
-            r"Retries aborting",
-            r"Error (?:on|evaluating) '",
-            r"Error during (?:homing|probing)",
-            r"Malformed command '",
-            r"Unable to parse move '",
-            r"Invalid speed in '",
-            r"The value '.*' is not valid for",
-            r"Macro \S+ called recursively",
-            r"Unknown g-code state",
-            r"Requested temperature \(",
-            r"bed_mesh: (?:Unknown profile|ERROR)",
-            r"SD(?:CARD_RESET_FILE cannot| busy)",
-            r"G[23](?:/G3)? (?:does not support|requires)",
-            r"Machine does not support G20",
-            r"Unable to open file$",
-        ),
-    ),
+    (LineKind.DRIVER_ABSENT, r"TMC (?P<mcu>[\w .-]{1,80}) failed to init: Unable to (?:read|write) tmc"),
     (LineKind.PRINT_STARTED, r"Starting SD card print \(position (?P<text>\d+)"),
     (LineKind.PRINT_FINISHED, r"Finished SD card print"),
     (LineKind.PRINT_LEFT, r"Exiting SD card print"),
-    # `ip link`, Klipper's canbus_query.py and Katapult's flashtool.
-    (LineKind.INTERFACE, r"(?:\d+: )?(?P<mcu>[\w.-]*can[\w.-]*): (?P<text><[A-Z_,-]*> mtu (?:16|72)(?: +[a-z]+ \w+)*)"),
+    # `ip`, `ifconfig`, `lsusb`, `dmesg`, Klipper's canbus_query.py and Katapult's flashtool.
+    (
+        LineKind.INTERFACE,
+        r"(?:\d+: )?(?P<mcu>[\w.-]*can[\w.-]*): "
+        r"(?P<text>(?:flags=\d{1,6})?<[A-Z_,-]*> +mtu (?:16|72)(?: +[a-z]+ \w+)*)",
+    ),
     (LineKind.CAN_STATE, r"(?P<text>can (?:<[A-Z,-]*> )?state [A-Z-]+)"),
+    (LineKind.COUNTER_NAMES, r"(?P<text>re-started bus-errors arbit-lost error-warn error-pass bus-off)"),
+    (LineKind.COUNTS, r"\s*(?P<text>\d{1,10}(?: +\d{1,10}){5})\b"),
+    (LineKind.USB_DEVICE, r"Bus \d{3} Device \d{3}: ID (?P<text>[0-9a-f]{4}:[0-9a-f]{4})"),
+    (
+        LineKind.KERNEL_MESSAGE,
+        rf"(?P<text>{_KERNELS_TIME}(?:kernel: )?(?:(?:gs_usb|usb) \d[\d.:-]{{0,20}}(?: can\d)?: "
+        r"(?:USB disconnect|[a-zA-Z /,\d]{0,50}(?:failed to xmit URB|usb xmit fail|error -71|-EPROTO))"
+        r"|(?:hwmon hwmon\d: )?Under-?voltage detected|Out of memory: Kill|usb [\w.-]{1,20}: disabled by hub))",
+    ),
+    (
+        LineKind.HAT_FAILED,
+        rf"{_KERNELS_TIME}mcp251x(?:fd)?(?: spi\d\.\d)?(?: \(unnamed net_device\) \(uninitialized\))?: "
+        r"(?:MCP251x didn't enter|Cannot initialize MCP|Probe failed|probe of spi\d\.\d failed|Failed to detect MCP)",
+    ),
+    (LineKind.NO_INTERFACE, r"(?P<mcu>[\w.-]*can[\w.-]*): error fetching interface information: Device not found"),
     (LineKind.NO_INTERFACE, r'(?:Device|Cannot find device) "(?P<mcu>[\w.-]*can[\w.-]*)"'),
     (
         LineKind.TOOL_ERROR,
@@ -241,8 +197,11 @@ LINES: list[tuple[LineKind, str]] = [
         r"(?:\[\w+\] )?(?:Found canbus_uuid=|Detected UUID: )(?P<text>[0-9a-f]{12}(?:, Application: \w+)?)",
     ),
     (LineKind.QUERY_DONE, r"Total (?P<text>\d+) uuids found|(?:CANBus UUID )?Query Complete"),
+    (LineKind.FLASH_TARGET, r"(?:flashtool|flash_can)\.py (?P<text>.*)"),
+    (LineKind.FLASH_TARGET, r"Connecting to (?P<text>Serial Device|CAN UUID [0-9a-f]{1,16})"),
     (LineKind.FLASH_CONNECTED, r"(?:Katapult|CanBoot) Connected"),
     (LineKind.FLASH_ERROR, r"[\w.]*Flash(?:Can)?Error: (?P<text>.*)"),
+    (LineKind.FLASH_ERROR, r"\[?#*ERROR:root:(?:Can )?Flash (?:Tool )?Error"),
     (LineKind.FLASH_DONE, r"(?:CAN )?Flash Success|Programming Complete"),
 ]
 
@@ -254,9 +213,27 @@ OF_ONE_SHAPE = (
     LineKind.SENSOR,
     LineKind.INTERFACE,
     LineKind.CAN_STATE,
+    LineKind.COUNTER_NAMES,
+    LineKind.COUNTS,
+    LineKind.USB_DEVICE,
+    LineKind.KERNEL_MESSAGE,
+    LineKind.CLOCK_SPEED,
     LineKind.UUID_FOUND,
     LineKind.PRINT_STARTED,
 )
+
+# The kind of a line that is an error of the catalogue: by its name, or else by its place.
+_ERRORS: dict[str, LineKind] = {
+    "homing_timeout": LineKind.HOMING_TIMEOUT,
+    "no_reply": LineKind.NO_RESPONSE,
+    "driver_silent": LineKind.DRIVER_UNREADABLE,
+    Place.STOP: LineKind.STOP_REASON,
+    Place.START: LineKind.START_ERROR,
+    Place.COMMAND: LineKind.COMMAND_ERROR,
+    Place.HOMING: LineKind.COMMAND_ERROR,
+    Place.FLASH: LineKind.FLASH_ERROR,
+}
+_AN_ERROR = re.compile(rf"(?P<raised>{_RAISED})(?P<text>.*)")
 
 # What other programs and people put before a line.
 _MARGINS = (
@@ -267,6 +244,7 @@ _MARGINS = (
     r"\[?\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?\]?[\s:-]+",  # a console's time
     r"(?:[\w./-]+\.(?:log|txt)[\w.-]*[:-])?\d+(?:[:-](?! )|\t)|[\w./-]+\.log[\w.-]*:",  # grep and cat -n
     r"(?:Recv: |// |!! |echo: )",  # OctoPrint and the consoles
+    r".{1,200}?(?=(?:flashtool|flash_can)\.py )",  # a shell's prompt, Python and the script's folder
 )
 _MARGIN = re.compile(f"(?:{'|'.join(_MARGINS)})*+".encode())
 _UNNAMED = [re.sub(r"\(\?P<\w+>", "(?:", pattern) for _, pattern in LINES]
@@ -275,10 +253,21 @@ _ANY_LINE = re.compile("|".join(f"(?:{pattern})()" for pattern in _UNNAMED).enco
 
 def recognise(line: bytes) -> tuple[LineKind, re.Match[str]] | None:
     if not (found := _ANY_LINE.match(line)) or not found.lastindex:
-        return None
+        return _known_error(line)
     kind, pattern = LINES[found.lastindex - 1]
     match = re.match(pattern, line.decode(errors="replace"))
     return (kind, match) if match else None
+
+
+def _known_error(line: bytes) -> tuple[LineKind, re.Match[str]] | None:
+    match = _AN_ERROR.match(line.decode(errors="replace"))
+    known = match and not line[:1].isspace() and look_up(match["text"])
+    if not match or not known or known.entry.place not in _ERRORS:
+        return None
+    # Under a traceback any other error is one that was caught, or that is told again on a line of its own.
+    if match["raised"] and known.entry.place is not Place.START:
+        return None
+    return _ERRORS.get(known.name) or _ERRORS[known.entry.place], match
 
 
 def without_margin(line: bytes) -> bytes:

@@ -7,23 +7,36 @@ from collections.abc import Callable
 from datetime import datetime
 
 from klipsniff.errors import MAX_CONFIG_BYTES, KlipsniffError
+from klipsniff.printer.catalogue import LONGEST_ERROR
 from klipsniff.printer.config import Config, short_name
 from klipsniff.printer.log.dumps import Dump
 from klipsniff.printer.log.grammar import LineKind, recognise, without_margin
+from klipsniff.printer.log.last_words import LastWords, Said
+from klipsniff.printer.log.pastes import error_within, without_help
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Software
 from klipsniff.printer.log.stats import number
 from klipsniff.printer.log.tracebacks import MODULE_FOLDERS, Traceback
 from klipsniff.sources.chunks import Chunks
 from klipsniff.sources.frames import Origin
 
-_LONGEST_TEXT = 300
 _LONGEST_LINE = 20_000
 _MOST_ALIKE, _MOST_MCUS = 100, 64  # in one run; of events alike, so many first ones and so many last ones
 _LINES_TO_FIND_A_MARGIN = 5000
+_LINES_OF_A_PASTE = 100
+_MOST_RUNS_ALIKE = 50  # in a row; the last of them then stands for all that follow
 _LAST_STATS = 90
 _OUTDATED = re.compile(rb"([\w.-]{1,80}): Current version ")
 _BEFORE_A_TRACEBACK = (LineKind.START_REFUSED, LineKind.CRASH)
 _ONCE_IN_A_RUN = (LineKind.START_REFUSED, LineKind.STOP)
+_OF_A_PRINT = (LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
+_OF_KLIPPY_ITSELF = (
+    LineKind.NEW_PROCESS,
+    LineKind.START,
+    LineKind.CONFIG,
+    LineKind.TRACEBACK,
+    LineKind.STOP,
+    *_OF_A_PRINT,
+)
 _ON_THE_SCREEN_TOO = "MCU Protocol error"
 _STATS_AT_ONCE = 2000
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -75,6 +88,9 @@ class Reader:
         self._heading_line = 0
         self._traceback: Traceback | None = None
         self._lists_outdated = False
+        self._last_words: LastWords | None = LastWords()  # while a print may be running
+        self._may_be_a_paste = True
+        self._runs_alike = 0
         self._readers: dict[LineKind, Callable[[re.Match[str]], None]] = {
             LineKind.NEW_PROCESS: self._new_process,
             LineKind.START: self._start,
@@ -104,12 +120,18 @@ class Reader:
                 continue
             if self._traceback:
                 self._read_traceback(self._traceback, without_margin(line))
+            self._may_be_a_paste &= self.line <= _LINES_OF_A_PASTE
+            if self._may_be_a_paste:
+                line = without_help(line)
             if self._take(line):
                 continue
             # A whole log has no margins, and is spared the search for them.
             if self._has_margins or self.line < _LINES_TO_FIND_A_MARGIN:
                 bare = without_margin(line[:_LONGEST_LINE])
-                self._has_margins |= bare != line and self._take(bare)
+                if bare != line and self._take(bare):
+                    self._has_margins = True
+                    continue
+            self._take_unknown(without_margin(line[:LONGEST_ERROR]) if self._has_margins else line[:LONGEST_ERROR])
 
     def finish(self) -> list[Run]:
         if self._config is not None:
@@ -135,16 +157,37 @@ class Reader:
         """Returns whether it is a line that is known."""
         if line.startswith(b"Stats ") and line[6:7].isdigit():
             self._take_stats(line[:_LONGEST_LINE].rstrip())
+            if self._last_words:
+                self._last_words.next_second()
         elif line.startswith(_DUMPED):
             self._take_dumped(line[:_LONGEST_LINE].rstrip())
         elif self._lists_outdated and (outdated := _OUTDATED.match(line)):
             self._take_outdated(outdated[1].decode())
-        elif known := recognise(line[:_LONGEST_LINE].rstrip()):
+        elif (known := recognise(line[:_LONGEST_LINE].rstrip())) and self._is_in_place(known[0]):
             self._take_known(*known)
         else:
             self._lists_outdated &= not line.strip().endswith(b":")
             return False
         return True
+
+    def _is_in_place(self, kind: LineKind) -> bool:
+        before = [(each.kind, each.line) for each in self._run.events[-1:]]
+        return kind is not LineKind.COUNTS or before == [(LineKind.COUNTER_NAMES, self.line - 1)]
+
+    def _take_unknown(self, line: bytes) -> None:
+        if self._may_be_a_paste and (known := error_within(line)):
+            self._take_known(*known)
+        elif self._last_words:
+            self._last_words.add(self.line, line.rstrip())
+
+    def _take_last_words(self, said: Said) -> None:
+        self._event(LineKind.LAST_WORDS, "", said.text.decode(errors="replace"), said.line)
+
+    def _follow_print(self, kind: LineKind) -> None:
+        if kind is LineKind.PRINT_LEFT and self._last_words:
+            for said in self._last_words.chosen():
+                self._take_last_words(said)
+        self._last_words = LastWords() if kind is LineKind.PRINT_STARTED else None
 
     def _take_stats(self, line: bytes) -> None:
         self._stats.append(line)
@@ -169,7 +212,10 @@ class Reader:
 
     def _take_known(self, kind: LineKind, match: re.Match[str]) -> None:
         self.recognised |= kind is not LineKind.TRACEBACK
+        self._may_be_a_paste &= kind not in _OF_KLIPPY_ITSELF
         self._note_time()
+        if kind in _OF_A_PRINT:
+            self._follow_print(kind)
         if kind in self._readers:
             self._readers[kind](match)
             return
@@ -185,11 +231,11 @@ class Reader:
         if "not heating" in match[0] and not self._run.last_stats:
             self._run.last_stats = (self._earlier_stats + self._stats)[-_LAST_STATS:]
 
-    def _event(self, kind: LineKind, mcu: str, text: str | None = None) -> None:
+    def _event(self, kind: LineKind, mcu: str, text: str | None = None, line: int = 0) -> None:
         run = self._run
         run.counts[kind] += 1
         kept = run.events if run.counts[kind] <= _MOST_ALIKE else self._latest[kind]
-        kept.append(Event(kind, self.line, run.end, mcu, (text or "")[:_LONGEST_TEXT].rstrip()))
+        kept.append(Event(kind, line or self.line, run.end, mcu, (text or "")[:LONGEST_ERROR].rstrip()))
 
     def _begin_traceback(self, _: re.Match[str]) -> None:
         """Only those of a refused start or a crash. A log has many others, which are harmless."""
@@ -247,13 +293,22 @@ class Reader:
         run.events = [each._replace(time=run.start) if math.isnan(each.time) else each for each in run.events]
         run.offset = _offset(run, self._runs[-1] if self._runs else None)
         if run.epoch is not None or run.mcus or run.events or len(run.stats):
-            self._runs.append(run)
+            self._keep(run)
         self._run = Run(self.line, self._software)
+        self._last_words = None
         self._dump = None
         self._latest.clear()
         self._earlier_stats = []
         self._traceback = None
         self._lists_outdated = False
+
+    def _keep(self, run: Run) -> None:
+        """A service that restarts klippy again and again can fill a log with one refused start."""
+        is_repeated = bool(self._runs) and run.repeats(self._runs[-1])
+        self._runs_alike = self._runs_alike + 1 if is_repeated else 1
+        if self._runs_alike > _MOST_RUNS_ALIKE:
+            run.times += self._runs.pop().times
+        self._runs.append(run)
 
     def _new_process(self, _: re.Match[str]) -> None:
         self._software = Software()

@@ -99,12 +99,22 @@ class Run:
     last_stats: list[bytes] = field(default_factory=list)  # the whole lines before a heater's fault
     dumps: list[Dump] = field(default_factory=list)
     stats: Stats = field(default_factory=Stats)
+    times: int = 1  # more, where it stands for the like runs before it too
 
     def all(self, *kind: LineKind) -> list[Event]:
         return [event for event in self.events if event.kind in kind]
 
     def first(self, *kind: LineKind) -> Event | None:
         return next((event for event in self.events if event.kind in kind), None)
+
+    def repeats(self, other: "Run") -> bool:
+        """Whether both ended before any Stats, and in the same words."""
+
+        def words(run: Run) -> tuple[object, ...]:
+            events = [(each.kind, each.mcu, each.text) for each in run.events]
+            return len(run.stats), run.config.sections, events, [each.exception for each in run.tracebacks]
+
+        return not len(self.stats) and words(self) == words(other)
 
     def mcu(self, name: str) -> Mcu:
         return self.mcus.get(name) or Mcu(name)
@@ -135,10 +145,22 @@ class Run:
 
     @property
     def ends_mid_print(self) -> bool:
-        last = [self.stats.get(HOST, name)[-1:].sum() for name in ("buffer_time", "sd_pos")]
-        return all(value > 0 for value in last) and not self.first(
-            LineKind.STOP, LineKind.MCU_STOP, LineKind.STOP_REASON, LineKind.RESTART
-        )
+        """Stats have sd_pos only while a print runs, even if it waits for a heater."""
+        is_printing = self.stats.get(HOST, "sd_pos")[-1:].sum() > 0
+        has_left = any(each.line > self.stats.line[-1] for each in self.all(LineKind.PRINT_LEFT) if is_printing)
+        stop = self.first(LineKind.STOP, LineKind.MCU_STOP, LineKind.STOP_REASON, LineKind.RESTART)
+        return bool(is_printing and not has_left and not stop)
+
+    def unfinished_prints(self) -> list[tuple[int, Event]]:
+        """The line at which each began, and where it was left. klippy leaves a print so at a pause too."""
+        marks = self.all(LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
+        found = []
+        for before, left, after in zip([None, *marks], marks, [*marks[1:], None], strict=False):
+            is_finished = before and before.kind is not LineKind.PRINT_STARTED
+            is_resumed = after and after.kind is LineKind.PRINT_STARTED and after.text != "0"
+            if left.kind is LineKind.PRINT_LEFT and not is_finished and not is_resumed:
+                found.append((before.line if before else 0, left))
+        return found
 
     def date_at(self, time: float) -> datetime | None:
         try:
@@ -154,6 +176,10 @@ class KlippyLog:
     origin: Origin
     runs: list[Run]
     lines: int
+
+    @property
+    def starts(self) -> int:
+        return sum(run.times for run in self.runs)
 
     @property
     def has_evidence(self) -> bool:

@@ -13,7 +13,8 @@ OF_AN_MCU = ("bytes_write", "bytes_read", "bytes_retransmit", "bytes_invalid", "
 OF_A_NODE = ("rx_error", "tx_error", "tx_retries", "bus_state")
 OF_THE_HOST = ("sysload", "cputime", "memavail", "buffer_time", "sd_pos")
 TEMPERATURE = "temp"
-FIELDS = (*OF_AN_MCU, *OF_A_NODE, *OF_THE_HOST, TEMPERATURE)  # that the diagnosis needs
+TARGET = "target"
+FIELDS = (*OF_AN_MCU, *OF_A_NODE, *OF_THE_HOST, TEMPERATURE, TARGET)  # that the diagnosis needs
 _ALSO_OF_THE_HOST = ("gcodein", "print_time", "print_stall")
 
 _NUMBERS = b"0123456789.-"

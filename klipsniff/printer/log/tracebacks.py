@@ -3,17 +3,16 @@
 import re
 from dataclasses import dataclass, field
 
+from klipsniff.printer.catalogue import EXCEPTION, LONGEST_ERROR
+
 MODULE_FOLDERS = r"(?:extras|plugins|kinematics)"  # of klippy/; a plug-in goes into one of these
 
 _FRAME = re.compile(rf'File "[^"]*/(?P<module>{MODULE_FOLDERS}/[\w/-]{{1,80}}\.py)", line')
-_EXCEPTION = re.compile(
-    r"(?P<kind>(?:\w+\.)*\w*(?:[eE]rror|Exception|Exit|Interrupt|Iteration|Timeout))(?:: ?(?P<words>.*))?$"
-)
+_EXCEPTION = re.compile(rf"(?P<kind>{EXCEPTION})(?:: ?(?P<words>.*))?$")
 _CODED = re.compile(r'\{"code": ?"key\d+", ?"msg": ?"([^"]+)"')  # Creality wraps the words in JSON
 _CHAINED = (b"During handling of the above", b"The above exception was")
 _MOST_LINES = 2000
 _MOST_MODULES = 20
-_LONGEST_TEXT = 300
 
 
 @dataclass(eq=False)
@@ -36,7 +35,7 @@ class Traceback:
         if self.line and not self.chained:
             self.chained = line.startswith(_CHAINED)
             return self.chained or (not line and number == self.line + 1)
-        text = line[:1000].decode(errors="replace")
+        text = line[:LONGEST_ERROR].decode(errors="replace")
         if (frame := _FRAME.match(text)) and len(self.modules) < _MOST_MODULES:
             self.modules.pop(frame["module"], None)
             self.modules[frame["module"]] = number
@@ -46,5 +45,5 @@ class Traceback:
             self.kind = exception["kind"]
             words = exception["words"] or ""
             coded = _CODED.match(words)
-            self.words = (coded[1] if coded else words)[:_LONGEST_TEXT]
+            self.words = coded[1] if coded else words
         return number < self.heading_line + _MOST_LINES

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from klipsniff.printer.config import Config
 from klipsniff.printer.log.dumps import DumpedBlock, DumpedMessage, block_in, step_in
 from klipsniff.printer.log.grammar import OF_ONE_SHAPE, LineKind
+from klipsniff.printer.log.last_words import Said
 from klipsniff.printer.log.reader import Reader
 from klipsniff.printer.log.tracebacks import MODULE_FOLDERS, Traceback
 from klipsniff.printer.options import PIN_NAME
@@ -22,10 +23,12 @@ _MODULE = re.compile(rf"{MODULE_FOLDERS}/[A-Z]{{0,3}}[a-z0-9_/-]+(?:\.py)?(?![\w
 _IDENTIFIER = re.compile(r"[a-z][a-z0-9_]{0,40}")
 _PLAIN_MESSAGE = rf"{_IDENTIFIER.pattern}(?: {_IDENTIFIER.pattern}=-?\d{{1,10}})*"
 _PLAIN_BLOCK = re.compile(rf"{_PLAIN_MESSAGE}(?:, {_PLAIN_MESSAGE})*")  # only names and numbers, as most are
+_FREE_GROUPS = ("text", "fields", "mcu", "stepper", "foreign_date", "raised")
 _MOST_SHAPES = 1000
 _NUMBERS_ONLY = {
     LineKind.CONSTANTS: r"\b(?:(?:CANBUS_[A-Z]+|CLOCK_FREQ|ADC_MAX)=\d+|MCU=[a-z][a-z0-9]+)(?!\S)",
     LineKind.DUMP_CLOCK: rf"clock_est=\({_NUMBER} -?\d{{1,20}} {_NUMBER}\)",
+    LineKind.FLASH_TARGET: r"(?:(?:-u|--uuid|CAN UUID) [0-9a-f]{1,16}|-d|--device|Serial Device)(?!\S)",
     LineKind.DUMP_COUNTERS: rf"\b[a-z_]+={_NUMBER}(?!\S)",
 }
 
@@ -51,9 +54,10 @@ class _Copier(Reader):
         self._clean_shapes: set[bytes] = set()  # of Stats lines, without their digits
 
     def written(self) -> Iterator[bytes]:
-        copies = self._copies
-        self._copies = {}
-        for number, text in copies.items():
+        """What may yet become the last words of a print holds back the lines after it."""
+        held_from = (self._last_words and self._last_words.first_line) or self.line + 2
+        for number in sorted(each for each in self._copies if each < held_from):
+            text = self._copies.pop(number)
             yield b"\n" * (number - self._last_written - 1) + text + b"\n"
             self._last_written = number
 
@@ -110,6 +114,9 @@ class _Copier(Reader):
             elif name == "static_string_id":
                 yield f"{name}={self._redactor.error(value)}"
 
+    def _take_last_words(self, said: Said) -> None:
+        self._copy(self._redactor.error(said.text.decode(errors="replace")), said.line)
+
     def _take_outdated(self, name: str) -> None:
         self._copy(f"{self._redactor.name(name)}: Current version ?")
 
@@ -125,9 +132,8 @@ class _Copier(Reader):
         super()._read_traceback(traceback, line)
         module = next((name for name, number in traceback.modules.items() if number == self.line), "")
         if traceback.line == self.line:
-            kind = self._redactor.error(traceback.kind)
-            words = self._redactor.error(traceback.words)
-            self._copy(f"{kind if kind == traceback.kind else 'Exception'}: {words}".rstrip(": "))
+            kind = self._redactor.exception(traceback.kind)
+            self._copy(f"{kind}: {self._redactor.error(traceback.words)}".rstrip(": "))
         elif _MODULE.fullmatch(module):
             self._copy(f'  File "klippy/{self._redactor.anonymous(module)}", line')
         elif traceback.chained and not was_chained:
@@ -136,7 +142,7 @@ class _Copier(Reader):
     def _take_known(self, kind: LineKind, match: re.Match[str]) -> None:
         super()._take_known(kind, match)
         text = match[0]
-        groups = [name for name in ("text", "fields", "mcu", "stepper", "foreign_date") if match.groupdict().get(name)]
+        groups = [name for name in _FREE_GROUPS if match.groupdict().get(name)]
         if "text" in groups and match.start("text") <= match.start("mcu" if "mcu" in groups else "text") < match.end(
             "text"
         ):
@@ -150,6 +156,8 @@ class _Copier(Reader):
             return self._redactor.name(text)
         if name == "foreign_date":
             return "?"
+        if name == "raised":
+            return ""
         if kind in _NUMBERS_ONLY:
             return " ".join(re.findall(_NUMBERS_ONLY[kind], text))
         if kind in (LineKind.VERSION, LineKind.LOADED, LineKind.KERNEL):

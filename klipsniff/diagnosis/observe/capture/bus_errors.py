@@ -80,6 +80,7 @@ class BusErrors(Detector):
                 # With nobody called or heard on the wire so far, it only waited for the first node to come up.
                 harmless = not self._in_use(key.bus, old.start)
                 self._amend(old, replace(old, until=now, rated=Severity.INFO if harmless else None))
+                self._context.later(now, partial(self._look_for_return, key.bus, old.start, now), _BURST_GAP_SECONDS)
             if discard:
                 detail = f"The bridge, {self._who(key)}, said that no device acknowledged its frames."
                 bus = self._who(whole_bus(key.bus))
@@ -111,6 +112,20 @@ class BusErrors(Detector):
             and when(now) - when(burst.end) <= _BURST_GAP_SECONDS
         ):
             context.later(now, partial(self._assess, bus, burst))
+        elif fact is facts.NOT_RECEIVED:
+            self._look_for_return(bus, burst.start, burst.end)
+
+    def _look_for_return(self, bus: int, start: Moment, end: Moment) -> None:
+        """A board that has lost power has lost its id too, and stays silent until Klipper connects to it again."""
+        context = self._context
+        before, after = (
+            {NodeKey.of(stream >> 1) for stream in context.history.wire(bus, since, until).from_nodes().stream.tolist()}
+            for since, until in ((start.time - IN_USE_SECONDS, start.time), (end.time, end.time + _BURST_GAP_SECONDS))
+        )
+        on_wire = before - set(context.meters.adapters.bridges)
+        connected = any(context.connects[key].touch_times(start.time, end.time + _BURST_GAP_SECONDS) for key in on_wire)
+        if on_wire and on_wire <= after and not connected:
+            self._record(Observation(facts.CARRIED_ON, self._who(whole_bus(bus)), end, earlier=end.time - start.time))
 
     def _is_expected(self, bus: int, burst: _Burst) -> bool:
         """Damaged frames are, just after a reset or a query. No-ack and bus-off are not."""

@@ -13,11 +13,18 @@ from klipsniff.diagnosis.knowledge.findings import Severity
 from klipsniff.diagnosis.observe.capture.context import Context, Detector
 from klipsniff.diagnosis.observe.observations import Observation, Watched
 from klipsniff.diagnosis.observe.stop_reasons import fact_of, seems_stopped
-from klipsniff.diagnosis.words import NO_WAIT, command_words, duration, plural
+from klipsniff.diagnosis.words import command_words, duration, no_wait, plural
 from klipsniff.measurements.history import Wire
 from klipsniff.measurements.meters import Measured
 from klipsniff.measurements.timeline import Spans
-from klipsniff.printer.klippy import HAS_GIVEN_UP_AFTER
+from klipsniff.printer.klippy import (
+    CLOCK_DOUBT,
+    FULL_LOAD,
+    HAS_GIVEN_UP_AFTER,
+    MISSED_HEARTBEAT,
+    TELLING_PAUSE,
+    USUAL_LEAD,
+)
 from klipsniff.protocol.blocks import HEADER_BYTES, TRAILER_BYTES
 from klipsniff.protocol.packets import (
     RETRANSMIT,
@@ -29,13 +36,9 @@ from klipsniff.protocol.packets import (
 )
 
 # Times are in seconds.
-_USUAL_LEAD = 0.1  # klippy sends a command at least this long before it is due
 _QUEUE_SECONDS = 0.02  # less than the 25 ms that klippy waits before a resend
-_CLOCK_DOUBT = 0.002  # how well a node's clock is known
 _ONE_INCIDENT_SECONDS = 1.0
 _AFTER_LATE_COMMANDS = 1.1  # a shutdown is judged once the late commands before it have been
-_TELLING_PAUSE = 0.35  # while printing, klippy sends steps four times a second
-_MISSED_HEARTBEAT = 1.6  # get_clock goes out every second
 _WHOLE_HEARTBEAT = 1.1  # a host that is running sends something in any span this long
 _RECENT = 1.0  # the time before a pause, which shows what the printer was doing
 _PRINTING_BLOCKS = 10  # in that time
@@ -48,7 +51,6 @@ _HARM_SECONDS = 0.5  # or by then, if the link is congested
 _CLOCK_SETTLES = 3.0  # after the host's clock was set, lead times are off until new readings come
 _SAME_STALL = 0.1  # each node shows the same stall, a little apart
 _WHOLLY_QUIET = 0.9  # share of a pause with no frame at all
-_FREE_LOAD = 0.7  # below this, a frame waits for the wire a millisecond or so
 _WIRE_NODE_SPEAKS = 0.35  # a node with a heater reports its temperature every 0.3
 _RESUMES_WITHIN = 8.0  # a host that is silent for longer has lost its nodes anyway
 _SHORTEST_SPAN = 1e-3
@@ -94,7 +96,7 @@ class Lateness(Detector):
         for stop in measured.stops:
             if stop.just_now and fact_of(stop.suspected or stop.reason) in _MAY_BE_LATENESS:
                 self._context.later(stop.at, partial(self._judge_shutdown, stop.key, stop.at), _AFTER_LATE_COMMANDS)
-        for row in np.flatnonzero(lead < _CLOCK_DOUBT).tolist():
+        for row in np.flatnonzero(lead < CLOCK_DOUBT).tolist():
             key, now = batch.place(row)
             late = self._late.get(key)
             if late and abs(now.time - late.first.time) < _ONE_INCIDENT_SECONDS:
@@ -107,7 +109,7 @@ class Lateness(Detector):
                 times = batch.packets.time[rows]
                 last = self._last_block.get(key, Moment(0, math.nan))
                 gaps = times - np.concatenate(([last.time], times[:-1]))
-                for index in np.flatnonzero(gaps > _TELLING_PAUSE).tolist():
+                for index in np.flatnonzero(gaps > TELLING_PAUSE).tolist():
                     self._after_gap(batch, key, batch.moment(rows[index - 1]) if index else last, rows[index])
                 self._last_block[key] = batch.moment(rows[-1])
 
@@ -118,7 +120,7 @@ class Lateness(Detector):
         blind = bool(batch.undecoded[row])
         if blind and len(batch.packets.raw[row]) > _IDLE_BLOCK_BYTES:
             self._context.later(end, partial(self._judge_blindly, key, start, end), seconds=_ONE_INCIDENT_SECONDS)
-        if end.time - start.time > _MISSED_HEARTBEAT:
+        if end.time - start.time > MISSED_HEARTBEAT:
             self._context.later(end, partial(self._judge_pause, key, start, end, blind))
 
     def _judge_blindly(self, key: NodeKey, start: Moment, end: Moment) -> None:
@@ -133,7 +135,7 @@ class Lateness(Detector):
         )
         known = self._context.silent_stops[key].touch_times(end.time, end.time + _FLOOD_SECONDS)
         pause = self._pause(key.bus, end.time - _AT_ONCE, end.time) if flooded or known else None
-        if pause and pause.seconds > _TELLING_PAUSE and self._look_at_link(key, pause.start.time, end, pause):
+        if pause and pause.seconds > TELLING_PAUSE and self._look_at_link(key, pause.start.time, end, pause):
             self._stalled(key, pause, end, Severity.WARNING)
             if not known:
                 self._record(seems_stopped(self._who(key), end))
@@ -143,7 +145,7 @@ class Lateness(Detector):
         arrival = late.first.time
         harmed = context.missed_timers[key].touch_times(arrival, arrival + _HARM_SECONDS)
         if not harmed and (
-            late.lead > -2 * _CLOCK_DOUBT
+            late.lead > -2 * CLOCK_DOUBT
             or context.meters.continuity.joins.touch_times(arrival - _CLOCK_SETTLES, arrival)
         ):
             return
@@ -160,7 +162,7 @@ class Lateness(Detector):
             return
         severity = Severity.ERROR if harmed else Severity.WARNING
         self._record(replace(observed, rated=severity))
-        since = max(arrival + late.lead - _USUAL_LEAD, arrival - HAS_GIVEN_UP_AFTER)
+        since = max(arrival + late.lead - USUAL_LEAD, arrival - HAS_GIVEN_UP_AFTER)
         pause = self._pause(key.bus, since, arrival)
         if self._look_at_link(key, since, late.first, pause):
             self._stalled(key, pause, late.first, severity)
@@ -171,11 +173,11 @@ class Lateness(Detector):
         if math.isnan(shutdown.time) or (late and abs(shutdown.time - late.first.time) < _ONE_INCIDENT_SECONDS):
             return
         pause = self._pause(key.bus, shutdown.time - _AT_ONCE, shutdown.time)
-        if not pause or pause.seconds <= _TELLING_PAUSE:
+        if not pause or pause.seconds <= TELLING_PAUSE:
             self._look_at_link(key, shutdown.time - _RECENT, shutdown, None)
         elif self._look_at_link(key, pause.start.time, shutdown, pause):
             before = self._context.history.packets(key, pause.start.time - _RECENT, pause.start.time)
-            if np.count_nonzero(~before.from_node) > _IDLE_BLOCKS or pause.seconds > _MISSED_HEARTBEAT:
+            if np.count_nonzero(~before.from_node) > _IDLE_BLOCKS or pause.seconds > MISSED_HEARTBEAT:
                 self._stalled(key, pause, shutdown, Severity.ERROR)
 
     def _judge_pause(self, key: NodeKey, start: Moment, end: Moment, blind: bool) -> None:
@@ -220,6 +222,10 @@ class Lateness(Detector):
         watched = context.timeline.now.time > paused.end.time + _WHOLE_HEARTBEAT
         if watched and not context.history.wire(key.bus, max(since, paused.end.time - _RECENT), until).from_host():
             self._amend(paused, replace(paused, fact=facts.HOST_GONE))
+        elif len(sent := context.history.wire(key.bus, since, until).from_host()) and sent.time[0] > paused.end.time:
+            # A board stopped in the middle of it, and the pause went on.
+            end = Moment(int(sent.line[0]), float(sent.time[0]))
+            self._amend(paused, replace(paused, what=f"for {duration(end.time - paused.start.time)}", until=end))
 
     def _pause(self, bus: int, since: float, until: float) -> _Pause | None:
         """The host's longest pause that ends in this time, or lasts to its end."""
@@ -227,7 +233,7 @@ class Lateness(Detector):
         host = crossed.from_host()
         ends = np.append(host.time[1:], until)[: len(host)]
         gaps = np.where(ends >= since, ends - host.time, 0)
-        if not len(gaps) or gaps.max() < _USUAL_LEAD:
+        if not len(gaps) or gaps.max() < USUAL_LEAD:
             return None
         index = int(gaps.argmax())
         start = Moment(int(host.line[index]), float(host.time[index]))
@@ -281,21 +287,24 @@ class Lateness(Detector):
         waited = _seconds_waited(acks, since)
         capacity = span * context.meters.load.bitrate(key.bus).bits_per_second
         load = float(context.history.wire(key.bus, since, until.time).bits.sum()) / capacity
-        if resends or waited >= span / 2 or load >= _FREE_LOAD:
+        if resends or waited >= span / 2 or load >= FULL_LOAD:
             detail = f"Klipper waited {duration(waited)} for answers, and the CAN bus was {load:.0%} busy."
             if resends:
                 detail = f"Klipper had to send messages again {plural(resends, 'time')}."
             # One resend is common on a sound bus.
-            self._record(
-                replace(held, detail=detail, suspected=resends < 2 and waited < span / 2 and load < _FREE_LOAD)
-            )
+            self._record(replace(held, detail=detail, suspected=resends < 2 and waited < span / 2 and load < FULL_LOAD))
             return False
         holes = context.holes[key.bus].touch_lines(int(packets.line.min(initial=until.line)), until.line)
         if since >= 0 and not holes and not (pause and pause.is_quiet) and (pause or len(acks)):
             watched = since, until.time + _SHUTDOWN_REPORTED
-            context.ledger.watches.append(Watched(facts.LINK_HELD, key, NO_WAIT, *watched))
+            context.ledger.watches.append(Watched(facts.LINK_HELD, key, no_wait(span), *watched))
             context.ledger.watches.append(
-                Watched(facts.BUS_FULL, key, f"It was only {max(load, 0.01):.0%} busy.", *watched)
+                Watched(
+                    facts.BUS_FULL,
+                    key,
+                    f"It was only {max(load, 0.01):.0%} busy in the {duration(span)} before.",
+                    *watched,
+                )
             )
         return True
 

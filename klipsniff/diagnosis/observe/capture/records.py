@@ -14,8 +14,6 @@ from klipsniff.protocol.packets import NO_UUID, NodeKey, uuid_text
 from klipsniff.sources.frames import Extent, complaints, id_text
 
 _LISTED_FOREIGN_IDS = 100
-_LAST_SECONDS = 0.6  # while printing, klippy sends steps at least twice in this time
-_IDLE_FRAMES = 6  # that an idle node gets in it, at most
 
 
 def capture_records(context: Context) -> Records:
@@ -64,24 +62,7 @@ def all_clear(context: Context, records: Records) -> tuple[str, str, str]:
         title = "No fault found in an incomplete capture"
     if any(group.latest.fact is facts.QUERY_ALL_IN_USE for group in context.ledger.groups()):
         words.append("A query for uuids found nothing, because the boards already have their ids. That is normal.")
-    if _ends_mid_print(context):
-        words.append("It ends during a print. If you did not stop it, the CAN interface or the host went down.")
     return title, sentences(*words, doubts), RARE_FAULT
-
-
-def _ends_mid_print(context: Context) -> bool:
-    meters = context.meters
-    end = context.meters.timeline.now.time
-    sent = sum(len(meters.history.wire(bus, end - _LAST_SECONDS, end).from_host()) for bus in meters.load.buses)
-    stepped = any(
-        node.to_node.messages["queue_step"] or node.undecoded_blocks for node in meters.traffic.nodes.values()
-    )
-    return (
-        meters.origin.format != "live"
-        and meters.origin.extent is Extent.WHOLE
-        and stepped
-        and sent > _IDLE_FRAMES * len(meters.traffic.nodes)
-    )
 
 
 def doubts_about(context: Context, records: Records) -> str:

@@ -89,7 +89,7 @@ class Samples(Detector):
                 if is_damaged or not load >= HIGH_LOAD:
                     return _Room()
                 words = f"Just then the CAN bus was {min(load, 1):.0%} busy, so the board could not send them."
-                return _Room(words, (facts.BUS_FULL,))
+                return _Room(words, (facts.NO_ROOM_FOR_SAMPLES,))
         self._context.ledger.watches.append(Watched(facts.SENSOR_TOO_FAST, key, words, moment.time, moment.time))
         return _Room("The bit rate is high enough for this sensor.")
 

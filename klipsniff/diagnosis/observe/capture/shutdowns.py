@@ -25,7 +25,7 @@ from klipsniff.protocol.packets import Moment, NodeKey
 from klipsniff.protocol.shutdown_reasons import OUT_OF_RANGE
 
 _ROUTINE = ("get_clock", "get_canbus_status")
-_OVER_A_COMMAND = (facts.BAD_COMMAND, facts.BOARD_ERROR, facts.I2C_ERROR, facts.BOARD_SETUP_ERROR)
+_OVER_A_COMMAND = (facts.BAD_COMMAND, facts.BOARD_ERROR)
 _LAST_COMMANDS = 3
 _COMMANDS_SEARCHED = 30
 _IS_SHUTDOWN_BLOCK = 9

@@ -34,7 +34,10 @@ def missing_interface(checked: CheckInputs, name: str) -> Check:
         summary = f"{missing} A board on USB waits in its bootloader."
         return check(summary, (fix,), fact=facts.BRIDGE_NOT_RUNNING, suspected=True)
     if len(host.on_usb(UsbKind.SERIAL_BOARD)) > checked.boards_on_usb():
-        summary = f"{missing} A board on USB runs Klipper for USB (1d50:614e), and printer.cfg does not use it so."
+        unused = (
+            ", and printer.cfg does not use it so" if checked.printer.config.sections else ", so it is not a bridge"
+        )
+        summary = f"{missing} A board on USB runs Klipper for USB (1d50:614e){unused}."
         steps = (
             'If that board is the bridge, build Klipper for it with "USB to CAN bus bridge". Then flash it.',
             "If you use a separate CAN adapter, check its USB cable. Linux does not see it.",

@@ -1,15 +1,19 @@
 """What a check is given, and what it gives."""
 
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from enum import StrEnum, auto
 
 from klipsniff.diagnosis.knowledge.facts import Fact
+from klipsniff.diagnosis.knowledge.findings import Severity
+from klipsniff.diagnosis.observe.observations import Observation
 from klipsniff.diagnosis.results.records import NodeRecord, Record, Records
+from klipsniff.measurements.subjects import Subject
 from klipsniff.printer.host.state import HostState
 from klipsniff.printer.log.runs import Mcu
 from klipsniff.printer.options import PORT_OFF_USB
 from klipsniff.printer.printer import Printer
+from klipsniff.protocol.packets import Moment
 
 
 class CheckStatus(StrEnum):
@@ -34,6 +38,13 @@ class Check:
     what: str = ""  # completes that fact's title
     looked_for: tuple[Fact, ...] = ()  # and would have seen
     bus: str | None = None
+
+    def observation(self, who: Subject, start: Moment) -> Observation:
+        assert self.fact
+        seen = Observation(self.fact, who, start, self.what, self.summary, also=self.also, suspected=self.suspected)
+        return replace(
+            seen, fix=self.steps, rated=Severity.ERROR if self.status is CheckStatus.ERROR else Severity.WARNING
+        )
 
     def record(self) -> Record:
         advice = " ".join(self.steps)

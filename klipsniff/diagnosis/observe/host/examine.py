@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from klipsniff.diagnosis.knowledge.facts import Source
-from klipsniff.diagnosis.knowledge.findings import Severity
 from klipsniff.diagnosis.observe.host.adapter import usb_check
 from klipsniff.diagnosis.observe.host.base import Check, CheckInputs, CheckStatus
 from klipsniff.diagnosis.observe.host.interface import interface_checks
@@ -33,9 +32,7 @@ def observed(checks: list[Check]) -> list[Observation | Watched]:
     for check in checks:
         found += [Watched(fact, None, check.summary, source=Source.HOST) for fact in check.looked_for]
         if check.fact:
-            severity = Severity.ERROR if check.status is CheckStatus.ERROR else Severity.WARNING
-            seen = Observation(check.fact, boards.bus(check.bus), TIMELESS, check.what, check.summary, also=check.also)
-            found.append(replace(seen, fix=check.steps, rated=severity, suspected=check.suspected, source=Source.HOST))
+            found.append(replace(check.observation(boards.bus(check.bus), TIMELESS), source=Source.HOST))
     return found
 
 

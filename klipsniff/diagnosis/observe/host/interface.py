@@ -27,10 +27,10 @@ def interface_checks(checked: CheckInputs) -> Iterator[Check]:
         yield Check("interface", CheckStatus.UNKNOWN, "There is no CAN interface, and the config names none.")
     for name, setup in checked.host.setups.items():
         if interface := checked.host.interface(name):
-            state = _state if interface.up else _not_up
+            state = state_check if interface.up else _not_up
             yield name_taken(checked, interface) or state(checked, interface, setup)
             yield _bit_rate(checked, interface, setup)
-            yield _queue(checked, interface, setup)
+            yield queue_check(checked, interface, setup)
             yield from adapter_checks(checked, interface)
         else:
             yield _not_listed(name) if "state" in checked.host.lacking else missing_interface(checked, name)
@@ -59,7 +59,7 @@ def _not_up(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> 
     return check(CheckStatus.ERROR, f"{name} is not up. {why}", fix)
 
 
-def _state(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
+def state_check(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
     """Of one that is up: the worst that is wrong with it."""
     name = interface.name
     state = interface.state
@@ -146,7 +146,7 @@ def _bit_rate(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -
     return check(CheckStatus.OK, f"{runs} No known build differs.")
 
 
-def _queue(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
+def queue_check(checked: CheckInputs, interface: Interface, setup: NetworkSetup) -> Check:
     name = interface.name
     length = interface.queue
     longest = 2 * max(_QUEUE, _SLOTS_FOR_A_NODE * len(checked.printer.config.uuids()))

@@ -72,6 +72,14 @@ def _failure(context: RunContext, mcu: Mcu, kind: Event, tries: list[Event]) -> 
             fact = facts.INTERFACE_GONE
             detail = f"It was there at the first try to connect, and then its adapter left. {detail}"
         yield replace(failure, fact=fact, who=context.boards.bus(mcu.interface or "can0"), detail=detail)
+    elif context.is_bridge(mcu):
+        detail = f"{mcu.interface} exists, so the bridge has power and runs its firmware."
+        if _QUEUE_FULL.search(last_try.text):
+            detail += " The transmit queue filled up, as it does when no other board acknowledges the frames."
+        yield replace(failure, fact=facts.BRIDGE_ABSENT, detail=detail)
+    elif waiting := [each for each in run.all(LineKind.UUID_FOUND) if each.text.endswith(("Katapult", "CanBoot"))]:
+        detail = f"The search found {waiting[-1].text}. That is a bootloader."
+        yield replace(failure, detail=detail, also=(facts.IN_BOOTLOADER,), suspected=True)
     elif _QUEUE_FULL.search(last_try.text):
         yield replace(failure, detail=f"The transmit queue filled up. {NOBODY_ACKNOWLEDGED}")
         yield context.watched(facts.WRONG_UUID, mcu.name, "A board acknowledges frames for any uuid.")

@@ -1,7 +1,8 @@
 """One run of a log, with the means to name its MCUs and its moments."""
 
+import bisect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,12 +65,20 @@ class RunContext:
     after: Run | None
     last_answers: Mapping[Address | None, int]  # the line of the last run in which a board answered there
     unanswered: frozenset[str]  # the MCUs that klippy has called in vain since they last answered
-    connected_later: bool
+    bridges: Collection[Address | None]  # that any run shows to be one
+    next_connect: float  # the line of the next run in which klippy reached all its boards; infinite if there is none
     printed_after: int  # the printer has printed since each line before this one
     in_capture: Callable[[float], Moment] | None = None  # where one of its times falls in a capture
 
     def who(self, name: str) -> Subject:
         return self.boards.mcu(self.run.mcu(name))
+
+    def is_bridge(self, mcu: Mcu) -> bool:
+        return mcu.is_bridge or (not mcu.version and mcu.address in self.bridges)
+
+    @property
+    def connected_later(self) -> bool:
+        return self.next_connect < math.inf
 
     @property
     def host(self) -> Subject:
@@ -166,10 +175,12 @@ def contexts(log: KlippyLog, boards: Boards) -> Iterator[RunContext]:
         mcu.address: run.line for run in log.runs for mcu in run.mcus.values() if mcu.version and mcu.address
     }
     unanswered: frozenset[str] = frozenset()
-    last_connected = max((run.line for run in log.runs if run.connected), default=0)
+    bridges = {mcu.address for run in log.runs for mcu in run.mcus.values() if mcu.is_bridge and mcu.address}
+    connects = [*(run.line for run in log.runs if run.connected), math.inf]
     printed_after = _printed_after(log)
     for before, run, after in zip(neighbours, log.runs, neighbours[2:], strict=False):
-        yield RunContext(run, boards, before, after, last_answers, unanswered, run.line < last_connected, printed_after)
+        next_connect = connects[bisect.bisect_right(connects, run.line)]
+        yield RunContext(run, boards, before, after, last_answers, unanswered, bridges, next_connect, printed_after)
         unanswered |= {each.mcu or "mcu" for each in run.all(LineKind.NO_ANSWER, LineKind.NO_PORT)}
         unanswered -= {mcu.name for mcu in run.mcus.values() if mcu.version}
 

@@ -2,7 +2,6 @@
 
 from pathlib import PurePosixPath
 
-from klipsniff.diagnosis.knowledge.advice import CHECK_SDCARD_PATH, REPAIR_MACRO
 from klipsniff.diagnosis.words import listed
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
@@ -25,11 +24,9 @@ def origin_of(run: Run, traceback: Traceback) -> str:
 
 
 def fix_for(run: Run, traceback: Traceback) -> tuple[str, ...]:
-    if "Unable to get file list" in traceback.words:
-        return (CHECK_SDCARD_PATH,)
-    if plug_ins := _plug_ins(run, traceback):
-        return (f"Update the plug-in {plug_ins[-1]}, and check its section in printer.cfg.",)
-    return (REPAIR_MACRO,) if "gcode_macro" in traceback.words else ()
+    return tuple(
+        f"Update the plug-in {name}, and check its section in printer.cfg." for name in _plug_ins(run, traceback)[-1:]
+    )
 
 
 def _modules(traceback: Traceback) -> list[PurePosixPath]:

@@ -12,9 +12,10 @@ from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.observe.log.context import Observed, RunContext
 from klipsniff.diagnosis.observe.log.host_pauses import paused
 from klipsniff.diagnosis.observe.observations import Observation
-from klipsniff.diagnosis.words import NO_WAIT, bit_rate, command_words, duration, plural
+from klipsniff.diagnosis.words import bit_rate, command_words, duration, no_wait, plural
 from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.log_series import pauses, per_second
+from klipsniff.printer.klippy import CLOCK_DOUBT, FULL_LOAD, MISSED_HEARTBEAT, TELLING_PAUSE, USUAL_LEAD
 from klipsniff.printer.log.dumps import Dump, DumpedBlock
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Mcu
@@ -23,14 +24,10 @@ from klipsniff.printer.log.runs import Event, Mcu
 _BEFORE = 3.0  # klippy keeps two seconds of commands ahead at most, and Stats come once a second
 _ONE_RESEND = 200  # bytes: a full window. A host that wakes up may resend it before it reads the acks
 _BACKED_OFF = 0.1  # the time-out doubles from 25 ms at each resend in a row
-_TELLING_PAUSE, _MISSED_HEARTBEAT = 0.45, 1.3  # steps go out four times a second, and get_clock once
 _BUSY_BLOCKS = 8  # in the second before a pause
 _AT_ONCE = 0.25  # from a late command to the report of the shutdown
-_CLOCK_DOUBT = 0.003
 _CLOCK_SETTLES = 5.0
-_USUAL_LEAD = 0.1
 _FLOWING = 0.15
-_FULL = 0.7
 _BACKLOG_BYTES = 500
 _RUSH = 0.25  # the time over which the load before a shutdown is taken
 _QUEUEING_ROUND_TRIP = 0.008
@@ -55,7 +52,7 @@ def fatal_command(context: RunContext, stop: Event, mcu: str, stopped: float) ->
     if not (dump := context.run.dump(mcu)) or _clock_was_reset(context, stopped):
         return ""
     commands = list(_timed_commands(dump, _sent(dump, stopped), stopped))
-    if late := [each for each in commands if each.lead < -_CLOCK_DOUBT]:
+    if late := [each for each in commands if each.lead < -CLOCK_DOUBT]:
         return f"Klipper sent {command_words(late[0].name)} {duration(-late[0].lead)} too late."
     held = _was_held_up(context, context.run.mcu(mcu), stop.time)
     if held and (overdue := [each for each in commands if _is_overdue(each, dump.blocks(), stopped)]):
@@ -75,14 +72,14 @@ def host_on_time(context: RunContext, stop: Event, mcu: str, stopped: float) -> 
     if not dump or _clock_was_reset(context, stopped):
         return
     sent = _sent(dump, stopped)
-    late = [each for each in _timed_commands(dump, sent, stopped) if each.lead < -_CLOCK_DOUBT]
-    since = late[0].sent + late[0].lead - _USUAL_LEAD if late else math.inf
+    late = [each for each in _timed_commands(dump, sent, stopped) if each.lead < -CLOCK_DOUBT]
+    since = late[0].sent + late[0].lead - USUAL_LEAD if late else math.inf
     # Steps wait in a queue of their own, which a paused klippy would go on sending from.
     times = [each.time for each in sent if each.time > since - _FLOWING and "queue_step" not in each.text]
     if not times or times[0] > since or np.diff([*times, stopped]).max() > _FLOWING:
         return
     if not pauses(stats)[np.abs(stats.time - stop.time) < _BEFORE].any():
-        yield context.watched(facts.HOST_PAUSED, None, "Klipper kept sending without a pause.", stopped)
+        yield context.watched(facts.HOST_PAUSED, None, "Klipper kept sending without a pause just before.", stopped)
 
 
 def pause_before(context: RunContext, stop: Event, mcu: str, stopped: float) -> Observation | None:
@@ -95,7 +92,7 @@ def pause_before(context: RunContext, stop: Event, mcu: str, stopped: float) -> 
         if after.time < stopped - _AT_ONCE:
             break
         busy = sum(before.time - 1 < each.time <= before.time for each in sent) >= _BUSY_BLOCKS
-        if (gap := after.time - before.time) > (_TELLING_PAUSE if busy else _MISSED_HEARTBEAT):
+        if (gap := after.time - before.time) > (TELLING_PAUSE if busy else MISSED_HEARTBEAT):
             return paused(context, after.line, after.time, gap)
     return None
 
@@ -110,11 +107,11 @@ def links_before(context: RunContext, stop: Event, stopped: float, after_pause: 
             detail = "" if mcu.off_bus else f"{resent} had to be sent again within {_BEFORE:.0f} s."
             yield Observation(fact, context.who(mcu.name), start, resent, detail, earlier=_BEFORE)
         elif mcu.off_bus and _was_clean(context, mcu, stop.time, after_pause):
-            yield context.watched(facts.SERIAL_HELD, mcu.name, NO_WAIT, stopped)
+            yield context.watched(facts.SERIAL_HELD, mcu.name, no_wait(_BEFORE), stopped)
     yield context.watched(facts.HOST_GONE, None, "Klipper wrote the stop into its log.", stopped)
     nodes = [mcu for mcu in run.mcus.values() if not mcu.off_bus]
     if nodes and all(_was_clean(context, node, stop.time, after_pause) for node in nodes):
-        yield context.watched(facts.LINK_HELD, None, NO_WAIT, stopped)
+        yield context.watched(facts.LINK_HELD, None, no_wait(_BEFORE), stopped)
     for interface in dict.fromkeys(mcu.interface for mcu in run.on_can()):
         yield from _load_before(context, stop, interface, stopped)
 
@@ -127,7 +124,7 @@ def _is_overdue(command: _Command, blocks: list[DumpedBlock], stopped: float) ->
     """It fell due while nothing was heard from the node."""
     due = command.sent + command.lead
     heard = any(each.from_mcu and command.sent < each.time < due for each in blocks)
-    return command.lead > _CLOCK_DOUBT and due < stopped and not heard
+    return command.lead > CLOCK_DOUBT and due < stopped and not heard
 
 
 def _timed_commands(dump: Dump, sent: list[DumpedBlock], stopped: float) -> Iterator[_Command]:
@@ -181,7 +178,7 @@ def _load_before(context: RunContext, stop: Event, interface: str | None, stoppe
     full = Observation(facts.BUS_FULL, context.boards.bus(interface), context.at(stop.line, stopped), earlier=_BEFORE)
     if backlog >= _BACKLOG_BYTES:
         size = sum(block.length for dump in dumps for block in dump.blocks() if stopped - _RUSH < block.time <= stopped)
-        if (load := size / _RUSH * bytes_to_load) > _FULL:
+        if (load := size / _RUSH * bytes_to_load) > FULL_LOAD:
             detail = f"{plural(backlog, 'byte')} were still waiting to be sent."
             yield replace(full, what=f"about {min(load, 1):.0%}", detail=detail, also=(facts.LINK_HELD,))
             return
@@ -200,4 +197,6 @@ def _load_before(context: RunContext, stop: Event, interface: str | None, stoppe
         and backlog < _BACKLOG_BYTES
         and len(run.on_can()) == len(run.on_can(interface))
     ):
-        yield context.watched(facts.BUS_FULL, None, f"It was about {load:.0%} busy.", stopped)
+        yield context.watched(
+            facts.BUS_FULL, None, f"It was about {load:.0%} busy in the {duration(_BEFORE)} before.", stopped
+        )

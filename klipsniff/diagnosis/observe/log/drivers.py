@@ -1,12 +1,11 @@
 """Stepper drivers that did not answer when klippy started."""
 
-import re
-
 from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.observe.log.context import Observed, RunContext
 from klipsniff.diagnosis.observe.observations import Observation
 from klipsniff.diagnosis.words import listed
-from klipsniff.printer.log.grammar import NO_DRIVER_REPLY, LineKind
+from klipsniff.printer.catalogue import is_named
+from klipsniff.printer.log.grammar import LineKind
 
 
 def absent_drivers(context: RunContext) -> Observed:
@@ -17,7 +16,7 @@ def absent_drivers(context: RunContext) -> Observed:
     steppers = list(dict.fromkeys(each.mcu for each in events))
     start = context.at(events[0].line, events[0].time)
     drivers = f"the {'drivers' if len(steppers) > 1 else 'driver'} of {listed(steppers)}"
-    has_failed_since = any(re.search(NO_DRIVER_REPLY, each.text) for each in context.run.events)
+    has_failed_since = any(is_named(each.text, "driver_silent") for each in context.run.events)
     if not context.connected_later and not has_failed_since:
         yield Observation(facts.DRIVER_ABSENT, context.host, start, drivers)
     if len(steppers) > 1:

@@ -14,10 +14,9 @@ from klipsniff.diagnosis.observe.log.drivers import absent_drivers
 from klipsniff.diagnosis.observe.log.host_pauses import host_pauses
 from klipsniff.diagnosis.observe.log.losses import optional_boards
 from klipsniff.diagnosis.observe.log.refusals import refused_starts
-from klipsniff.diagnosis.observe.log.settings import settings_made
+from klipsniff.diagnosis.observe.log.settings import clock_speeds, settings_made
 from klipsniff.diagnosis.observe.log.situations import situation_of
 from klipsniff.diagnosis.observe.log.stops import stops
-from klipsniff.diagnosis.observe.log.tools import tool_output
 from klipsniff.diagnosis.observe.observations import TIMELESS, Ends, Observation, Watched
 from klipsniff.diagnosis.words import NO_CAN
 
@@ -35,9 +34,17 @@ def _links(context: RunContext) -> Observed:
         yield context.watched(facts.LINK_HELD, None, NO_CAN)
 
 
+def _tool_output(context: RunContext) -> Observed:
+    if context.run.is_excerpt:  # a whole log is spared loading the checks of the host
+        from klipsniff.diagnosis.observe.log.tools import tool_output
+
+        yield from tool_output(context)
+
+
 DETECTORS: list[Callable[[RunContext], Observed]] = [
     _links,
     settings_made,
+    clock_speeds,
     rising_counters,
     host_pauses,
     failed_connects,
@@ -45,7 +52,7 @@ DETECTORS: list[Callable[[RunContext], Observed]] = [
     absent_drivers,
     command_errors,
     optional_boards,
-    tool_output,
+    _tool_output,
     stops,
 ]
 
@@ -54,14 +61,24 @@ def examine(context: RunContext) -> tuple[list[Observation], list[Watched]]:
     found = [each for detector in DETECTORS for each in detector(context)]
     observations = []
     for each in _with_pauses_rated([each for each in found if isinstance(each, Observation)]):
-        situation = situation_of(context, each) if each.ends and each.situation is None else each.situation
-        overcome = each.ends in (Ends.START, Ends.CONNECT) and context.connected_later
-        observations.append(replace(each, source=Source.LOG, situation=situation, overcome=overcome))
+        observations.append(replace(_with_what_followed(context, each) if each.ends else each, source=Source.LOG))
     if context.run.is_excerpt and not any(each.ends for each in observations):
         observations.append(Observation(facts.EXCERPT, context.host, TIMELESS, suspected=True, source=Source.LOG))
     else:
         found.append(context.watched(facts.EXCERPT, None, ""))
     return sorted(observations, key=lambda each: each.start.line), [each for each in found if isinstance(each, Watched)]
+
+
+def _with_what_followed(context: RunContext, failure: Observation) -> Observation:
+    printed_since = getattr(failure.start, "log_line", 0) < context.printed_after
+    return replace(
+        failure,
+        situation=failure.situation or situation_of(context, failure),
+        restarted=context.after is not None,
+        overcome=printed_since if failure.ends in (Ends.HOMING, Ends.COMMAND) else context.connected_later,
+        down_until=context.next_connect,
+        times=context.run.times,
+    )
 
 
 def _with_pauses_rated(observations: list[Observation]) -> list[Observation]:

@@ -60,10 +60,16 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
         details = ["It did not answer for 5 seconds."]
         if lost[1:]:
             details.append(f"{_names(context, lost[1:])} stopped at the same time.")
-        if any(each.kind is LineKind.DISCARDING or is_queue_full(each.text) for each in events):
+        if cannot_send := any(each.kind is LineKind.DISCARDING or is_queue_full(each.text) for each in events):
             details.append("The host could no longer send on the CAN wires.")
-        yield replace(symptom, detail=" ".join(details))
-        yield from _the_others(context, stop, lost, recent)
+        if alive := [mcu for mcu in run.on_can() if mcu not in lost and _kept_answering(context, mcu, stop.time)]:
+            details.append(f"Other CAN boards kept answering: {_names(context, alive)}.")
+        gone = _interface_gone(context, stop, lost[0], [each for each in events if each.line > alive_until], last_line)
+        if cannot_send and not gone:
+            yield context.watched(facts.INTERFACE_GONE, None, "Its queue filled up, so it was still there.", stop.time)
+        is_the_bridge = context.is_bridge(lost[0]) and not gone and not alive
+        yield replace(symptom, fact=facts.BRIDGE_LOST if is_the_bridge else facts.SILENT, detail=" ".join(details))
+        yield from _the_others(context, stop, lost, gone)
 
 
 def _host_silence(context: RunContext, stop: Event, lost: list[Mcu]) -> Observed:
@@ -96,21 +102,33 @@ def optional_boards(context: RunContext) -> Observed:
         )
 
 
-def _the_others(context: RunContext, stop: Event, lost: list[Mcu], recent: list[Event]) -> Observed:
+def _interface_gone(
+    context: RunContext, stop: Event, mcu: Mcu, events: list[Event], last_line: int
+) -> Observation | None:
+    """An error after the lines of the loss counts only if a Stats line shows that it came at once."""
+    stats = context.run.stats
+    soon = max([last_line, *stats.line[stats.time < stop.time + _TOGETHER_SECONDS].tolist()])
+    for event in events:
+        if event.line <= soon and (found := _INTERFACE_GONE.search(event.text)):
+            start = context.at(event.line, min(max(event.time, stop.time - _SILENT_FOR), stop.time))
+            bus = context.boards.bus(mcu.interface or "can0")
+            detail = f'Linux said "{found[1]}".'
+            return Observation(
+                facts.INTERFACE_GONE, bus, start, "", detail, later=1.0, suspected=event.line > last_line
+            )
+    return None
+
+
+def _the_others(context: RunContext, stop: Event, lost: list[Mcu], gone: Observation | None) -> Observed:
     run = context.run
     interface = lost[0].interface
     alive = [mcu for mcu in run.mcus.values() if mcu not in lost and _kept_answering(context, mcu, stop.time)]
-    searched = ((each, _INTERFACE_GONE.search(each.text)) for each in recent)
-    gone = [(each, found[1]) for each, found in searched if found]
     if any(interface and mcu.interface == interface for mcu in alive):
         proof = "Other boards kept answering through it."
         yield context.watched(facts.ADAPTER_HUNG, None, proof, stop.time, _SILENT_FOR)
         yield context.watched(facts.INTERFACE_GONE, None, proof, stop.time, _SILENT_FOR)
     elif gone:
-        event, words = gone[0]
-        bus = context.boards.bus(interface or "can0")
-        start = context.at(event.line, max(event.time, stop.time - _SILENT_FOR))
-        yield Observation(facts.INTERFACE_GONE, bus, start, "", f'Linux said "{words}".', later=1.0)
+        yield gone
     on_usb = [mcu for mcu in run.mcus.values() if mcu.off_bus]
     if run.config.sections and all(mcu in alive for mcu in on_usb):
         proof = "The boards on USB kept answering." if on_usb else "No board is on USB."

@@ -6,14 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from klipsniff.columns import Array
-from klipsniff.diagnosis.knowledge.advice import WHOLE_LOG
 from klipsniff.diagnosis.observe.log.context import Boards
-from klipsniff.diagnosis.observe.observations import Observation
 from klipsniff.diagnosis.results.records import LOG_FORMAT, DirectionRecord, NodeRecord, Record, Records, rounded
-from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
 from klipsniff.measurements.bits import DEFAULT_BITRATE, WIRE_BITS_PER_BYTE
 from klipsniff.measurements.log_series import pauses, per_second
-from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import KlippyLog, Mcu, Run
 from klipsniff.printer.log.stats import BUS_STATES, HOST
 from klipsniff.protocol.packets import NodeKey, uuid_text
@@ -39,68 +35,6 @@ def log_records(log: KlippyLog, boards: Boards, bitrate: int | None) -> Records:
     return Records(capture, nodes, [bus_record(log, name, bitrate) for name in boards.buses])
 
 
-def _active_seconds(runs: Sequence[Run]) -> int:
-    return sum(len(run.stats) for run in runs)
-
-
-def all_clear(log: KlippyLog, unreadable_bytes: bool) -> tuple[str, str, str]:
-    """The title, the summary and the advice where nothing was found."""
-    if all(run.is_excerpt for run in log.runs):
-        return _of_an_excerpt(log.runs[-1])
-    if not any(run.connected for run in log.runs):
-        summary = "The log ends before Klipper has reached all its boards, and shows no error yet."
-        return "Klipper has not connected yet", summary, "Wait two minutes. Then give klipsniff the log again."
-    title = "No fault found"
-    summary = f"The log shows no failure in {plural(len(log.runs), 'start')} of Klipper."
-    if not (active := _active_seconds(log.runs)):
-        summary += " It has no Stats lines, so it cannot show errors of the connections."
-    elif unreadable_bytes:
-        title = "No failure found, but some bytes were unreadable"
-        summary += " If bytes_invalid rises again, that is a fault. Give klipsniff the log again after the next print."
-    elif log.runs[-1].on_can():
-        summary += f" It shows no errors on the CAN bus in {duration(active)} of use."
-    if errors := log.runs[-1].all(LineKind.COMMAND_ERROR):
-        summary += f' The last command that failed said "{errors[-1].text}" (line {errors[-1].line}).'
-    if log.runs[-1].ends_mid_print:
-        title = "No fault found, but the log ends during a print"
-        summary += " If you did not copy it during the print, Klipper or the host went down."
-    return (
-        title,
-        summary,
-        RARE_FAULT if log.runs[-1].may_use_can else "If the printer fails, give klipsniff the log again.",
-    )
-
-
-def _of_an_excerpt(run: Run) -> tuple[str, str, str]:
-    words = []
-    if uuids := [each.text for each in run.all(LineKind.UUID_FOUND)]:
-        words.append(
-            f"The search found {listed(uuids)}. A board that answers as Katapult still needs Klipper."
-            if any("Klipper" not in each for each in uuids)
-            else f"The search found {listed(uuids)}."
-        )
-    if run.first(LineKind.FLASH_DONE):
-        words.append("The flash worked.")
-    words += [f"{each.mcu} is up." for each in run.all(LineKind.INTERFACE)]
-    words.append("A few lines cannot show that the printer is sound.")
-    return "These lines show no error", " ".join(words), WHOLE_LOG.text
-
-
-def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) -> str:
-    """How the printer has done since the log's last failure."""
-    line = getattr(last_failure.start, "log_line", math.inf)
-    later = [run for run in log.runs if run.line > line and run.connected]
-    if not later:
-        return ""
-    since = "Since then" if failure is last_failure else "Since the last failure"
-    # klippy writes no Stats while the printer only waits.
-    worked = f" and was in use for about {duration(seconds)}" if (seconds := _active_seconds(later)) else ""
-    outlook = " So perhaps this is already fixed." if failure.overcome else ""
-    if later[-1] is not log.runs[-1]:
-        outlook = " At the end of the log, Klipper has not connected yet."
-    return f"{since} the printer has connected {plural(len(later), 'time')}{worked}. It did not stop again.{outlook}"
-
-
 def _joined(parts: Sequence[Array]) -> Array:
     values = np.concatenate([np.zeros(0, np.float64), *parts])
     known: Array = values[~np.isnan(values)]
@@ -116,7 +50,7 @@ def log_record(log: KlippyLog, runs: Sequence[Run]) -> Record:
     memory = _joined([run.stats.get(HOST, "memavail") for run in runs])
     return {
         "name": log.origin.name,
-        "runs": len(runs),
+        "runs": sum(run.times for run in runs),
         "first_date": dates[0].isoformat(timespec="seconds") if dates else None,
         "last_date": dates[-1].isoformat(timespec="seconds") if dates else None,
         "version": next((run.software.version for run in reversed(runs) if run.software.version), None),

@@ -7,42 +7,22 @@ from dataclasses import replace
 from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.knowledge.facts import Fact
 from klipsniff.diagnosis.observe.log.context import Observed, RunContext
-from klipsniff.diagnosis.observe.log.crashes import origin_of
-from klipsniff.diagnosis.observe.log.stops import words_of
+from klipsniff.diagnosis.observe.log.crashes import fix_for, origin_of
+from klipsniff.diagnosis.observe.log.settings import has_hosts_version
 from klipsniff.diagnosis.observe.observations import Ends, Observation
 from klipsniff.diagnosis.words import listed, sentences
-from klipsniff.printer.log.grammar import NO_DRIVER_REPLY, LineKind
+from klipsniff.printer.catalogue import KnownError, look_up
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.printer.log.tracebacks import Traceback
 
-# By what klippy's reason holds; the first that fits. Any other goes by the heading above it.
-_REASONS: dict[Fact, str] = {
-    facts.NO_PYTHON_CAN: r"No module named '?(?:can|pkg_resources|msgpack|aenum|wrapt)\b|module 'can' has no",
-    facts.BAD_UUID: r"Invalid CAN uuid|Duplicate canbus_uuid|Unknown canbus_uuid",
-    facts.STILL_STOPPED: r"as it is shutdown",
-    facts.NOT_RESET: r"Failed automated reset|CRC does not match|' restart failed|oids already allocated",
-    facts.BOARD_REFUSED_CONFIG: r"error during config|Unable to configure MCU|Too few moves|Too high clock speed",
-    facts.DRIVER_UNREADABLE: NO_DRIVER_REPLY,
-    facts.LOST_AT_START: r"Unable to (?:obtain|extract)|Timeout on wait|connection closed|during identify",
-    facts.FIRMWARE_MISMATCH: r"Command format mismatch|': Unknown (?:command|response)|Firmware constant",
-    facts.START_CRASH: r"^Internal error during connect",
+# By the error's name in the catalogue.
+_FACTS = {
+    "driver_silent": facts.DRIVER_UNREADABLE,
+    "no_reply": facts.LOST_AT_START,
+    "firmware_mismatch": facts.FIRMWARE_MISMATCH,
 }
-_FOLLOW_A_STOP = (facts.LOST_AT_START, facts.BOARD_REFUSED_CONFIG)  # a stopped board fails the rest of the start
-_HEADINGS = {"Protocol error": facts.FIRMWARE_MISMATCH, "Unhandled exception": facts.START_CRASH}
-# By what klippy's reason holds; the first that fits.
-_CONFIG_FIXES = {
-    r"Unable to open config file|Include file": "Put that file there, or correct its name in the [include] line.",
-    r"'stepper_\w+' is not a valid": "Check that name, and `kinematics` in [printer]. It decides which steppers exist.",
-    r"not a valid config section": "Check how that section is spelled. If a plug-in adds it, install that plug-in.",
-    r"Unknown pin chip name": "A pin begins with that name, but no [mcu] or probe has it. Correct the pin.",
-    r"used multiple times": "Search the config for that pin. Only one section may use it.",
-    r"is not valid in section": "Check how that option is spelled, and that it is in the right section. Or delete it.",
-    r"Option 'serial' in section 'mcu": "Give that board a `serial:` for USB, or a `canbus_uuid:` for the CAN bus.",
-    r"template '[^']*'$|contains parsing errors": "The next line of klippy.log shows the wrong line. Repair that.",
-    r"must be specified": "Add that option to that section.",
-}
-_BOARD = re.compile(r"(?:MCU|mcu) '([^']+)'")
-_MISSING_MODULE = re.compile(r"No module named '?(\w+)")
+_OF_THE_CONFIG = ("configparser.", "ConfigParser.", "pins.")  # kinds of exception
 _NOT_A_REFUSAL = re.compile(r"Unable to connect|GreenletExit")
 
 
@@ -58,38 +38,42 @@ def refused_starts(context: RunContext) -> Observed:
     reason = traceback.exception if traceback else (shown or event).text
     if _NOT_A_REFUSAL.search(reason):
         return
-    fact = next((fact for fact, pattern in _REASONS.items() if re.search(pattern, reason)), None)
-    own_error = bool(traceback and traceback.exception == traceback.words)
-    fact = fact or _by_heading(event, own_error)
-    named = _BOARD.search(reason)
-    board = named[1] if named else next(iter(run.outdated), None)
+    fact, known = _kind_of(event, reason, traceback)
+    named = look_up(reason)
+    board = (named and named.values.get("board")) or next(iter(run.outdated), None)
     who = context.who(board) if board else context.host
-    refusal = Observation(fact, who, context.at(event.line, event.time), reason, ends=Ends.START, error=reason)
+    start = context.at(event.line, event.time)
+    refusal = Observation(fact, who, start, reason, ends=Ends.START, error=reason, known=known)
     stop = run.first(LineKind.STOP)
-    if stop and stop.line < event.line and fact in _FOLLOW_A_STOP:
+    # A stopped board fails the rest of the start.
+    if stop and stop.line < event.line and (fact is facts.LOST_AT_START or "error during config" in reason):
         refusal = replace(refusal, leftover=True)
     yield _with_particulars(context, refusal, traceback)
 
 
+def _kind_of(heading: Event, reason: str, traceback: Traceback | None) -> tuple[Fact, KnownError | None]:
+    """By klippy's reason if that is known, or else by the heading above it."""
+    known = look_up(reason)
+    if known and (known.name in _FACTS or known.entry.means):
+        return _FACTS.get(known.name, facts.REFUSED), known
+    if "Protocol error" in heading.text:
+        return facts.FIRMWARE_MISMATCH, None
+    if heading.text == "Config error" or (traceback and traceback.kind.startswith(_OF_THE_CONFIG)):
+        return facts.REFUSED, look_up("Config error")
+    is_for_people = traceback and traceback.exception == traceback.words
+    is_a_crash = heading.text.startswith(("Unhandled", "Internal error")) and not is_for_people
+    return facts.START_CRASH if is_a_crash else facts.REFUSED, None
+
+
 def _with_particulars(context: RunContext, refusal: Observation, traceback: Traceback | None) -> Observation:
     """What the log adds for each kind of refusal."""
-    fact = refusal.fact
-    reason = refusal.what
-    if fact is facts.START_CRASH and traceback:
-        refusal = replace(refusal, detail=origin_of(context.run, traceback))
-        if missing := _MISSING_MODULE.search(reason):
-            fix = f"The Python package {missing[1]} is missing. Find the plug-in that needs it. Run its installer."
-            return replace(refusal, fix=(fix,))
-    if fact is facts.FIRMWARE_MISMATCH:
+    name = refusal.known and refusal.known.name
+    if traceback and (refusal.fact is facts.START_CRASH or name == "module_missing"):
+        return replace(refusal, detail=origin_of(context.run, traceback), fix=fix_for(context.run, traceback))
+    if refusal.fact is facts.FIRMWARE_MISMATCH:
         return _with_versions(context, refusal)
-    if fact is facts.CONFIG_ERROR:
-        fixes = [fix for words, fix in _CONFIG_FIXES.items() if re.search(words, reason)]
-        return replace(refusal, fix=tuple(fixes[:1]))
-    if fact is facts.BAD_UUID:
+    if name == "bad_uuid":
         return replace(refusal, detail=_repeated_uuids(context.run))
-    if fact is facts.STILL_STOPPED and context.before and (stop := context.before.first(LineKind.STOP)):
-        words = words_of(context.before, stop)
-        return replace(refusal, detail=f'The printer had stopped before with "{words}" (line {stop.line}).')
     return refusal
 
 
@@ -107,20 +91,14 @@ def socket_error(run: Run) -> Event | None:
     return None
 
 
-def _by_heading(event: Event, own_error: bool) -> Fact:
-    """A module that checks the config late raises klippy's own kind of error, and that is no crash."""
-    fact = next((fact for words, fact in _HEADINGS.items() if words in event.text), facts.CONFIG_ERROR)
-    if event.text == "MCU error during connect":
-        return facts.BOARD_REFUSED_CONFIG
-    return facts.CONFIG_ERROR if fact is facts.START_CRASH and own_error else fact
-
-
 def _with_versions(context: RunContext, refusal: Observation) -> Observation:
     run = context.run
     names = list(dict.fromkeys(filter(None, [refusal.who.name, *run.outdated])))
     versions = [f"{context.who(name)} has {run.mcu(name).version}." for name in names[:3] if run.mcu(name).version]
     host = f"The host has {run.software.version}." if run.software.version else ""
-    fix = (f"Build and flash new firmware for {listed([context.who(name) for name in names])}.",) if names else ()
+    fix = tuple("The versions are the same. So update the plug-in that needs this command." for _ in names[:1])
+    if outdated := [context.who(name) for name in names if not has_hosts_version(run, name)]:
+        fix = (f"Build and flash new firmware for {listed(outdated)}.",)
     return replace(refusal, detail=sentences(host, *versions), fix=fix)
 
 

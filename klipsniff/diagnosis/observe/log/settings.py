@@ -1,13 +1,30 @@
-"""Settings that the config has already, so that no step advises them."""
+"""What the config and the firmware are already, so that no step advises it; and firmware with a wrong clock."""
 
 import re
 
 from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.observe.log.context import Observed, RunContext
+from klipsniff.diagnosis.observe.observations import TIMELESS, Observation
 from klipsniff.printer.config import short_name
+from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.runs import Run
 from klipsniff.printer.parts import number_in
 
 _DRIVER = re.compile(r"TMC '([^']*)'")
+_COMMIT = re.compile(r"v[\d.]+-\d+(?=-g)")
+
+
+def has_hosts_version(run: Run, name: str) -> bool | None:
+    """None for firmware that is not Klipper's own, such as a probe's."""
+    board, host = (_COMMIT.match(version or "") for version in (run.mcu(name).version, run.software.version))
+    return board[0] == host[0] if board and host else None
+
+
+def clock_speeds(context: RunContext) -> Observed:
+    for event in context.run.all(LineKind.CLOCK_SPEED):
+        stated, measured = re.findall(r"\d+", event.text)
+        what = f"{measured} MHz, and not at {stated} MHz"
+        yield Observation(facts.WRONG_CLOCK, context.who(event.mcu), context.at(event.line, event.time), what)
 
 
 def settings_made(context: RunContext) -> Observed:
@@ -15,6 +32,11 @@ def settings_made(context: RunContext) -> Observed:
     for name, section in config.mcus().items():
         if "canbus_uuid" in section or section.get("restart_method") == "command":
             yield context.watched(facts.RESET_BY_WIRE, name, "Klipper resets it by a command.")
+    for mcu in context.run.mcus.values():
+        if (same := has_hosts_version(context.run, mcu.name)) is True:
+            yield context.watched(facts.OTHER_VERSION, mcu.name, "It has the version of the host.")
+        elif same is False:
+            yield Observation(facts.OTHER_VERSION, context.who(mcu.name), TIMELESS, str(mcu.version))
     if context.stop and (stepper := _DRIVER.match(context.stop.text)):
         for name, section in config.sections.items():
             is_its_driver = name.startswith("tmc") and short_name(name) == stepper[1]

@@ -4,9 +4,10 @@ import re
 from dataclasses import replace
 
 from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.facts import Fact
 from klipsniff.diagnosis.observe.driver_flags import flags_in
 from klipsniff.diagnosis.observe.log import delays
-from klipsniff.diagnosis.observe.log.context import LOST, NEXT_STATS, Observed, RunContext
+from klipsniff.diagnosis.observe.log.context import NEXT_STATS, Observed, RunContext
 from klipsniff.diagnosis.observe.log.crashes import fix_for, origin_of, traceback_of
 from klipsniff.diagnosis.observe.log.heaters import course_of
 from klipsniff.diagnosis.observe.log.losses import loss
@@ -14,23 +15,21 @@ from klipsniff.diagnosis.observe.log.situations import sensor_out_of_range, situ
 from klipsniff.diagnosis.observe.observations import Ends, Observation
 from klipsniff.diagnosis.observe.stop_reasons import board_stop, fact_of
 from klipsniff.diagnosis.words import LogMoment, sentences
-from klipsniff.printer.log.grammar import NO_DRIVER_REPLY, LineKind
+from klipsniff.printer.catalogue import is_named, look_up
+from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.protocol.shutdown_reasons import ORDERED, OUT_OF_RANGE
 
-_LOST = re.compile(rf"{LOST} '(.*)'")
-_RESTARTED = re.compile(r"MCU '(.*)' spontaneous restart")
 _SHUTDOWN = re.compile(r"(Previous )?MCU '(.*?)' shutdown: ?(.*)")
-_SERVICE_STOPPED = "Force shutdown command"  # klipper-mcu.service says so whenever it is stopped, as at a reboot
 _RESTART_SECONDS = 10.0
-# By what klippy's own reason holds; the first that fits. Any other is a KLIPPER_ERROR.
-_REASONS = {
-    facts.EMERGENCY_STOP: r"^Shutdown due to",
-    facts.HEATER_ERROR: r"^Heater \S+ not heating",
-    facts.DRIVER_ERROR: r"^TMC '",
-    facts.DRIVER_UNREADABLE: NO_DRIVER_REPLY,
-    facts.SENSOR_LIMIT: r"^COMBINED SENSOR|temperature \S+ (?:outside range|above max|below min)",
-    facts.NO_RESPONSE: r"Unable to obtain|Timeout on wait|Communication timeout|Serial connection closed",
+# By the error's name in the catalogue. Any other is a KLIPPER_ERROR.
+_FACTS = {
+    "emergency_stop": facts.EMERGENCY_STOP,
+    "heater_error": facts.HEATER_ERROR,
+    "driver_error": facts.DRIVER_ERROR,
+    "driver_silent": facts.DRIVER_UNREADABLE,
+    "no_reply": facts.NO_RESPONSE,
+    "homing_timeout": facts.NO_RESPONSE,
 }
 
 
@@ -39,17 +38,18 @@ def stops(context: RunContext) -> Observed:
         return
     words = words_of(context.run, stop)
     start = context.at(stop.line, stop.time)
-    if match := _LOST.match(words):
-        yield from loss(context, stop, match[1])
-    elif match := _RESTARTED.match(words):
-        fact = facts.USB_BOARD_LOST if context.run.mcu(match[1]).off_bus else facts.REBOOTED
-        yield Observation(
-            fact, context.who(match[1]), start, "", "It said that it had restarted.", ends=Ends.SESSION, error=words
-        )
+    known = look_up(words)
+    if known and known.name == "lost":
+        yield from loss(context, stop, known.values["board"])
+    elif known and known.name == "restarted":
+        board = known.values["board"]
+        fact = facts.USB_BOARD_LOST if context.run.mcu(board).off_bus else facts.REBOOTED
+        detail = "It said that it had restarted."
+        yield Observation(fact, context.who(board), start, "", detail, ends=Ends.SESSION, error=words)
     elif match := _SHUTDOWN.match(words):
         # An MCU that is found shut down only repeats the failure before.
         repeated = match[1] and context.before and context.before.first(LineKind.STOP)
-        if not repeated and match[3] != _SERVICE_STOPPED:
+        if not repeated and not is_named(match[3], "service_stopped"):
             yield from _board_stop(context, stop, words, match[2], match[3], just_now=not match[1])
     elif words == "MCU shutdown":
         yield _unnamed_stop(context, stop, start, words)
@@ -72,16 +72,20 @@ def _klippy_stop(context: RunContext, stop: Event, words: str) -> Observed:
         return  # a restart ends whatever was still waiting
     if any(each.line < stop.line for each in run.all(LineKind.START_REFUSED, LineKind.GAVE_UP)):
         return  # the start had failed already, and this only follows from that
-    reason = f"{words} {traceback.exception}" if traceback else words
-    fact = next((fact for fact, pattern in _REASONS.items() if re.search(pattern, reason)), facts.KLIPPER_ERROR)
+    known = look_up(traceback.exception if traceback else words)
+    fact = _FACTS.get(known.name if known else "", facts.KLIPPER_ERROR)
+    who = context.who(known.values["board"]) if known and "board" in known.values else context.host
     start = context.at(stop.line, stop.time)
-    symptom = Observation(fact, context.host, start, words, later=NEXT_STATS, ends=Ends.SESSION, error=words)
+    symptom = Observation(fact, who, start, words, later=NEXT_STATS, ends=Ends.SESSION, error=words, known=known)
     if traceback:
         detail = sentences(f'The error was "{traceback.exception}" (line {traceback.line}).', origin_of(run, traceback))
-        symptom = replace(symptom, detail=detail, also=(facts.TRACEBACK,), fix=fix_for(run, traceback))
-    elif fact in (facts.HEATER_ERROR, facts.DRIVER_ERROR):
-        clues, detail = course_of(run, words.split()[1]) if fact is facts.HEATER_ERROR else flags_in(words)
+        clues: tuple[Fact, ...] = () if known and known.name else (facts.TRACEBACK,)
+        symptom = replace(symptom, detail=detail, also=clues, fix=fix_for(run, traceback))
+    elif known and fact in (facts.HEATER_ERROR, facts.DRIVER_ERROR):
+        clues, detail = course_of(run, known.values["name"]) if fact is facts.HEATER_ERROR else flags_in(words)
         symptom = replace(symptom, detail=detail, also=clues)
+    if not (known and known.name == "crash"):
+        yield context.watched(facts.TRACEBACK, None, "")
     yield symptom
     yield from delays.links_before(context, stop, stop.time, after_pause=False)
 

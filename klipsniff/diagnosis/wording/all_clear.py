@@ -1,0 +1,75 @@
+"""What may be said of a log, or of its end, in which no failure was found. Each claim needs its evidence."""
+
+import math
+from collections.abc import Collection
+
+from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.advice import WHOLE_LOG
+from klipsniff.diagnosis.knowledge.facts import Fact
+from klipsniff.diagnosis.observe.observations import Ends, Observation
+from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
+from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.runs import KlippyLog, Run
+
+
+def of_a_log(log: KlippyLog, traces: Collection[Fact]) -> tuple[str, str, str]:
+    """The title, the summary and the advice. `traces` are the facts that were seen, and were harmless."""
+    last = log.runs[-1]
+    if all(run.is_excerpt for run in log.runs):
+        return _of_an_excerpt(last)
+    if not any(run.connected for run in log.runs):
+        summary = "The log ends before Klipper has reached all its boards, and shows no error yet."
+        return "Klipper has not connected yet", summary, "Wait two minutes. Then give klipsniff the log again."
+    title = "No fault found"
+    words = [f"klipsniff found no failure in {plural(log.starts, 'start')} of Klipper."]
+    if not (active := sum(len(run.stats) for run in log.runs)):
+        words.append("The log has no Stats lines, so it cannot show errors of the connections.")
+    elif facts.INVALID_BYTES in traces or facts.SERIAL_DAMAGE in traces:
+        title = "No failure found, but some bytes were unreadable"
+        words.append(
+            "If bytes_invalid rises again, that is a fault. Give klipsniff the log again after the next print."
+        )
+    elif last.on_can() and facts.BOARD_COUNTED_ERRORS not in traces:
+        counted = "errors on the CAN bus" if last.stats.owners("bus_state") else "new unreadable bytes"
+        words.append(f"The boards' counters show no {counted} in {duration(active)} of use.")
+    if left := [each for run in log.runs for _, each in run.unfinished_prints()]:
+        words.append(f"A print was paused or cancelled at line {left[-1].line}, and the log does not show it go on.")
+    if errors := last.all(LineKind.COMMAND_ERROR):
+        words.append(f'The last command that failed said "{errors[-1].text}" (line {errors[-1].line}).')
+    if last.ends_mid_print:
+        title = "No fault found, but the log ends during a print"
+        words.append("If you did not copy it during the print, Klipper or the host went down.")
+    return (
+        title,
+        " ".join(words),
+        RARE_FAULT if last.may_use_can else "If the printer fails, give klipsniff the log again.",
+    )
+
+
+def _of_an_excerpt(run: Run) -> tuple[str, str, str]:
+    words = []
+    if uuids := [each.text for each in run.all(LineKind.UUID_FOUND)]:
+        words.append(f"The search found {listed(uuids)}.")
+    if any("Klipper" not in each for each in uuids):
+        words.append("A board that answers as Katapult still needs Klipper.")
+    if run.first(LineKind.FLASH_DONE):
+        words.append("The flash worked.")
+    words += [f"{each.mcu} is up." for each in run.all(LineKind.INTERFACE)]
+    words.append("A part of a log cannot show that the printer is sound.")
+    return "These lines show no error that klipsniff knows", " ".join(words), WHOLE_LOG.text
+
+
+def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) -> str:
+    """How the printer has done since the log's last failure."""
+    line = getattr(last_failure.start, "log_line", math.inf)
+    later = [run for run in log.runs if run.line > line and run.connected]
+    if not later:
+        return ""
+    since = "Since then" if failure is last_failure else "Since the last failure"
+    # klippy writes no Stats while the printer only waits.
+    seconds = sum(len(run.stats) for run in later)
+    worked = f" and was in use for about {duration(seconds)}" if seconds else ""
+    outlook = " So perhaps this is already fixed." if failure.overcome and failure.ends is Ends.CONNECT else ""
+    if later[-1] is not log.runs[-1]:
+        outlook = " At the end of the log, Klipper has not connected yet."
+    return f"{since} the printer has connected {plural(sum(run.times for run in later), 'time')}{worked}.{outlook}"

@@ -14,7 +14,7 @@ from klipsniff.diagnosis.observe.log.context import Boards, contexts
 from klipsniff.diagnosis.observe.observations import Observation, Watched
 from klipsniff.diagnosis.reason.failures import Case, failures_in, is_vague
 from klipsniff.diagnosis.reason.grouping import FindingGroup, Grouping
-from klipsniff.diagnosis.reason.incidents import incidents_in
+from klipsniff.diagnosis.reason.incidents import incidents_in, mark_superseded
 from klipsniff.diagnosis.reason.priority import most_urgent
 from klipsniff.diagnosis.reason.timelines import ObservedSpan, run_timeline
 from klipsniff.diagnosis.results.records import Record, Records, rounded
@@ -22,6 +22,7 @@ from klipsniff.diagnosis.results.verdicts import Failure, Reasoning, Seen, Verdi
 from klipsniff.diagnosis.summary import Summary
 from klipsniff.diagnosis.wording import all_clear
 from klipsniff.diagnosis.wording.verdict import (
+    course_of,
     evidence_for,
     failure_of,
     finding_of,
@@ -93,6 +94,7 @@ class _Diagnosis:
         for timeline in self._timelines if self._has_recorder else ():
             timeline.evidence.add_watch(Watched(facts.NO_RECORDER, None, ""))
         self._failures = [case for timeline in self._timelines for case in failures_in(timeline.evidence)]
+        mark_superseded(self._failures)
         self._grouping = Grouping(self._failures)
         for timeline in self._timelines:
             for group in timeline.ledger.groups():
@@ -181,15 +183,15 @@ class _Diagnosis:
         elif len(self._failures) > 1:
             counts = list(itertools.accumulate(case.symptom.times for case in self._failures))
             remarks.append(f"This is failure {counts[self._failures.index(subject)]:,} of {counts[-1]:,}.")
-        if self._whole_log_counts:
-            remarks += other_incidents(incidents_in(self._failures), subject)
+        incidents = incidents_in(self._failures) if self._whole_log_counts else []
+        remarks += course_of(incidents, subject)
+        if self._log and isinstance(symptom.start, LogMoment) and symptom.ends and self._whole_log_counts:
+            remarks.append(all_clear.since_then(self._log, subject, self._failures[-1]))
+        remarks += other_incidents(incidents, subject)
         others = {
             each.type: each for each in reversed(self._other_faults(subject, cause)) if each.type is not cause.type
         }
         remarks += [f"Also found: {each.worst.title}." for each in list(others.values())[:_MOST_OTHERS]]
-        if self._log and isinstance(symptom.start, LogMoment) and symptom.ends and self._whole_log_counts:
-            last = self._failures[-1].symptom
-            remarks.append(all_clear.since_then(self._log, symptom, last))
         if self._capture and self._axis(subject) is Source.CAPTURE:
             remarks += self._capture.limits(subject)
         return remarks
@@ -247,6 +249,8 @@ class _Diagnosis:
         if not self._log:
             return notes
         notes += complaints(self._log.origin)
+        if self._whole_log_counts:
+            notes += all_clear.other_errors(self._log, {case.symptom.error for case in self._failures})
         if self._captured and not self._ties:
             why = "has no timestamps" if self._captured.capture["duration"] is None else "matches no run in it"
             notes.append(f"The log gives only names and versions, because the capture {why}.")

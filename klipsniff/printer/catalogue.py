@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from functools import cache, cached_property, lru_cache
@@ -41,18 +41,13 @@ class Place(StrEnum):
     INNER = auto()
 
 
-class KnownStep(NamedTuple):
-    say: str
-    about: str | None = None
-
-
 @dataclass(frozen=True)
 class Entry:
     place: Place
-    texts: tuple[str, ...]
+    texts: Sequence[str]
     name: str = ""  # one with none is only known to be safe to post
     means: str = ""
-    steps: tuple[KnownStep, ...] = ()
+    steps: Sequence[str | Mapping[str, str]] = ()
     may_be_the_link: bool = False
 
 
@@ -95,12 +90,7 @@ class _Message:
 @cache
 def entries() -> list[Entry]:
     document = tomllib.loads(Path(__file__).with_name("errors.toml").read_text(encoding="utf-8"))
-    found = []
-    for place, tables in document.items():
-        for table in tables:
-            steps = [KnownStep(each) if isinstance(each, str) else KnownStep(**each) for each in table.pop("steps", ())]
-            found.append(Entry(Place(place), tuple(table.pop("texts")), steps=tuple(steps), **table))
-    return found
+    return [Entry(Place(place), **table) for place, tables in document.items() for table in tables]
 
 
 @cache

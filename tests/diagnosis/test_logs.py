@@ -25,15 +25,21 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
 @pytest.mark.parametrize(
     ("text", "cause", "name", "at_fault", "words"),
     [
-        (printing(), None, None, None, "no failure in 1 start"),
+        (printing(), None, None, None, "no lost print in 1 start"),
         (
             printing(each=lambda n: {"tx_retries": n * 50, "bytes_retransmit": 99 * (n > 9)}),
             None,
             None,
             None,
-            "no failure",
+            "no shutdown and no lost print",
         ),
-        (printing(each=lambda n: {"bytes_invalid": 40 + 9 * (n > 9)}), None, None, None, "no failure"),
+        (
+            printing(each=lambda n: {"bytes_invalid": 40 + 9 * (n > 9)}),
+            None,
+            None,
+            None,
+            "no shutdown and no lost print",
+        ),
         (printing(each=lambda n: {"bytes_invalid": n // 9 * 20}), "frames_reordered", "head", True, "Suspected"),
         (
             printing(each=lambda n: {"bytes_retransmit": n * 190}),
@@ -42,7 +48,7 @@ STEADY = [(129.5 + step / 10, "get_clock") for step in range(9)]
             None,
             "5,510 bytes again",
         ),
-        (printing(each=lambda n: {"rx_error": 7}), None, None, None, "no failure"),
+        (printing(each=lambda n: {"rx_error": 7}), None, None, None, "no shutdown and no lost print"),
         (printing(each=lambda n: {"rx_error": 70 * (n > 9)}), "bus_errors", "head", None, "70 CAN bus errors"),
         (printing() + LOST.format("head"), "node_silent", "head", None, "klipsniff service install"),
         (

@@ -151,6 +151,16 @@ LOGS = {
     "emergency stop": printing() + M112,
     "emergency stop that is over": printing() + M112 + printing(2) + FINISHED,
     "refusal that is over": refusal("Config error", "pins.error: pin PA1 used multiple times in config") + printing(2),
+    "refusal that another followed": refusal("Config error", "pins.error: Duplicate chip name 'probe'") + unanswered(2),
+    "port that works since": port("[Errno 13] could not open port /dev/ttyACM0: Permission denied") + printing(2),
+    "stop at a start that is over": start(connected=False)
+    + STOP.format("MCU 'mcu' shutdown: Invalid spi bus")
+    + printing(2),
+    "two errors of one kind": "".join(
+        refusal("Config error", f"pins.error: pin {pin} is reserved for spi") for pin in "AAB"
+    ),
+    "clock set in the run": printing() + LOST.format("head") + printing(2).replace(" 100.0)", " 140.0)"),
+    "other errors": printing() + "Neopixel update did not succeed\n" * 3 + "Must home before probe\n",
     "still stopped": printing()
     + M112
     + refusal("MCU error during connect", "mcu.error: Can not update MCU 'head' config as it is shutdown", day=2),
@@ -191,12 +201,14 @@ def verdict_text(name, folder):
         path.write_text(LOGS[name], encoding="utf-8")
     with redirect_stdout(io.StringIO()) as output:
         main(["analyze", str(path), "--json", "--no-cache"])
-    verdict = json.loads(output.getvalue())["verdict"]
+    result = json.loads(output.getvalue())
+    verdict = result["verdict"]
     lines = [" ".join(f"{key}={verdict[key]}" for key in ("cause", "reason", "certainty", "bus_at_fault"))]
     lines += [verdict["summary"] if verdict["cause"] else f"{verdict['title']}. {verdict['summary']}"]
     lines += [f"seen: {each['text']}" for each in verdict["seen"] if each["text"] not in verdict["summary"]]
     lines += [f"{key}: [{each['reason']}] {each['text']}" for key in ("ruled_out", "possible") for each in verdict[key]]
     lines += [f"step: {each}" for each in verdict["steps"] or [verdict["advice"]]]
+    lines += [f"note: {each}" for each in result["notes"]]
     return "\n".join(lines + [f"test: {each}" for each in filter(None, [verdict["next_test"]])])
 
 

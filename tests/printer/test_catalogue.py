@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from klipsniff.diagnosis.knowledge.facts import BY_NAME
+from klipsniff.diagnosis.knowledge.advice import steps_of
 from klipsniff.printer.catalogue import entries, look_up, outermost
 from klipsniff.printer.redaction.words import Redactor
 
@@ -23,6 +23,7 @@ SAMPLES = {
 }
 # A script may ask for any of these as a verdict's `reason`.
 PROMISED = """
+probe_did_not_trigger two_probes combined_sensor_limit
 sensor_range thermocouple_fault ds18b20_fault i2c_fault induction_heater_fault pin_unsuitable pwm_unsuitable
 bus_unsuitable feature_not_built host_device_missing board_out_of_memory board_not_reset firmware_hung
 load_cell_setting emergency_stop heater_error driver_error i2c_request_failed sensor_limit steps_not_computed
@@ -45,9 +46,8 @@ def test_each_message_is_found_as_it_is_and_as_it_is_posted(entry):
         assert outermost(message)[0] is entry, f"an earlier entry takes {message!r}"
         assert outermost(posted)[0] is entry and "zq7" not in posted.lower(), posted
         assert Redactor([]).error(posted) == posted
-        for step in entry.steps:
-            assert step.say.format(**{"board": "the board", **look_up(message).values}).endswith(".")
-            assert step.about is None or step.about in BY_NAME
+        for step in steps_of(entry.steps):
+            assert step.text.format(**{"board": "the board", **look_up(message).values}).endswith(".")
     assert bool(entry.means) == bool(entry.steps)
 
 

@@ -1,6 +1,7 @@
 """Steps that several causes share. They follow Klipper's CANBUS_Troubleshooting.md and Katapult's README."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.knowledge.facts import Fact, Source
@@ -21,6 +22,18 @@ def repair(text: str, about: Fact | None = None) -> Step:
     return Step(text, about, is_repair=True)
 
 
+def steps_of(written: Iterable[str | Mapping[str, Any]]) -> tuple[Step, ...]:
+    """As causes.toml and the catalogue write them."""
+    steps = []
+    for each in written:
+        table: Mapping[str, Any] = {"say": each} if isinstance(each, str) else each
+        said = globals()[table["shared"].upper()] if "shared" in table else table.get("say", "")
+        about = facts.BY_NAME[table["about"]] if "about" in table else None
+        for step in [said] if isinstance(said, str | Step) else said:
+            steps.append(step if isinstance(step, Step) else Step(step, about, table.get("is_repair", False)))
+    return tuple(steps)
+
+
 class Test(NamedTuple):
     text: str
     gives: Source | None = None  # it is not advised where that source was read already
@@ -36,7 +49,9 @@ PLUG_DIRECTLY = "Plug the adapter directly into the host, with a short USB cable
 STOP_OTHER_PROGRAMS = "Stop other programs on the host while you print, such as a webcam stream."
 USE_USB_ADAPTER = "An MCP2515 hat holds only two frames. Klipper's manual recommends a USB adapter."
 PATTERN = Step("", facts.FAULT_PATTERN)
-LOOK_FOR_USB = Step("Run `dmesg` on the host. Look for a USB error at that time.", facts.USB_TROUBLE)
+LOOK_FOR_USB = Step(
+    "Look for a USB error at that time in `dmesg`, unless the host has restarted since.", facts.USB_TROUBLE
+)
 UPDATE_LINUX = repair("Update Linux on the host to version 6.6 or later.", facts.OLD_KERNEL)
 OTHER_KERNEL = "If the maker of your host supplies its own Linux kernel, try a standard kernel."
 UPDATE_ADAPTER = repair(
@@ -47,7 +62,6 @@ SET_QUEUE = Step(
     "Run `ip link show {bus}`. If qlen is less than 128, run `sudo ip link set {bus} txqueuelen 128`.",
     facts.WRONG_QUEUE,
 )
-WIRING = (PATTERN, MEASURE, CHECK_CABLE)
 HOST_LOAD = (
     Step("", facts.KLIPPER_BUSY),
     Step("", facts.LOW_MEMORY),
@@ -58,10 +72,6 @@ HOST_LOAD = (
     repair("If it happens again, try a new SD card."),
 )
 CHECK_USB_BOARD = ("If the printer was switched off, ignore this.", "Check the power and the USB cable of {board}.")
-BUILD_AGAIN = (
-    "Build Klipper again for this board. Check the bootloader offset, the crystal, the CAN pins and the bit rate.",
-    "Press the board's reset button twice to start Katapult. Then flash again.",
-)
 MOTOR_POWER = "Check the motor power supply, and its wires to that driver's board. If you switched it off, ignore this."
 CHECK_DRIVER = "Check the motor power of that driver, the wires of its motor and its cooling."
 DRIVER_WIRE = (
@@ -75,7 +85,7 @@ POWER_CYCLE = Step(
 )
 FLASH_SAME_VERSION = repair("Flash {board} with the same version of Klipper that the host runs.", facts.OTHER_VERSION)
 TRY_WITHOUT_PLUG_INS = "If you use Klipper plug-ins, try without them, or with their newest versions."
-NOTHING_TO_DO = "Klipper has started again since. If this does not come back, there is nothing to do."
+NOTHING_TO_DO = "This did not come at the last start. If it does not come back, it needs no repair."
 LOOK_IT_UP = "Search for these words in your macros, and in the manuals of your plug-ins."
 ASK_FOR_HELP = "Run `klipsniff doctor -o help.zip` on the host. Ask for help with that file on a Klipper forum."
 GET_DICTIONARY = (

@@ -45,6 +45,7 @@ class Observation:
     leftover: bool = False  # it only shows that a board had stopped, which happened at some other time
     restarted: bool = False  # Klipper was started again after it
     overcome: bool = False  # and what it ended has worked since
+    at_the_start: bool = False  # it came before Klipper was ready
     down_until: float = 0  # the line of the log at which Klipper next connected
     times: int = 1  # more, where it stands for like ones just before it
     error: str | None = None  # klippy's own words

@@ -1,5 +1,6 @@
 """Which symptoms belong to one failure. A printer stops once, however many boards and sources tell of it."""
 
+import re
 from dataclasses import dataclass
 
 from klipsniff.diagnosis.knowledge import facts
@@ -21,6 +22,7 @@ class Case:
     decision: Decision
     symptoms: list[Observation]
     evidence: Evidence
+    is_superseded: bool = False  # it kept Klipper from starting, and the later starts went otherwise
 
     @property
     def symptom(self) -> Observation:
@@ -40,7 +42,7 @@ class Case:
     def kind(self) -> tuple[object, ...]:
         """The same for failures that are alike."""
         symptom = self.symptom
-        return symptom.fact, symptom.key, symptom.known.name if symptom.known else symptom.what
+        return symptom.fact, symptom.key, re.sub(r"\b[\d.]+", "", symptom.what)
 
 
 def failures_in(evidence: Evidence) -> list[Case]:

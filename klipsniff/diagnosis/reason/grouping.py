@@ -78,7 +78,8 @@ class Grouping:
         observations: list[Observation],
         spans: list[tuple[float, float]],
     ) -> FindingGroup:
-        case = Case(decide(observation, evidence), [observation], evidence)
+        failure = self._failure_of.get(observation)
+        case = Case(decide(observation, evidence), [observation], evidence, bool(failure and failure.is_superseded))
         caused_by = self._cause_of(case)
         severity = observation.severity
         # A stop that is only suspected to be the host's answer to another fault is no alarm of its own.

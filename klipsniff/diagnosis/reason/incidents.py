@@ -25,9 +25,9 @@ class Incident:
 
     @property
     def may_return(self) -> bool:
-        """Not a stop that somebody asked for, nor a refused start that was put right."""
+        """Not a stop that somebody asked for, nor an error at the start that was put right."""
         root = self.cases[0]
-        return not root.was_asked_for and not (root.symptom.ends is Ends.START and root.symptom.overcome)
+        return not root.was_asked_for and not (root.is_superseded and root.symptom.ends is not Ends.CONNECT)
 
     @property
     def harm(self) -> tuple[bool, bool, bool, int]:
@@ -43,11 +43,20 @@ def incidents_in(failures: Sequence[Case]) -> list[Incident]:
         else:
             incidents.append(Incident([case]))
     counts: Counter[object] = Counter()
-    for each in incidents:
-        counts[each.subject.kind] += each.subject.symptom.times
+    for case in failures:
+        counts[case.kind] += case.symptom.times
     for each in incidents:
         each.times = counts[each.subject.kind]
     return incidents
+
+
+def mark_superseded(failures: Sequence[Case]) -> None:
+    """A failed start is over once Klipper has connected, or has failed in another way at the last try."""
+    last = next((case for case in reversed(failures) if case.symptom.at_the_start), None)
+    for case in failures:
+        symptom = case.symptom
+        is_outlived = last is not None and case.kind != last.kind and symptom.ends is not Ends.CONNECT
+        case.is_superseded = symptom.at_the_start and (symptom.overcome or is_outlived)
 
 
 def most_harmful(incidents: Sequence[Incident]) -> Incident:

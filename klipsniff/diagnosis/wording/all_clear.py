@@ -6,10 +6,13 @@ from collections.abc import Collection
 from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.knowledge.advice import WHOLE_LOG
 from klipsniff.diagnosis.knowledge.facts import Fact
-from klipsniff.diagnosis.observe.observations import Ends, Observation
+from klipsniff.diagnosis.reason.failures import Case
 from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
+from klipsniff.printer.log.complaints import Complaints
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import KlippyLog, Run
+
+_MOST_QUOTED = 4
 
 
 def of_a_log(log: KlippyLog, traces: Collection[Fact]) -> tuple[str, str, str]:
@@ -21,7 +24,7 @@ def of_a_log(log: KlippyLog, traces: Collection[Fact]) -> tuple[str, str, str]:
         summary = "The log ends before Klipper has reached all its boards, and shows no error yet."
         return "Klipper has not connected yet", summary, "Wait two minutes. Then give klipsniff the log again."
     title = "No fault found"
-    words = [f"klipsniff found no failure in {plural(log.starts, 'start')} of Klipper."]
+    words = [f"klipsniff found no shutdown and no lost print in {plural(log.starts, 'start')} of Klipper."]
     if not (active := sum(len(run.stats) for run in log.runs)):
         words.append("The log has no Stats lines, so it cannot show errors of the connections.")
     elif facts.INVALID_BYTES in traces or facts.SERIAL_DAMAGE in traces:
@@ -34,8 +37,9 @@ def of_a_log(log: KlippyLog, traces: Collection[Fact]) -> tuple[str, str, str]:
         words.append(f"The boards' counters show no {counted} in {duration(active)} of use.")
     if left := [each for run in log.runs for _, each in run.unfinished_prints()]:
         words.append(f"A print was paused or cancelled at line {left[-1].line}, and the log does not show it go on.")
-    if errors := last.all(LineKind.COMMAND_ERROR):
-        words.append(f'The last command that failed said "{errors[-1].text}" (line {errors[-1].line}).')
+    if other_errors(log, ()):
+        title = "No failure found, but the log has other errors"
+        words.append("The notes quote the commonest of its other errors.")
     if last.ends_mid_print:
         title = "No fault found, but the log ends during a print"
         words.append("If you did not copy it during the print, Klipper or the host went down.")
@@ -59,9 +63,27 @@ def _of_an_excerpt(run: Run) -> tuple[str, str, str]:
     return "These lines show no error that klipsniff knows", " ".join(words), WHOLE_LOG.text
 
 
-def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) -> str:
+def other_errors(log: KlippyLog, told: Collection[str | None]) -> list[str]:
+    """Commands that failed outside a print, and lines that sound like trouble. `told` are the errors of failures."""
+    found = Complaints()
+    for run in log.runs:
+        end = run.first(LineKind.STOP, LineKind.START_REFUSED, LineKind.RESTART)
+        errors = [each for each in run.all(LineKind.COMMAND_ERROR) if not end or each.line < end.line]
+        # An error is written again by each macro that it passes through.
+        for each in {(each.text, each.time): each for each in errors}.values():
+            found.add(each.line, each.text.encode())
+        for complaint in run.complaints.values():
+            found.add(complaint.line, complaint.text.encode(), complaint.count)
+    untold = [each for each in found.values() if not any(error and error.startswith(each.text) for error in told)]
+    return [
+        f'The log also says "{each.text}" ({"also earlier; last at " if each.count > 1 else ""}line {each.line}).'
+        for each in sorted(untold, key=lambda each: (-each.count, -each.line))[:_MOST_QUOTED]
+    ]
+
+
+def since_then(log: KlippyLog, failure: Case, last_failure: Case) -> str:
     """How the printer has done since the log's last failure."""
-    line = getattr(last_failure.start, "log_line", math.inf)
+    line = getattr(last_failure.symptom.start, "log_line", math.inf)
     later = [run for run in log.runs if run.line > line and run.connected]
     if not later:
         return ""
@@ -69,7 +91,7 @@ def since_then(log: KlippyLog, failure: Observation, last_failure: Observation) 
     # klippy writes no Stats while the printer only waits.
     seconds = sum(len(run.stats) for run in later)
     worked = f" and was in use for about {duration(seconds)}" if seconds else ""
-    outlook = " So perhaps this is already fixed." if failure.overcome and failure.ends is Ends.CONNECT else ""
+    outlook = "" if failure.is_superseded or failure.was_asked_for else " If you have put this right, skip the steps."
     if later[-1] is not log.runs[-1]:
         outlook = " At the end of the log, Klipper has not connected yet."
     return f"{since} the printer has connected {plural(sum(run.times for run in later), 'time')}{worked}.{outlook}"

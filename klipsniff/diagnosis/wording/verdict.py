@@ -16,7 +16,7 @@ from klipsniff.diagnosis.reason.incidents import Incident, most_harmful
 from klipsniff.diagnosis.results.records import rounded
 from klipsniff.diagnosis.results.verdicts import Failure, Finding, OtherCause, Reasoning, Seen, Verdict
 from klipsniff.diagnosis.wording.situations import situation_words
-from klipsniff.diagnosis.words import LogMoment, capitalised, sentences
+from klipsniff.diagnosis.words import LogMoment, at, capitalised, sentences
 from klipsniff.measurements.situation import Situation
 
 _MOST_STEPS = 4
@@ -86,19 +86,27 @@ def finding_of(group: FindingGroup) -> Finding:
 
 
 def how_often(group: FindingGroup) -> str:
-    return f"This happened {group.count:,} times." if group.count > 1 else ""
+    last = group.observations[-1].end
+    is_dated = isinstance(last, LogMoment) and group.count == len(group.observations)
+    return f"This happened {group.count:,} times{f', last {at(last)}' if is_dated else ''}." if group.count > 1 else ""
 
 
-def other_incidents(incidents: Sequence[Incident], subject: Case) -> list[str]:
-    """What came with the verdict's own failure, and what it must not hide."""
+def course_of(incidents: Sequence[Incident], subject: Case) -> list[str]:
+    """How often the verdict's failure came, and what came with it."""
     words = []
     for own in (each for each in incidents if subject in each.cases):
+        if own.times >= _OFTEN:
+            words.append(f"It came {own.times:,} times.")
         if subject is not own.cases[0]:
             words.append(f"Before that: {own.cases[0].symptom.headline}")
         elif own.cases[1:]:
             words.append(f"After that: {own.cases[-1].symptom.headline}")
-        if own.times >= _OFTEN:
-            words.append(f"It came {own.times:,} times.")
+    return words
+
+
+def other_incidents(incidents: Sequence[Incident], subject: Case) -> list[str]:
+    """What the verdict's failure must not hide."""
+    words = []
     others = [each for each in incidents if each.subject.kind != subject.kind and subject not in each.cases]
     if others and (worst := most_harmful(others).subject).cost_a_print:
         words.append(f"A print was lost too: {worst.symptom.headline}")
@@ -204,7 +212,7 @@ def _other_rows(case: Case) -> list[WeighedCause]:
 def _steps(case: Case) -> tuple[list[str], list[Observation]]:
     """The leader's fix; or with no leader, the first step for each possible cause. And the facts that they rest on."""
     leader = case.decision.leader
-    if case.symptom.overcome and case.symptom.ends is Ends.START:
+    if case.is_superseded and (leader or case.symptom.ends is not Ends.CONNECT):
         return [advice.NOTHING_TO_DO], []
     if case.decision.is_unknown_error:
         return [advice.LOOK_IT_UP, advice.ASK_FOR_HELP], []
@@ -239,7 +247,7 @@ def _next_test(case: Case) -> str | None:
     evidence = case.evidence
     if decision.certainty is Certainty.SHOWN and decision.bus_at_fault is not None:
         return None
-    if decision.is_unknown_error or (case.symptom.overcome and case.symptom.ends in (Ends.START, Ends.CONNECT)):
+    if decision.is_unknown_error or case.is_superseded:
         return None if Source.LOG in evidence.sources else advice.WHOLE_LOG.text
     unknown = Counter(fact for row in decision.live for fact in row.unknown)
     wanted = [case.symptom.fact, *(fact for fact, _ in unknown.most_common(1))]

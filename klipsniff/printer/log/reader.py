@@ -9,6 +9,7 @@ from datetime import datetime
 from klipsniff.errors import MAX_CONFIG_BYTES, KlipsniffError
 from klipsniff.printer.catalogue import LONGEST_ERROR
 from klipsniff.printer.config import Config, short_name
+from klipsniff.printer.log.complaints import sounds_like_trouble
 from klipsniff.printer.log.dumps import Dump
 from klipsniff.printer.log.grammar import LineKind, recognise, without_margin
 from klipsniff.printer.log.last_words import LastWords, Said
@@ -24,6 +25,7 @@ _MOST_ALIKE, _MOST_MCUS = 100, 64  # in one run; of events alike, so many first 
 _LINES_TO_FIND_A_MARGIN = 5000
 _LINES_OF_A_PASTE = 100
 _MOST_RUNS_ALIKE = 50  # in a row; the last of them then stands for all that follow
+_CLOCK_STEP = 60.0  # seconds
 _LAST_STATS = 90
 _OUTDATED = re.compile(rb"([\w.-]{1,80}): Current version ")
 _BEFORE_A_TRACEBACK = (LineKind.START_REFUSED, LineKind.CRASH)
@@ -36,6 +38,14 @@ _OF_KLIPPY_ITSELF = (
     LineKind.TRACEBACK,
     LineKind.STOP,
     *_OF_A_PRINT,
+)
+_ENDINGS = (
+    LineKind.STOP,
+    LineKind.MCU_STOP,
+    LineKind.CRASH,
+    LineKind.START_REFUSED,
+    LineKind.RESTART,
+    LineKind.NO_PORT,
 )
 _ON_THE_SCREEN_TOO = "MCU Protocol error"
 _STATS_AT_ONCE = 2000
@@ -177,8 +187,11 @@ class Reader:
     def _take_unknown(self, line: bytes) -> None:
         if self._may_be_a_paste and (known := error_within(line)):
             self._take_known(*known)
-        elif self._last_words:
+            return
+        if self._last_words:
             self._last_words.add(self.line, line.rstrip())
+        if sounds_like_trouble(line) and not any(self._run.counts[kind] for kind in _ENDINGS):
+            self._run.complaints.add(self.line, line)
 
     def _take_last_words(self, said: Said) -> None:
         self._event(LineKind.LAST_WORDS, "", said.text.decode(errors="replace"), said.line)
@@ -304,7 +317,10 @@ class Reader:
 
     def _keep(self, run: Run) -> None:
         """A service that restarts klippy again and again can fill a log with one refused start."""
-        is_repeated = bool(self._runs) and run.repeats(self._runs[-1])
+        before = self._runs[-1] if self._runs else None
+        if before and before.software is run.software and before.epoch and run.epoch and run.start > before.end:
+            before.clock_was_set = abs(run.epoch - before.epoch - (run.start - before.start)) > _CLOCK_STEP
+        is_repeated = before and run.repeats(before)
         self._runs_alike = self._runs_alike + 1 if is_repeated else 1
         if self._runs_alike > _MOST_RUNS_ALIKE:
             run.times += self._runs.pop().times

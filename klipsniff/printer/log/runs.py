@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from klipsniff.printer.config import Config
+from klipsniff.printer.log.complaints import Complaints
 from klipsniff.printer.log.dumps import Dump
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.stats import HOST, Stats
@@ -99,6 +100,8 @@ class Run:
     last_stats: list[bytes] = field(default_factory=list)  # the whole lines before a heater's fault
     dumps: list[Dump] = field(default_factory=list)
     stats: Stats = field(default_factory=Stats)
+    complaints: Complaints = field(default_factory=Complaints)
+    clock_was_set: bool = False  # in this run, so that its dates may be far too early
     times: int = 1  # more, where it stands for the like runs before it too
 
     def all(self, *kind: LineKind) -> list[Event]:

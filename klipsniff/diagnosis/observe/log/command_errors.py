@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.advice import steps_of
 from klipsniff.diagnosis.knowledge.facts import Fact
 from klipsniff.diagnosis.observe.log import delays
 from klipsniff.diagnosis.observe.log.context import NEXT_STATS, Observed, RunContext
@@ -34,7 +35,9 @@ def command_errors(context: RunContext) -> Observed:
     yield from _keeping_from_a_print(context, others)
     for event in _distinct(errors)[-1:] if context.stop else ():
         failed = _failed(context, facts.COMMAND_FAILED, event)
-        yield replace(failed, fix=tuple(step.say for step in failed.known.entry.steps[:1]) if failed.known else ())
+        yield replace(
+            failed, fix=tuple(step.text for step in steps_of(failed.known.entry.steps[:1])) if failed.known else ()
+        )
 
 
 def _failed(context: RunContext, fact: Fact, event: Event, ends: Ends | None = None) -> Observation:

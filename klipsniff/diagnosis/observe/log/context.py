@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,6 +67,7 @@ class RunContext:
     last_answers: Mapping[Address | None, int]  # the line of the last run in which a board answered there
     unanswered: frozenset[str]  # the MCUs that klippy has called in vain since they last answered
     bridges: Collection[Address | None]  # that any run shows to be one
+    unreadable_runs: Counter[str]  # by board: the runs in which its bytes_invalid rose
     next_connect: float  # the line of the next run in which klippy reached all its boards; infinite if there is none
     printed_after: int  # the printer has printed since each line before this one
     in_capture: Callable[[float], Moment] | None = None  # where one of its times falls in a capture
@@ -88,7 +90,7 @@ class RunContext:
 
     def at(self, line: int, time: float) -> LogMoment:
         date = self.run.date_at(time)
-        dated = self.run.epoch is not None
+        dated = self.run.epoch is not None and not self.run.clock_was_set
         if self.in_capture:
             moment = LogMoment(*self.in_capture(time))
             moment.words = f"at {moment.time:.1f} s (line {line} of the log)"
@@ -176,11 +178,16 @@ def contexts(log: KlippyLog, boards: Boards) -> Iterator[RunContext]:
     }
     unanswered: frozenset[str] = frozenset()
     bridges = {mcu.address for run in log.runs for mcu in run.mcus.values() if mcu.is_bridge and mcu.address}
+    unreadable = Counter(
+        name for run in log.runs for name in run.stats.mcus if run.stats.rises(name, "bytes_invalid").any()
+    )
     connects = [*(run.line for run in log.runs if run.connected), math.inf]
     printed_after = _printed_after(log)
     for before, run, after in zip(neighbours, log.runs, neighbours[2:], strict=False):
         next_connect = connects[bisect.bisect_right(connects, run.line)]
-        yield RunContext(run, boards, before, after, last_answers, unanswered, bridges, next_connect, printed_after)
+        yield RunContext(
+            run, boards, before, after, last_answers, unanswered, bridges, unreadable, next_connect, printed_after
+        )
         unanswered |= {each.mcu or "mcu" for each in run.all(LineKind.NO_ANSWER, LineKind.NO_PORT)}
         unanswered -= {mcu.name for mcu in run.mcus.values() if mcu.version}
 

@@ -44,6 +44,7 @@ def _invalid_bytes(context: RunContext, mcu: Mcu) -> Iterator[Observation]:
     # Klipper's manual minds a counter that keeps rising, and not one that rises once.
     seconds = np.fmax(stats.rises(HOST, "time")[rows], 1)  # an idle printer writes no Stats
     calm = np.count_nonzero(stats.rises(mcu.name, "bytes_read")[rows] / seconds < _HEAVY_STREAM)
+    calm += context.unreadable_runs[mcu.name] > 1
     severity = Severity.WARNING if calm > 1 or len(rows) > _MANY_RESENDS else Severity.INFO
     rise = _rise(context, facts.SERIAL_DAMAGE if mcu.off_bus else facts.INVALID_BYTES, mcu, "bytes_invalid", rows)
     rise = replace(rise, what=plural(int(rises.sum()), "unreadable byte"), rated=severity)
@@ -54,7 +55,7 @@ def _rise(context: RunContext, fact: Fact, mcu: Mcu, counter: str, rows: Array) 
     start, end = context.at_stats(rows[0]), context.at_stats(rows[-1])
     detail = f"Its {counter} shows that."
     if len(rows) > 1:
-        detail = f"Its {counter} rose in {len(rows):,} Stats lines. The last was {end.words}."
+        detail = f"Its {counter} rose in {len(rows):,} Stats lines of that run."
     return Observation(fact, context.who(mcu.name), start, "", detail, until=end, earlier=1.0, later=_STILL_AT_WORK)
 
 

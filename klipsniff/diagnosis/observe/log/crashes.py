@@ -18,14 +18,15 @@ def traceback_of(run: Run, stop: Event) -> Traceback | None:
 
 def origin_of(run: Run, traceback: Traceback) -> str:
     if plug_ins := _plug_ins(run, traceback):
-        return f"It came from the plug-in {listed(plug_ins[-2:])}."
+        return f"It happened in the plug-in {listed(plug_ins[-2:])}."
     names = [each.name for each in _modules(traceback)]
     return f"It happened while Klipper ran the code in {listed(names[-2:])}." if names else ""
 
 
 def fix_for(run: Run, traceback: Traceback) -> tuple[str, ...]:
     return tuple(
-        f"Update the plug-in {name}, and check its section in printer.cfg." for name in _plug_ins(run, traceback)[-1:]
+        f"Check the sections of the plug-in {name} in the config. If they are right, update it."
+        for name in _plug_ins(run, traceback)[-1:]
     )
 
 

@@ -76,6 +76,8 @@ def _with_what_followed(context: RunContext, failure: Observation) -> Observatio
         situation=failure.situation or situation_of(context, failure),
         restarted=context.after is not None,
         overcome=printed_since if failure.ends in (Ends.HOMING, Ends.COMMAND) else context.connected_later,
+        at_the_start=failure.ends in (Ends.START, Ends.CONNECT)
+        or not (context.run.connected or context.run.is_excerpt),
         down_until=context.next_connect,
         times=context.run.times,
     )

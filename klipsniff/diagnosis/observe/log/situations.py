@@ -44,7 +44,7 @@ def situation_of(context: RunContext, failure: Observation, broken: OutOfRange |
     )
     places = zip(AXES, map(number, kind.text.split(",")), strict=False) if kind else ()
     position = {axis: round(place, 2) + 0.0 for axis, place in places if not math.isnan(place)}
-    return Situation(_activity(run, row) if fresh else None, position, temperatures)
+    return Situation(_activity(run, row, stop) if fresh else None, position, temperatures)
 
 
 def _was_homing(run: Run, stop: Event) -> bool:
@@ -52,11 +52,11 @@ def _was_homing(run: Run, stop: Event) -> bool:
     return any(block.time > stop.time - HOMING_SECONDS and block.text.startswith(OF_HOMING) for block in blocks)
 
 
-def _activity(run: Run, row: int) -> str | None:
+def _activity(run: Run, row: int, stop: Event | None) -> str | None:
     queued, printing = (run.stats.get(HOST, name)[row] for name in ("buffer_time", "sd_pos"))
     if printing >= 0:
         return PRINTING
-    if queued > _LEAST_MOVE:
+    if queued > _LEAST_MOVE + (max(stop.time - run.stats.time[row], 0) if stop else 0):
         return MOVING
     return IDLE if queued == 0 else None
 

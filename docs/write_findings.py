@@ -16,7 +16,8 @@ _INTRODUCTION = """\
 
 A finding gathers what happened on one board or bus, of one kind and with one cause. Its severity is `info`, `warning`
 or `error`. Only the last two can be the verdict's cause. The evidence can raise or lower the usual severity that is
-given here. [Method](method.md#the-verdict) says how a cause is chosen.
+given here. [Method](method.md#the-verdict) says how a cause is chosen. Each has its `reason` in brackets. An error's
+own meaning has the `name` that it has in `klipsniff/printer/errors.toml`.
 """
 _SIDES = {True: "On the CAN bus", False: "Elsewhere", None: "On either side"}
 
@@ -30,9 +31,13 @@ def _section(finding: FindingType) -> str:
     ]
     lines = [f"## {finding.code}", "", textwrap.fill(f"`{finding.severity}`. {finding.explanation}", 120), ""]
     for side, label in _SIDES.items():
-        if titles := dict.fromkeys(f"{capitalised(cause.title)}." for cause in causes if cause.is_bus is side):
+        if titles := dict.fromkeys(
+            f"{capitalised(cause.title)} (`{cause.reason}`)."
+            for cause in causes
+            if cause.is_bus is side and cause.reason
+        ):
             lines.append(textwrap.fill(f"- **{label}:** {' '.join(titles)}", 120, subsequent_indent="  "))
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines).rstrip() + "\n"
 
 
 def page() -> str:

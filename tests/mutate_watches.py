@@ -17,6 +17,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 TESTS = [
+    f"{ROOT}/tests/decoding/test_payloads.py::test_a_bit_rate_is_not_called_enough_where_a_rate_is_not_known",
     f"{ROOT}/tests/diagnosis/test_watches.py",
     f"{ROOT}/tests/decoding/test_payloads.py::test_whether_the_bus_is_too_slow_for_a_sensor",
     f"{ROOT}/tests/decoding/test_payloads.py::test_lost_samples_are_judged_by_the_load_of_their_moment",

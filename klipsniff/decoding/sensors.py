@@ -18,6 +18,7 @@ _KELVIN = 273.15
 _SHORTED, _OPEN = 0.005, 0.995  # with the usual pull-up, under 24 ohms and over 900,000
 _COLDEST, _HOTTEST = -20, 600  # no printer is; an open input reads about -25 on some ADCs
 _NEAR_A_RAIL = 0.1
+_NEARLY_OPEN = 0.98
 _PLATINUM_A, _PLATINUM_B = 3.9083e-3, -5.775e-7  # IEC 60751
 # The thermistors that Klipper knows by name: degrees and ohms at three points, or at one with a beta.
 _THERMISTORS: dict[str, tuple[float, ...]] = {
@@ -82,7 +83,9 @@ class Sensor:
     def fault_of_degrees(self, degrees: float) -> Fault:
         """Of what klippy made of such a reading."""
         hottest = np.fmin(self.degrees(np.full(1, _SHORTED, np.float64))[0], _HOTTEST)
-        if _COLDEST < degrees < hottest:
+        # A thermistor of 10 kilohms gives a false frost while its reading is still far from that of an open input.
+        nearly_open = self.of_ohms(np.full(1, self.pullup * _NEARLY_OPEN / (1 - _NEARLY_OPEN), np.float64))[0]
+        if np.fmin(_COLDEST, nearly_open) < degrees < hottest:
             return Fault.BEYOND_LIMITS
         return Fault.OPEN if (degrees > 0) == (self.of_ohms is platinum_degrees) else Fault.SHORTED
 

@@ -182,7 +182,7 @@ class _Diagnosis:
             remarks += [f"Also: {stop.headline}" for stop in stops[:1]]
         elif len(self._failures) > 1:
             counts = list(itertools.accumulate(case.symptom.times for case in self._failures))
-            remarks.append(f"This is failure {counts[self._failures.index(subject)]:,} of {counts[-1]:,}.")
+            remarks.append(f"This is failure {counts[self._failures.index(subject)]:,} of the {counts[-1]:,} listed.")
         incidents = incidents_in(self._failures) if self._whole_log_counts else []
         remarks += course_of(incidents, subject)
         if self._log and isinstance(symptom.start, LogMoment) and symptom.ends and self._whole_log_counts:
@@ -251,6 +251,8 @@ class _Diagnosis:
         notes += complaints(self._log.origin)
         if self._whole_log_counts:
             notes += all_clear.other_errors(self._log, {case.symptom.error for case in self._failures})
+            if verdict.cause and self._log.runs[-1].ends_mid_print:
+                notes.append(f"The log ends during a print. {all_clear.UNLESS_COPIED}")
         if self._captured and not self._ties:
             why = "has no timestamps" if self._captured.capture["duration"] is None else "matches no run in it"
             notes.append(f"The log gives only names and versions, because the capture {why}.")

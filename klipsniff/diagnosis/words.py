@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from klipsniff.protocol.packets import Moment
 
 NOBODY_ACKNOWLEDGED = "No device acknowledged the frames. Any powered board with this bit rate would do that."
-NO_CAN = "This printer has no CAN bus."
+NO_CAN = "This config uses no CAN bus."
 RARE_FAULT = "To catch a rare fault, run `klipsniff service install` on the host."
 
 _COMMON_NOUN = re.compile(r"(?:^|(?<=\. ))(?:the|board|a|an) ")

@@ -21,7 +21,7 @@ def test_thousands_of_like_refusals_are_folded_and_still_counted(tmp_path):
     assert sum(each["count"] for each in result["failures"]) == result["findings"][0]["count"] == 2000
     assert result["log"]["runs"] == 2001
     assert result["failures"][-1]["line"] == len((tmp_path / "some.txt").read_text().splitlines()) - 6
-    assert result["verdict"]["summary"].endswith("This is failure 2,000 of 2,000. It came 2,000 times.")
+    assert result["verdict"]["summary"].endswith("This is failure 2,000 of the 2,000 listed. It came 2,000 times.")
 
 
 def listed_failures(tmp_path, text):

@@ -5,13 +5,31 @@ import random
 from dataclasses import replace
 
 import pytest
-from faults import LINK_FAULTS, STUFF_ERROR, A, cause, diagnose, merged, running
-from simulation import ADAPTERS, NO_ACK, RECOVERED, Fault, Printer, bridge_firmware
+from faults import (
+    ADDRESS,
+    COMPLETE,
+    CONNECT,
+    EOF,
+    LINK_FAULTS,
+    READ,
+    STUFF_ERROR,
+    UNHEARD,
+    UUID,
+    WRITE,
+    A,
+    cause,
+    diagnose,
+    flash,
+    merged,
+    query,
+    refused,
+    running,
+)
+from simulation import ADAPTERS, RECOVERED, Fault, Printer, bridge_firmware
 from support import CAPTURES, alarms, analyze, finding, klipsniff, node, sample, seeds, text_of, told
-from wire import Frame, Script, block, encoded, frames_of, katapult, save, shifted, since
+from wire import Frame, Script, block, encoded, frames_of, save, shifted, since
 
 SEEDS = range(3)
-UUID = bytes.fromhex("0102030405aa")
 
 
 def toolhead_printer(seed, adapter, **settings):
@@ -181,19 +199,6 @@ def test_a_board_that_answers_again_after_a_break_did_not_lose_power(tmp_path, a
     assert "power" not in told(verdict)
 
 
-def query(script, *replies):
-    script.raw(0x3F0, b"\0")
-    for uuid, application in replies:
-        script.raw(0x3F1, b"\x20" + uuid + bytes([application]))
-    return script.wait(5)
-
-
-def refused(script):
-    for _ in range(16):
-        script.raw(*NO_ACK)
-    return script
-
-
 @pytest.mark.parametrize(
     ("script", "code", "words"),
     [
@@ -223,26 +228,6 @@ def test_bring_up(tmp_path, script, code, words):
     result = diagnose(tmp_path, script.frames)
     assert result["verdict"]["cause"] == code
     assert words in told(result)
-
-
-def flash(*steps, before=()):
-    """Each step is a command, its payload, and the reply: bytes for an ack's, a refusal's code, or None."""
-    script = query(Script(129), *before) if before else Script(129)
-    script.raw(0x3F0, b"\x11" + UUID + b"\x81")
-    for command, payload, reply in steps:
-        script.send(katapult(command, payload))
-        if reply is not None:
-            script.answer(
-                katapult(reply) if isinstance(reply, int) else katapult(0xA0, bytes([command, 0, 0, 0]) + reply)
-            )
-        script.wait(0.01 if reply else 2.5)
-    return script.wait(3)
-
-
-ADDRESS = (0x08002000).to_bytes(4, "little")
-CONNECT = 0x11, b"", b"\0\1\1\0" + ADDRESS + (64).to_bytes(4, "little") + b"stm32g0b1xx\0"
-WRITE, EOF, COMPLETE = (0x12, ADDRESS + bytes(64), ADDRESS), (0x13, b"", b"\1\0\0\0"), (0x15, b"", b"")
-READ, UNHEARD = (0x14, ADDRESS, ADDRESS + bytes(64)), [(0x11, b"", None)] * 5
 
 
 @pytest.mark.parametrize(

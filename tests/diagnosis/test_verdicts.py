@@ -79,6 +79,11 @@ def sensor(options, reading, limits):
     return text + STOP.format("MCU 'head' shutdown: ADC out of range") + told
 
 
+def homing(pin):
+    config = f"[stepper_z]\nendstop_pin = {pin}\n[tmc2209 stepper_z]"
+    return with_config(printing(), config) + "No trigger on z after full movement\n"
+
+
 def bridged(text):
     text = text.replace("serial = /dev/serial/by-id/usb-Klipper-if00", "canbus_uuid = 0102030405bb")
     text = text.replace("Starting serial", "Starting CAN")
@@ -95,6 +100,8 @@ MISMATCH = "Protocol error", "msgproto.error: mcu 'head': Unknown command: scan_
 THERMOCOUPLE = printing() + STOP.format("MCU 'head' shutdown: Thermocouple reader fault")
 QUEUE_FULL = "mcu 'mcu': Unable to open CAN port: Failed to transmit: [Errno 105] No buffer space available\n"
 BRIDGE_LOST = bridged(printing()).replace("Stats 12", "Stat 12") + BOTH_LOST
+NO_PORT = "[Errno 2] could not open port /dev/serial/by-id/usb-Klipper-if00: No such file or directory"
+TEN_KILOHMS = "[thermistor tenk]\ntemperature1 = 25\nresistance1 = 10000\nbeta = 3950"
 LOGS = {
     "option missing": refusal("Config error", "configparser.Error: Option 'pin' in section 'fan' must be specified"),
     "stepper unused": refusal("Config error", "configparser.Error: Section 'stepper_x' is not a valid config section"),
@@ -161,6 +168,14 @@ LOGS = {
     ),
     "clock set in the run": printing() + LOST.format("head") + printing(2).replace(" 100.0)", " 140.0)"),
     "other errors": printing() + "Neopixel update did not succeed\n" * 3 + "Must home before probe\n",
+    "port missing again": port(NO_PORT) + printing(2) + port(NO_PORT),
+    "false frost": with_config(sensor("sensor_type = tenk\nsensor_pin = head:PA1", -21.5, (0, 100)), TEN_KILOHMS),
+    "open sensor": sensor("sensor_type = Generic 3950\nsensor_pin = head:PA1", -21.5, (0, 100)),
+    "no trigger on a switch": homing("^PA1"),
+    "no trigger on the probe": homing("probe:z_virtual_endstop"),
+    "no trigger without a switch": homing("tmc2209_stepper_z:virtual_endstop"),
+    "a reply before a cancel": in_a_print() + f"idle_timeout: Timeout set to 36000.00 s\n{LEFT}" + afterwards(0),
+    "an old stop, and a print at the end": printing() + M112 + in_a_print(2),
     "still stopped": printing()
     + M112
     + refusal("MCU error during connect", "mcu.error: Can not update MCU 'head' config as it is shutdown", day=2),
@@ -208,6 +223,7 @@ def verdict_text(name, folder):
     lines += [f"seen: {each['text']}" for each in verdict["seen"] if each["text"] not in verdict["summary"]]
     lines += [f"{key}: [{each['reason']}] {each['text']}" for key in ("ruled_out", "possible") for each in verdict[key]]
     lines += [f"step: {each}" for each in verdict["steps"] or [verdict["advice"]]]
+    assert verdict["next_test"] or not verdict["cause"] or verdict["bus_at_fault"] is not None  # a promise
     lines += [f"note: {each}" for each in result["notes"]]
     return "\n".join(lines + [f"test: {each}" for each in filter(None, [verdict["next_test"]])])
 
@@ -220,7 +236,8 @@ def test_the_whole_verdict(tmp_path, name):
     assert "\n".join(changes) == ""
 
 
-@pytest.mark.parametrize("name", LOGS)
+# A copy hides the name of a port, so it cannot show that the same one worked at another start.
+@pytest.mark.parametrize("name", [name for name in LOGS if name != "port missing again"])
 def test_the_copy_that_is_posted_gives_the_same_answer(tmp_path, name):
     def answer(text):
         (tmp_path / "some.txt").write_bytes(text)

@@ -1,17 +1,15 @@
 """A `Watched` clears a cause, so each condition for one has a case here. ../mutate_watches.py shows that."""
 
 import pytest
-from faults import A, merged
+from faults import COMPLETE, CONNECT, EOF, READ, UUID, WRITE, A, flash, merged, refused
 from logs import LOST, STOP, dump, printing, start, stats, with_config
-from simulation import NO_ACK, Printer, bridge_firmware
+from simulation import Printer, bridge_firmware
 from support import analyze
-from wire import Frame, Script, block, frames_of, save
+from wire import Frame, Script, block, save
 
 from klipsniff.diagnosis.knowledge.facts import NAMES
 from klipsniff.diagnosis.reason.evidence import Evidence
 from klipsniff.measurements.clock import NodeClock
-
-UUID = bytes.fromhex("0102030405aa")
 
 
 @pytest.fixture
@@ -89,6 +87,7 @@ NO_PORT = (
 SHORT = STOP.format("TMC 'extruder' reports error: DRV_STATUS: 00000010 s2vsa=1(ShortToSupply_A!)")
 FLASH = "FlashError: Error sending command [CONNECT] to Device\n"
 MCU_DUMP = dump((130.0, "get_clock"), reason="Command request").replace("'head'", "'mcu'").rpartition("Transition")[0]
+HELD_DUMP = MCU_DUMP.replace("'mcu'", "'other'").replace("bytes_retransmit=0", "bytes_retransmit=500")
 # For each fact: the logs that watch for it, and those that each lack one condition.
 LOGS = {
     "host_paused": (
@@ -112,6 +111,7 @@ LOGS = {
             "many resends after a pause": SOUND + late(PAUSED, resent=500),
             "backed off after a pause": SOUND + late(PAUSED, resent=100, rto=0.2),
             "slow answers": SOUND + late().replace("srtt=0.001", "srtt=0.009"),
+            "another board was held up": with_board(SOUND, SECOND_BOARD) + late(PAUSED) + HELD_DUMP,
             "backed off just before a pause": printing(each=lambda n: {"bytes_retransmit": 9 * (n > 28), "rto": 0.2})
             + late(PAUSED),
             "a backlog": SOUND + late().replace("ready_bytes=0", "ready_bytes=600"),
@@ -205,6 +205,10 @@ LOGS = {
             "two bridges": with_board(bridge("v0.12.0"), SECOND_BOARD) + "MCU 'other' config: CANBUS_BRIDGE=1\n",
         },
     ),
+    "homes_sensorless": (
+        [with_config(SOUND, "[stepper_z]\nendstop_pin = PA1") + "No trigger on z after full movement\n"],
+        {"no such axis": SOUND + "No trigger on z after full movement\n"},
+    ),
     "flash_over_can": ([f"Connecting to Serial Device\n{FLASH}"], {"over CAN": FLASH}),
     "katapult_silent": ([f"Katapult Connected\n{FLASH}"], {"no answer": FLASH}),
 }
@@ -252,8 +256,9 @@ def behind_a_blocked_bridge(is_bridge=True):
 
 
 def flashed(script):
-    script.frames += frames_of("katapult-retry")
-    return script.wait(script.frames[-1].time + 10)
+    flash_of_it = flash(CONNECT, WRITE, EOF, READ, COMPLETE)
+    script.frames += flash_of_it.frames
+    return script.wait(flash_of_it.time)
 
 
 def others_are_asked(script):
@@ -273,18 +278,12 @@ def with_a_hole():
     return [*frames[:-12], "not a frame", *frames[-12:]]
 
 
-def called(before=lambda script: script, after=lambda script: script, uuid=UUID):
-    return after(before(Script()).raw(0x3F0, b"\x01" + uuid + b"\x04")).wait(3).raw(0x050, b"").frames
+def called(before=lambda script: script, after=lambda script: script):
+    return after(before(Script()).raw(0x3F0, b"\x01" + UUID + b"\x04")).wait(3).raw(0x050, b"").frames
 
 
 def found(uuid, application):
     return lambda script: script.raw(0x3F0, b"\0").raw(0x3F1, b"\x20" + uuid + bytes([application])).wait(5)
-
-
-def refused(script):
-    for _ in range(16):
-        script.raw(*NO_ACK)
-    return script
 
 
 def unplugged(numbers, adapter="ideal"):
@@ -317,7 +316,7 @@ CAPTURES = {
         {
             "no sign": called,
             "in its bootloader": lambda: called(found(UUID, 0x11), refused),
-            "it was just flashed": lambda: called(flashed, refused, bytes.fromhex("db10baddc52a")),
+            "it was just flashed": lambda: called(flashed, refused),
             "another board is free": lambda: called(found(b"abcdef", 1), refused),
         },
     ),

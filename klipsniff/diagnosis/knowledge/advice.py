@@ -107,6 +107,7 @@ UPTIME = Test(
     "klipsniff then sees if the board had restarted."
 )
 MEASURE_AGAIN = Test("Measure again while nothing else moves. If samples are still lost, try the board on USB.")
+IF_IT_RETURNS = Test("If it comes again, note what the printer was doing. Then give klipsniff the new log.")
 ONE_AT_A_TIME = Test("Try one step at a time. After each step, do again what failed.")
 
 # By a symptom, or else by a fact that is unknown. The first test that was not done yet is advised.

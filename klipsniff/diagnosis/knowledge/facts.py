@@ -98,6 +98,10 @@ NO_ROOM_FOR_SAMPLES = Fact()  # the bus was full just as they were due
 # A command fails.
 PRINT_ABORTED = Fact('A command failed with "{what}"', findings.PRINT_ABORTED)
 PRINT_LEFT_EARLY = Fact('The print ended early, just after the words "{what}"', findings.PRINT_ABORTED)
+# How the axis homes, by the config.
+HOMES_ON_A_SWITCH = Fact()
+HOMES_ON_THE_PROBE = Fact()
+HOMES_SENSORLESS = Fact()
 HOMING_FAILED = Fact('Homing or probing failed with "{what}"', findings.HOMING_FAILED)
 COMMAND_FAILED = Fact(PRINT_ABORTED.title, scope=Scope.PRINTER, lasts=20.0)  # as long as a person needs to react
 NO_REPLY = Fact(PRINT_ABORTED.title, findings.NODE_FRAMES_LOST)
@@ -113,7 +117,9 @@ REFUSED = Fact('Klipper refused to start with "{what}"', findings.START_REFUSED)
 START_CRASH = Fact(REFUSED.title, findings.START_REFUSED)
 RESET_BY_WIRE = Fact()  # that board's restart_method is not `command`
 LOST_AT_START = Fact(REFUSED.title, findings.START_REFUSED)
-FIRMWARE_MISMATCH = Fact('Klipper refused the firmware of {who} with "Protocol error"', findings.START_REFUSED)
+FIRMWARE_MISMATCH = Fact(
+    'Klipper refused the firmware of {who} with a protocol error: "{what}"', findings.START_REFUSED
+)
 
 # A board is lost, or is not there.
 SILENT = Fact("{who} stopped answering", findings.NODE_SILENT, lasts=GIVES_UP_AFTER + _BACKLOG)

@@ -51,12 +51,12 @@ def incidents_in(failures: Sequence[Case]) -> list[Incident]:
 
 
 def mark_superseded(failures: Sequence[Case]) -> None:
-    """A failed start is over once Klipper has connected, or has failed in another way at the last try."""
+    """A failed start is over if Klipper connected after the last one like it, or last failed in another way."""
     last = next((case for case in reversed(failures) if case.symptom.at_the_start), None)
+    last_alike = {case.kind: case.symptom for case in failures}
     for case in failures:
-        symptom = case.symptom
-        is_outlived = last is not None and case.kind != last.kind and symptom.ends is not Ends.CONNECT
-        case.is_superseded = symptom.at_the_start and (symptom.overcome or is_outlived)
+        is_outlived = last is not None and case.kind != last.kind and case.symptom.ends is not Ends.CONNECT
+        case.is_superseded = case.symptom.at_the_start and (last_alike[case.kind].overcome or is_outlived)
 
 
 def most_harmful(incidents: Sequence[Incident]) -> Incident:

@@ -8,11 +8,14 @@ from klipsniff.diagnosis.knowledge.advice import WHOLE_LOG
 from klipsniff.diagnosis.knowledge.facts import Fact
 from klipsniff.diagnosis.reason.failures import Case
 from klipsniff.diagnosis.words import RARE_FAULT, duration, listed, plural
+from klipsniff.printer.catalogue import look_up
 from klipsniff.printer.log.complaints import Complaints
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import KlippyLog, Run
 
-_MOST_QUOTED = 4
+UNLESS_COPIED = "If you did not copy it during the print, Klipper or the host went down."
+
+_MOST_QUOTED = 6
 
 
 def of_a_log(log: KlippyLog, traces: Collection[Fact]) -> tuple[str, str, str]:
@@ -39,10 +42,10 @@ def of_a_log(log: KlippyLog, traces: Collection[Fact]) -> tuple[str, str, str]:
         words.append(f"A print was paused or cancelled at line {left[-1].line}, and the log does not show it go on.")
     if other_errors(log, ()):
         title = "No failure found, but the log has other errors"
-        words.append("The notes quote the commonest of its other errors.")
+        words.append("The notes quote its other errors.")
     if last.ends_mid_print:
         title = "No fault found, but the log ends during a print"
-        words.append("If you did not copy it during the print, Klipper or the host went down.")
+        words.append(UNLESS_COPIED)
     return (
         title,
         " ".join(words),
@@ -75,10 +78,11 @@ def other_errors(log: KlippyLog, told: Collection[str | None]) -> list[str]:
         for complaint in run.complaints.values():
             found.add(complaint.line, complaint.text.encode(), complaint.count)
     untold = [each for each in found.values() if not any(error and error.startswith(each.text) for error in told)]
-    return [
-        f'The log also says "{each.text}" ({"also earlier; last at " if each.count > 1 else ""}line {each.line}).'
-        for each in sorted(untold, key=lambda each: (-each.count, -each.line))[:_MOST_QUOTED]
-    ]
+    notes = []
+    for each in sorted(untold, key=lambda each: (not look_up(each.text), -each.count, -each.line))[:_MOST_QUOTED]:
+        how_often = f"{each.count:,} times, last at " if each.count > 1 else ""
+        notes.append(f'The log also says "{each.text}" ({how_often}line {each.line}).')
+    return notes
 
 
 def since_then(log: KlippyLog, failure: Case, last_failure: Case) -> str:
@@ -91,7 +95,8 @@ def since_then(log: KlippyLog, failure: Case, last_failure: Case) -> str:
     # klippy writes no Stats while the printer only waits.
     seconds = sum(len(run.stats) for run in later)
     worked = f" and was in use for about {duration(seconds)}" if seconds else ""
-    outlook = "" if failure.is_superseded or failure.was_asked_for else " If you have put this right, skip the steps."
+    needs_nothing = failure.was_asked_for or (failure.is_superseded and failure.decision.leader)
+    outlook = "" if needs_nothing else " If you have put this right, skip the steps."
     if later[-1] is not log.runs[-1]:
         outlook = " At the end of the log, Klipper has not connected yet."
     return f"{since} the printer has connected {plural(sum(run.times for run in later), 'time')}{worked}.{outlook}"

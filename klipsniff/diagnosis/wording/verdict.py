@@ -248,7 +248,7 @@ def _next_test(case: Case) -> str | None:
     if decision.certainty is Certainty.SHOWN and decision.bus_at_fault is not None:
         return None
     if decision.is_unknown_error or case.is_superseded:
-        return None if Source.LOG in evidence.sources else advice.WHOLE_LOG.text
+        return (advice.IF_IT_RETURNS if Source.LOG in evidence.sources else advice.WHOLE_LOG).text
     unknown = Counter(fact for row in decision.live for fact in row.unknown)
     wanted = [case.symptom.fact, *(fact for fact, _ in unknown.most_common(1))]
     tests = next((advice.TESTS[fact] for fact in wanted if fact in advice.TESTS), advice.USUAL_TESTS)

@@ -4,9 +4,9 @@ import re
 from collections import deque
 from typing import NamedTuple
 
-# What Klipper and the usual macros say in the course of a sound print.
+# What Klipper and the usual macros say in the course of a sound print. A reply begins with its module's name.
 _ROUTINE = re.compile(
-    rb"\s|Heater \S+ (?:approaching|within range|no longer)|(?:toolhead|extruder\d*|probe|bed_mesh|save_config): "
+    rb"\s|Heater \S+ (?:approaching|within range|no longer)|[a-z_]+\d*: "
     rb"|(?:max_(?:velocity|accel)|minimum_cruise|square_corner|pressure_advance|shaper_type|stepper_z)\w*(?::| =) "
     rb"|probe at |Result is z=|webhooks|Filament Sensor |Unknown command:|Run Current: |Retries: |Making the following"
     rb"|Mesh Bed Leveling Complete|Bed Mesh state|Print(?:er not homed| already paused| is not paused)"

@@ -55,7 +55,7 @@ def _rise(context: RunContext, fact: Fact, mcu: Mcu, counter: str, rows: Array) 
     start, end = context.at_stats(rows[0]), context.at_stats(rows[-1])
     detail = f"Its {counter} shows that."
     if len(rows) > 1:
-        detail = f"Its {counter} rose in {len(rows):,} Stats lines of that run."
+        detail = f"That is the sum of {len(rows):,} rises of its {counter}, from there to line {end.log_line}."
     return Observation(fact, context.who(mcu.name), start, "", detail, until=end, earlier=1.0, later=_STILL_AT_WORK)
 
 

@@ -14,7 +14,7 @@ from klipsniff.diagnosis.observe.log.drivers import absent_drivers
 from klipsniff.diagnosis.observe.log.host_pauses import host_pauses
 from klipsniff.diagnosis.observe.log.losses import optional_boards
 from klipsniff.diagnosis.observe.log.refusals import refused_starts
-from klipsniff.diagnosis.observe.log.settings import clock_speeds, settings_made
+from klipsniff.diagnosis.observe.log.settings import clock_speeds, other_ways_to_home, settings_made
 from klipsniff.diagnosis.observe.log.situations import situation_of
 from klipsniff.diagnosis.observe.log.stops import stops
 from klipsniff.diagnosis.observe.observations import TIMELESS, Ends, Observation, Watched
@@ -44,6 +44,7 @@ def _tool_output(context: RunContext) -> Observed:
 DETECTORS: list[Callable[[RunContext], Observed]] = [
     _links,
     settings_made,
+    other_ways_to_home,
     clock_speeds,
     rising_counters,
     host_pauses,

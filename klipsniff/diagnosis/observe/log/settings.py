@@ -5,12 +5,15 @@ import re
 from klipsniff.diagnosis.knowledge import facts
 from klipsniff.diagnosis.observe.log.context import Observed, RunContext
 from klipsniff.diagnosis.observe.observations import TIMELESS, Observation
+from klipsniff.printer.catalogue import look_up
 from klipsniff.printer.config import short_name
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Run
 from klipsniff.printer.parts import number_in
 
 _DRIVER = re.compile(r"TMC '([^']*)'")
+# By what the axis's endstop_pin holds; the first that fits.
+_WAYS_TO_HOME = {"z_virtual": facts.HOMES_ON_THE_PROBE, "virtual": facts.HOMES_SENSORLESS, "": facts.HOMES_ON_A_SWITCH}
 _COMMIT = re.compile(r"v[\d.]+-\d+(?=-g)")
 
 
@@ -25,6 +28,16 @@ def clock_speeds(context: RunContext) -> Observed:
         stated, measured = re.findall(r"\d+", event.text)
         what = f"{measured} MHz, and not at {stated} MHz"
         yield Observation(facts.WRONG_CLOCK, context.who(event.mcu), context.at(event.line, event.time), what)
+
+
+def other_ways_to_home(context: RunContext) -> Observed:
+    for event in context.run.all(LineKind.COMMAND_ERROR):
+        axis = known.values.get("name", "") if (known := look_up(event.text)) else ""
+        if pin := context.run.config.sections.get(f"stepper_{axis.removeprefix('stepper_')}", {}).get("endstop_pin"):
+            own = next(fact for words, fact in _WAYS_TO_HOME.items() if words in pin)
+            yield from (
+                context.watched(fact, None, "", event.time) for fact in _WAYS_TO_HOME.values() if fact is not own
+            )
 
 
 def settings_made(context: RunContext) -> Observed:

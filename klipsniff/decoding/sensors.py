@@ -84,7 +84,8 @@ class Sensor:
         """Of what klippy made of such a reading."""
         hottest = np.fmin(self.degrees(np.full(1, _SHORTED, np.float64))[0], _HOTTEST)
         # A thermistor of 10 kilohms gives a false frost while its reading is still far from that of an open input.
-        nearly_open = self.of_ohms(np.full(1, self.pullup * _NEARLY_OPEN / (1 - _NEARLY_OPEN), np.float64))[0]
+        with np.errstate(all="ignore"):
+            nearly_open = self.of_ohms(np.full(1, self.pullup * _NEARLY_OPEN / (1 - _NEARLY_OPEN), np.float64))[0]
         if np.fmin(_COLDEST, nearly_open) < degrees < hottest:
             return Fault.BEYOND_LIMITS
         return Fault.OPEN if (degrees > 0) == (self.of_ohms is platinum_degrees) else Fault.SHORTED

@@ -15,7 +15,7 @@ LONGEST_ERROR = 2000
 _SLOT = re.compile(r"\{(\w+)\}")
 _SHAPES = {
     "number": r"[-+]?(?:\d[\d.]*(?:e[-+]?\d+)?|inf|nan)",
-    "numbers": r"[-\d. \[\]]+",
+    "numbers": r"(?:[-\d. \[\]]|\(hidden\))+",
     "name": r"[^']{0,100}?",
     "board": r"[^']{1,80}",
     "command": r".{0,100}?",

@@ -51,8 +51,11 @@ def _tidy(text: bytes) -> bytes:
     return text
 
 
-def whole_lines(chunks: Chunks, name: str, longest: int = MAX_LINE_BYTES) -> Chunks:
-    """Chunks that each end with a newline. A run of NUL bytes, as a power cut leaves, becomes one NUL."""
+def whole_lines(chunks: Chunks, name: str, longest: int = MAX_LINE_BYTES, as_grep_counts: bool = False) -> Chunks:
+    """Chunks that each end with a newline. A run of NUL bytes, as a power cut leaves, becomes one NUL.
+
+    `as_grep_counts`: beside newlines, a lone CR ends no line. A shell command's progress leaves those in a log.
+    """
     rest = b""
     lines = 0
     for chunk in _as_utf8(chunks):
@@ -64,6 +67,8 @@ def whole_lines(chunks: Chunks, name: str, longest: int = MAX_LINE_BYTES) -> Chu
             # A final CR may be half of a CRLF.
             waiting = b"\r" if text.endswith(b"\r") else b""
             text = text.rstrip(b"\r").replace(b"\r\n", b"\n")
+            if as_grep_counts and b"\n" in text:
+                text = text.replace(b"\r", b" ")
             text = _LINE_END.sub(b"\n", text) if b"\r" in text else text
         _refuse_long_line(text, name, lines, longest)
         end = text.rfind(b"\n") + 1

@@ -224,15 +224,13 @@ def test_whether_the_bus_is_too_slow_for_a_sensor(bitrate, is_bus):
     assert ("needs about 11" in lost["summary"], "high enough" in lost["summary"]) == (is_bus, not is_bus)
 
 
-@pytest.mark.parametrize(
-    ("rest_ticks", "options"), [(50_000, []), (0, ["--bitrate", 1_000_000])], ids=["rate", "sensor"]
-)
-def test_a_bit_rate_is_not_called_enough_where_a_rate_is_not_known(tmp_path, rest_ticks, options):
-    config = {name: value for name, value in LAB.document["config"].items() if name != "CANBUS_FREQUENCY"}
-    objects = [("config_spi", 2, PA2, 0), ("config_adxl345", 3, 2)] if rest_ticks else []
-    board = Board(tmp_path, "[adxl345]\ncs_pin: PA2\n", *objects, firmware=Firmware(LAB.document | {"config": config}))
-    if rest_ticks:
-        board.ask(("query_adxl345", 3, rest_ticks))
+@pytest.mark.parametrize("unknown", ["bit rate", "sensor", "sample rate"])
+def test_a_bit_rate_is_not_called_enough_where_a_rate_is_not_known(tmp_path, unknown):
+    constants = {name: value for name, value in LAB.document["config"].items() if name != "CANBUS_FREQUENCY"}
+    objects = [] if unknown == "sensor" else [("config_spi", 2, PA2, 0), ("config_adxl345", 3, 2)]
+    config = "[adxl345]\ncs_pin: PA2\n" + "rate: 0\n" * (unknown == "sample rate")
+    board = Board(tmp_path, config, *objects, firmware=Firmware(LAB.document | {"config": constants}))
+    options = [] if unknown == "bit rate" else ["--bitrate", 1_000_000]
     for number in (0, 1, 5, 6):
         board.script.wait(0.1)
         board.report("sensor_bulk_data", 3, number, bytes(range(50)))

@@ -4,6 +4,7 @@ import dataclasses
 import json
 
 import pytest
+from logs import LOST, printing
 from simulation import Printer
 from support import CAPTURES, ROOT, analyze, corpus, finding, klipsniff, sample, text_of, told
 from wire import frames_of, save, since
@@ -94,3 +95,11 @@ def test_a_stall_of_any_length_is_tied_to_a_shutdown_whose_reason_has_no_name(tm
 
 def test_a_log_of_other_runs_says_that_they_have_faults():
     assert any("Other runs in the log" in note for note in analyze(sample("short"), "--klippy-log", LOG)["notes"])
+
+
+def test_a_flight_does_not_advise_the_recorder_that_made_it(tmp_path):
+    (tmp_path / "findings.json").write_text("{}")
+    for text in (printing() + LOST.format("head"), printing()):
+        (tmp_path / "klippy.log").write_text(text)
+        assert "service install" in told(analyze(tmp_path / "klippy.log"))
+        assert "service install" not in told(analyze(tmp_path))

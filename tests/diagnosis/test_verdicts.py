@@ -176,6 +176,9 @@ LOGS = {
     "no trigger without a switch": homing("tmc2209_stepper_z:virtual_endstop"),
     "a reply before a cancel": in_a_print() + f"idle_timeout: Timeout set to 36000.00 s\n{LEFT}" + afterwards(0),
     "an old stop, and a print at the end": printing() + M112 + in_a_print(2),
+    "emergency stop by request, long over": printing() + STOP.format("Shutdown due to webhooks request") + printing(2),
+    "one try to connect": start(connected=False) + "mcu 'head': Timeout on connect\n",
+    "unknown commands, after a progress bar": printing() + "1%\r50%\r100%\n" + 'Unknown command:"START_PRINT"\n',
     "still stopped": printing()
     + M112
     + refusal("MCU error during connect", "mcu.error: Can not update MCU 'head' config as it is shutdown", day=2),

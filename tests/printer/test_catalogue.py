@@ -24,6 +24,7 @@ SAMPLES = {
 # A script may ask for any of these as a verdict's `reason`.
 PROMISED = """
 probe_did_not_trigger two_probes combined_sensor_limit levelling_not_fine_enough saved_config_damaged
+emergency_stop_by_request pin_written_wrongly
 sensor_range thermocouple_fault ds18b20_fault i2c_fault induction_heater_fault pin_unsuitable pwm_unsuitable
 bus_unsuitable feature_not_built host_device_missing board_out_of_memory board_not_reset firmware_hung
 load_cell_setting emergency_stop heater_error driver_error i2c_request_failed sensor_limit steps_not_computed

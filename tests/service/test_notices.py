@@ -119,7 +119,9 @@ def test_each_refused_start_gets_a_line_and_its_text_cannot_become_gcode(data, k
     serve(drive)
     assert len(klippy.commands) == 2
     for command in klippy.commands:
-        assert re.fullmatch(r"""ECHO klipsniff="[^"<>;\r\x85]*config[^"<>;]*<a href='[\w/.-]+'>[\w ]+</a>\"""", command)
+        assert re.fullmatch(
+            r"""ECHO klipsniff="[^"<>;\r\x85]*that option[^"<>;]*<a href='[\w/.-]+'>[\w ]+</a>\"""", command
+        )
 
 
 @pytest.mark.parametrize("letter", '\n\r\0\x0b\x0c\x1c\x85\u2028";#*\\<>&', ids=ascii)

@@ -24,7 +24,9 @@ def of_a_log(log: KlippyLog, traces: Collection[Fact]) -> tuple[str, str, str]:
     if all(run.is_excerpt for run in log.runs):
         return _of_an_excerpt(last)
     if not any(run.connected for run in log.runs):
-        summary = "The log ends before Klipper has reached all its boards, and shows no error yet."
+        summary = "The log ends before Klipper has reached all its boards."
+        for tried in last.all(LineKind.NO_PORT, LineKind.NO_ANSWER)[-1:]:
+            summary += f' Its last try gave "{tried.text}" (line {tried.line}). One such try is normal after a start.'
         return "Klipper has not connected yet", summary, "Wait two minutes. Then give klipsniff the log again."
     title = "No fault found"
     words = [f"klipsniff found no shutdown and no lost print in {plural(log.starts, 'start')} of Klipper."]
@@ -79,9 +81,9 @@ def other_errors(log: KlippyLog, told: Collection[str | None]) -> list[str]:
             found.add(complaint.line, complaint.text.encode(), complaint.count)
     untold = [each for each in found.values() if not any(error and error.startswith(each.text) for error in told)]
     notes = []
-    for each in sorted(untold, key=lambda each: (not look_up(each.text), -each.count, -each.line))[:_MOST_QUOTED]:
-        how_often = f"{each.count:,} times, last at " if each.count > 1 else ""
-        notes.append(f'The log also says "{each.text}" ({how_often}line {each.line}).')
+    for said in sorted(untold, key=lambda each: (not look_up(each.text), -each.count, -each.line))[:_MOST_QUOTED]:
+        how_often = f"{said.count:,} times, last at " if said.count > 1 else ""
+        notes.append(f'The log also says "{said.text}" ({how_often}line {said.line}).')
     return notes
 
 

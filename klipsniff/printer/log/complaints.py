@@ -3,7 +3,9 @@
 import re
 from dataclasses import dataclass
 
-_TROUBLE = re.compile(rb"(?i)error(?!=0)|fail|unable to|can(?:no|')t |corrupt|did not succeed|warning")
+_TROUBLE = re.compile(
+    rb"(?i)error(?!=0)|fail|unable to|can(?:no|')t |corrupt|did not succeed|warning|unknown command|timed out"
+)
 # Parts of tracebacks and dumps, the output of shell commands, and what klippy says in the course of a sound start.
 _HARMLESS = re.compile(
     rb"[\s{\[</a-z]|[\w.]+(?:Error|Exception)\b|Error writing/closing|Received |Read \d|Args: |Modified files"

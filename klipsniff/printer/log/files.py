@@ -63,7 +63,7 @@ def _lines(chunks: Chunks, origin: Origin) -> Chunks:
     for _ in range(MAX_ARCHIVE_DEPTH):
         head, chunks = peek(chunks, 16)
         chunks = decompress(head, chunks, origin) or chunks
-    return whole_lines(chunks, origin.name, LONGEST_LINE)
+    return whole_lines(chunks, origin.name, LONGEST_LINE, as_grep_counts=True)
 
 
 def _is_log(chunks: Chunks) -> bool:

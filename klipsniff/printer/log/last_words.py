@@ -10,7 +10,7 @@ _ROUTINE = re.compile(
     rb"|(?:max_(?:velocity|accel)|minimum_cruise|square_corner|pressure_advance|shaper_type|stepper_z)\w*(?::| =) "
     rb"|probe at |Result is z=|webhooks|Filament Sensor |Unknown command:|Run Current: |Retries: |Making the following"
     rb"|Mesh Bed Leveling Complete|Bed Mesh state|Print(?:er not homed| already paused| is not paused)"
-    rb"|Extruder not hot enough|Excluding object|Excluded objects"
+    rb"|Extruder not hot enough|Excluding object|Excluded objects|Neopixel update"
 )
 _MOST_IN_A_SECOND = 30
 _MOST_SHAPES = 1000

@@ -8,7 +8,7 @@ from klipsniff.diagnosis.knowledge.facts import Fact
 from klipsniff.diagnosis.observe.log.context import Observed, RunContext
 from klipsniff.diagnosis.observe.log.refusals import socket_error
 from klipsniff.diagnosis.observe.observations import Ends, Observation
-from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED
+from klipsniff.diagnosis.words import NOBODY_ACKNOWLEDGED, sentences
 from klipsniff.printer.log.grammar import LineKind
 from klipsniff.printer.log.runs import Event, Mcu, Run
 from klipsniff.printer.options import PLACEHOLDER
@@ -47,7 +47,11 @@ def failed_connects(context: RunContext) -> Observed:
     is_lasting = any(re.search(_OF_A_PORT[fact], tries[-1].text) for fact in _NO_WAIT_HELPS)
     if gave_up or is_lasting or len(tries) >= _TRIES or name in context.unanswered or run.is_excerpt:
         tries = [each for each in tries if each.kind is not LineKind.GAVE_UP] or tries
-        yield from _failure(context, run.mcu(name), gave_up or tries[-1], tries)
+        is_still_trying = not (gave_up or is_lasting or context.after or run.is_excerpt)
+        for each in _failure(context, run.mcu(name), gave_up or tries[-1], tries):
+            if is_still_trying and isinstance(each, Observation):
+                each = replace(each, detail=sentences(each.detail, "The log ends while Klipper is still trying."))
+            yield each
 
 
 def socket_fact(error: str) -> Fact | None:

@@ -25,6 +25,7 @@ _RESTART_SECONDS = 10.0
 # By the error's name in the catalogue. Any other is a KLIPPER_ERROR.
 _FACTS = {
     "emergency_stop": facts.EMERGENCY_STOP,
+    "emergency_stop_by_request": facts.EMERGENCY_STOP,
     "heater_error": facts.HEATER_ERROR,
     "driver_error": facts.DRIVER_ERROR,
     "driver_silent": facts.DRIVER_UNREADABLE,

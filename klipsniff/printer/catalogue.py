@@ -28,6 +28,7 @@ _SHAPES = {
 # Python's name for an exception, before its words.
 EXCEPTION = r"(?:\w{1,40}\.){0,4}\w{0,40}(?:[eE]rror|Exception|Exit|Interrupt|Iteration|Timeout)"
 _RAISED = re.compile(rf"{EXCEPTION}: ")
+_FIRST_LETTERS = 6
 _DEEPEST = 8  # errors inside errors
 
 
@@ -98,11 +99,10 @@ def _messages() -> list[_Message]:
     return [_Message(entry, text) for entry in entries() for text in entry.texts]
 
 
-@cache
-def _first_words() -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """How the messages begin; and the clues of those that begin with a slot."""
-    beginnings = tuple({each.beginning for each in _messages()} - {""})
-    return beginnings, tuple(each.clue for each in _messages() if not each.beginning)
+@lru_cache(maxsize=1000)
+def _candidates(first_letters: str) -> list[_Message]:
+    """For a text that begins so."""
+    return [each for each in _messages() if first_letters.startswith(each.beginning[: len(first_letters)])]
 
 
 def split_exception(text: str) -> tuple[str, str]:
@@ -112,10 +112,7 @@ def split_exception(text: str) -> tuple[str, str]:
 
 
 def outermost(text: str) -> tuple[Entry, list[Slot]] | None:
-    beginnings, clues = _first_words()
-    if len(text) > LONGEST_ERROR or not (text.startswith(beginnings) or any(clue in text for clue in clues)):
-        return None
-    for message in _messages():
+    for message in _candidates(text[:_FIRST_LETTERS]) if len(text) <= LONGEST_ERROR else ():
         if message.clue in text and (slots := message.slots_in(text)) is not None:
             return message.entry, slots
     return None

@@ -185,10 +185,13 @@ def test_with_frames_one_failure_gives_one_flight(data, klippy, serve, monkeypat
             klippy.is_polled(2)
             for frame in frames_of("host-stalled"):
                 bus.send(can.Message(1000 + frame.time, frame.id, False, data=frame.data))
+            # These frames come far faster than a printer's, so the recorder gets the time that it would have had.
+            until(lambda: any((data / "logs").glob("klipsniff-flights/*")))
             stop(klippy, data, LOG)
             until(lambda: dialogs(klippy))
 
         serve(drive, "--after", 0, channel=channel)
-    (flight,) = (data / "logs" / "klipsniff-flights").iterdir()
+    flight, *others = (data / "logs" / "klipsniff-flights").iterdir()
+    assert not others, [sorted(each.iterdir()) for each in (flight, *others)]
     assert (flight / "capture.log").exists()
     assert f"{flight.name}/report.html" in klippy.commands[-1]

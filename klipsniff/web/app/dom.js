@@ -56,6 +56,17 @@ function showBusy(change) {
   byId("explorer").setAttribute("aria-busy", workUnderWay > 0);
 }
 
+function busily(work) {
+  return async (...given) => {
+    showBusy(1);
+    try {
+      return await work(...given);
+    } finally {
+      showBusy(-1);
+    }
+  };
+}
+
 // What a back end throws. In a filter, `position` is the place of the mistake.
 class Refusal extends Error {
   constructor(reason, position = null) {

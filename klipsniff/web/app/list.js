@@ -102,7 +102,7 @@ const list = {
     list.syncScrollbar();
   },
 
-  async choose(position) {
+  choose: busily(async (position) => {
     pause();
     position = clamp(position, list.first, list.stop - 1);
     await list.bringIntoView(position);
@@ -117,7 +117,7 @@ const list = {
     const place = isOnAxis(view.list) && !(view.list === "log" && placeField() === "line") ? row[placeField()] : null;
     changeView({ key: row.key, ...(place !== null && { cursor: place }) });
     if (place !== null) timeline.reveal(place);
-  },
+  }),
 
   select(row) {
     list.selected = row;
@@ -125,15 +125,10 @@ const list = {
     list.render();
   },
 
-  async goTo(field, value) {
-    showBusy(1);
-    try {
-      pause();
-      await list.choose(await backend.position(...list.query(), field, value));
-    } finally {
-      showBusy(-1);
-    }
-  },
+  goTo: busily(async (field, value) => {
+    pause();
+    await list.choose(await backend.position(...list.query(), field, value));
+  }),
 
   async goToPlace(place) {
     pause();
@@ -141,9 +136,9 @@ const list = {
     await list.scrollToPlace(place);
   },
 
-  async scrollToPlace(place) {
+  scrollToPlace: busily(async (place) => {
     if (isOnAxis(view.list) && list.held.of) await list.bringIntoView(await backend.position(...list.query(), placeField(), place));
-  },
+  }),
 
   // The scrollbar of a long list is not to scale. A small move still counts in pixels, so that no row is skipped.
   onScroll() {

@@ -185,7 +185,8 @@ def test_the_interface_going_away(tmp_path, words, reset):
 
 def test_a_sound_capture_may_end_during_a_print(tmp_path):
     verdict = diagnose(tmp_path, since(frames_of("long-print"), 0, 40))["verdict"]
-    assert (verdict["title"], verdict["summary"]) == ("No fault found", "The capture shows 2 boards for 40.0 s.")
+    assert verdict["title"] == "No fault found"
+    assert verdict["summary"] == "The capture shows 2 boards for 40.0 s. It shows nothing of the time after it ends."
 
 
 @pytest.mark.parametrize("adapter", ["candlelight", "mcp2515"])

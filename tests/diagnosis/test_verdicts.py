@@ -179,6 +179,7 @@ LOGS = {
     "emergency stop by request, long over": printing() + STOP.format("Shutdown due to webhooks request") + printing(2),
     "one try to connect": start(connected=False) + "mcu 'head': Timeout on connect\n",
     "unknown commands, after a progress bar": printing() + "1%\r50%\r100%\n" + 'Unknown command:"START_PRINT"\n',
+    "a clock that is a little off": printing() + "MCU 'head' configured for 40Mhz but running at 41Mhz!\n",
     "still stopped": printing()
     + M112
     + refusal("MCU error during connect", "mcu.error: Can not update MCU 'head' config as it is shutdown", day=2),

@@ -62,6 +62,8 @@ def all_clear(context: Context, records: Records) -> tuple[str, str, str]:
         title = "No fault found in an incomplete capture"
     if any(group.latest.fact is facts.QUERY_ALL_IN_USE for group in context.ledger.groups()):
         words.append("A query for uuids found nothing, because the boards already have their ids. That is normal.")
+    if context.meters.origin.format != "live":
+        words.append("It shows nothing of the time after it ends.")
     return title, sentences(*words, doubts), RARE_FAULT
 
 

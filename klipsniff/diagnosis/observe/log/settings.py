@@ -3,6 +3,7 @@
 import re
 
 from klipsniff.diagnosis.knowledge import facts
+from klipsniff.diagnosis.knowledge.findings import Severity
 from klipsniff.diagnosis.observe.log.context import Observed, RunContext
 from klipsniff.diagnosis.observe.observations import TIMELESS, Observation
 from klipsniff.printer.catalogue import look_up
@@ -14,6 +15,8 @@ from klipsniff.printer.parts import number_in
 _DRIVER = re.compile(r"TMC '([^']*)'")
 # By what the axis's endstop_pin holds; the first that fits.
 _WAYS_TO_HOME = {"z_virtual": facts.HOMES_ON_THE_PROBE, "virtual": facts.HOMES_SENSORLESS, "": facts.HOMES_ON_A_SWITCH}
+# The nearest crystals, of 24 and 25 MHz, are 4% apart. Less is the error of klippy's first estimate.
+_ANOTHER_CRYSTAL = 0.03
 _COMMIT = re.compile(r"v[\d.]+-\d+(?=-g)")
 
 
@@ -27,7 +30,9 @@ def clock_speeds(context: RunContext) -> Observed:
     for event in context.run.all(LineKind.CLOCK_SPEED):
         stated, measured = re.findall(r"\d+", event.text)
         what = f"{measured} MHz, and not at {stated} MHz"
-        yield Observation(facts.WRONG_CLOCK, context.who(event.mcu), context.at(event.line, event.time), what)
+        rated = Severity.INFO if abs(int(measured) - int(stated)) < _ANOTHER_CRYSTAL * int(stated) else None
+        start = context.at(event.line, event.time)
+        yield Observation(facts.WRONG_CLOCK, context.who(event.mcu), start, what, rated=rated)
 
 
 def other_ways_to_home(context: RunContext) -> Observed:

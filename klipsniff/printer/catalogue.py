@@ -29,7 +29,7 @@ _SHAPES = {
 EXCEPTION = r"(?:\w{1,40}\.){0,4}\w{0,40}(?:[eE]rror|Exception|Exit|Interrupt|Iteration|Timeout)"
 _RAISED = re.compile(rf"{EXCEPTION}: ")
 _FIRST_LETTERS = 6
-_DEEPEST = 8  # errors inside errors
+DEEPEST_ERROR = 8  # errors inside errors
 
 
 class Place(StrEnum):
@@ -126,7 +126,7 @@ def look_up(text: str, depth: int = 0) -> KnownError | None:
         return None
     entry, slots = found
     values = {slot.kind: text[slot.start : slot.end] for slot in reversed(slots)}
-    inner = look_up(values["error"], depth + 1) if "error" in values and depth < _DEEPEST else None
+    inner = look_up(values["error"], depth + 1) if "error" in values and depth < DEEPEST_ERROR else None
     if inner and (inner.entry.means if entry.means else inner.name):
         return KnownError(inner.entry, {**values, **inner.values})
     return KnownError(entry, values)

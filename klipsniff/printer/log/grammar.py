@@ -205,6 +205,8 @@ LINES: list[tuple[LineKind, str]] = [
     (LineKind.FLASH_DONE, r"(?:CAN )?Flash Success|Programming Complete"),
 ]
 
+OF_A_PRINT = (LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
+
 # Their `text` is copied as it is.
 OF_ONE_SHAPE = (
     LineKind.CONNECT_CALL,

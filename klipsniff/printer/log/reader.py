@@ -11,7 +11,7 @@ from klipsniff.printer.catalogue import LONGEST_ERROR
 from klipsniff.printer.config import Config, short_name
 from klipsniff.printer.log.complaints import sounds_like_trouble
 from klipsniff.printer.log.dumps import Dump
-from klipsniff.printer.log.grammar import LineKind, recognise, without_margin
+from klipsniff.printer.log.grammar import OF_A_PRINT, LineKind, recognise, without_margin
 from klipsniff.printer.log.last_words import LastWords, Said
 from klipsniff.printer.log.pastes import error_within, without_help
 from klipsniff.printer.log.runs import Event, KlippyLog, Mcu, Run, Software
@@ -30,14 +30,13 @@ _LAST_STATS = 90
 _OUTDATED = re.compile(rb"([\w.-]{1,80}): Current version ")
 _BEFORE_A_TRACEBACK = (LineKind.START_REFUSED, LineKind.CRASH)
 _ONCE_IN_A_RUN = (LineKind.START_REFUSED, LineKind.STOP)
-_OF_A_PRINT = (LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
 _OF_KLIPPY_ITSELF = (
     LineKind.NEW_PROCESS,
     LineKind.START,
     LineKind.CONFIG,
     LineKind.TRACEBACK,
     LineKind.STOP,
-    *_OF_A_PRINT,
+    *OF_A_PRINT,
 )
 _ENDINGS = (
     LineKind.STOP,
@@ -227,7 +226,7 @@ class Reader:
         self.recognised |= kind is not LineKind.TRACEBACK
         self._may_be_a_paste &= kind not in _OF_KLIPPY_ITSELF
         self._note_time()
-        if kind in _OF_A_PRINT:
+        if kind in OF_A_PRINT:
             self._follow_print(kind)
         if kind in self._readers:
             self._readers[kind](match)

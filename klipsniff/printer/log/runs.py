@@ -10,7 +10,7 @@ from typing import NamedTuple
 from klipsniff.printer.config import Config
 from klipsniff.printer.log.complaints import Complaints
 from klipsniff.printer.log.dumps import Dump
-from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.grammar import OF_A_PRINT, LineKind
 from klipsniff.printer.log.stats import HOST, Stats
 from klipsniff.printer.log.tracebacks import Traceback
 from klipsniff.sources.frames import Origin
@@ -156,7 +156,7 @@ class Run:
 
     def unfinished_prints(self) -> list[tuple[int, Event]]:
         """The line at which each began, and where it was left. klippy leaves a print so at a pause too."""
-        marks = self.all(LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
+        marks = self.all(*OF_A_PRINT)
         found = []
         for before, left, after in zip([None, *marks], marks, [*marks[1:], None], strict=False):
             is_finished = before and before.kind is not LineKind.PRINT_STARTED

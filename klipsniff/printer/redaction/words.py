@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import cache
 from typing import Self
 
-from klipsniff.printer.catalogue import HIDDEN, entries, outermost, split_exception
+from klipsniff.printer.catalogue import DEEPEST_ERROR, HIDDEN, entries, outermost, split_exception
 from klipsniff.printer.host import machine
 from klipsniff.printer.log.grammar import LINES
 from klipsniff.printer.options import PIN_NAME, PLACEHOLDER
@@ -53,7 +53,6 @@ _FOLDERS = re.compile(
 _NO_NAME = re.compile(r"://|\S@\S|(?<!\S)~?/\w|\d\.\d+\.\d|.{81}")  # a URL, an address or a path
 _WORDS_OF_A_NAME = 3  # as in "bed_mesh my profile"
 _MOST_UNKNOWN = 1000
-_DEEPEST = 8  # errors inside errors
 
 
 @cache
@@ -93,14 +92,14 @@ class Redactor:
         """Words of klippy, of a plug-in or of Python."""
         indent = text[: len(text) - len(text.lstrip())]
         text = text.strip()
-        if depth < _DEEPEST and (found := outermost(text)):
+        if depth < DEEPEST_ERROR and (found := outermost(text)):
             for kind, start, end in reversed(found[1]):
                 value = text[start:end]
                 kept = self.error(value, depth + 1) if kind == "error" else self._slot(kind, value)
                 text = text[:start] + kept + text[end:]
             return indent + text
         raised, words = split_exception(text)
-        if raised and depth < _DEEPEST:
+        if raised and depth < DEEPEST_ERROR:
             return f"{indent}{self.exception(raised[:-2])}: {self.error(words, depth + 1)}"
         return indent + self._unknown(self.anonymous(text))
 

@@ -11,12 +11,11 @@ from klipsniff.diagnosis.observe.log.context import NEXT_STATS, Observed, RunCon
 from klipsniff.diagnosis.observe.observations import Ends, Observation
 from klipsniff.measurements.situation import PRINTING, Situation
 from klipsniff.printer.catalogue import Place, is_named, look_up
-from klipsniff.printer.log.grammar import LineKind
+from klipsniff.printer.log.grammar import OF_A_PRINT, LineKind
 from klipsniff.printer.log.runs import Event, Run
 from klipsniff.printer.log.stats import TARGET
 
 _OF_ANY_COMMAND = (LineKind.HOMING_TIMEOUT, LineKind.NO_RESPONSE, LineKind.DRIVER_UNREADABLE)
-_OF_A_PRINT = (LineKind.PRINT_STARTED, LineKind.PRINT_FINISHED, LineKind.PRINT_LEFT)
 _ONE_ERROR = 2.0  # seconds; an error is printed several times over as it is passed up
 _PARKING = 20.0  # on_error_gcode may move the toolhead away before the print is left
 _HEATERS_OFF_WITHIN = 5  # Stats lines
@@ -67,7 +66,7 @@ def _missing_replies(context: RunContext) -> Observed:
 
 def _keeping_from_a_print(context: RunContext, errors: list[Event]) -> Observed:
     """Errors outside a print are part of every day. These are failures as long as no print has followed them."""
-    marks = context.run.all(*_OF_A_PRINT)
+    marks = context.run.all(*OF_A_PRINT)
     homings = [each for each in errors if (known := look_up(each.text)) and known.entry.place is Place.HOMING]
     for event in _distinct([each for each in errors if each in homings or is_named(each.text, "file_missing")]):
         earlier = [each.kind for each in marks if each.line < event.line]

@@ -62,14 +62,15 @@ def loss(context: RunContext, stop: Event, name: str) -> Observed:
             details.append(f"{_names(context, lost[1:])} stopped at the same time.")
         if cannot_send := any(each.kind is LineKind.DISCARDING or is_queue_full(each.text) for each in events):
             details.append("The host could no longer send on the CAN wires.")
-        if alive := [mcu for mcu in run.on_can() if mcu not in lost and _kept_answering(context, mcu, stop.time)]:
-            details.append(f"Other CAN boards kept answering: {_names(context, alive)}.")
+        alive = [mcu for mcu in run.mcus.values() if mcu not in lost and _kept_answering(context, mcu, stop.time)]
+        if alive_on_can := [mcu for mcu in alive if mcu.interface]:
+            details.append(f"Other CAN boards kept answering: {_names(context, alive_on_can)}.")
         gone = _interface_gone(context, stop, lost[0], [each for each in events if each.line > alive_until], last_line)
         if cannot_send and not gone:
             yield context.watched(facts.INTERFACE_GONE, None, "Its queue filled up, so it was still there.", stop.time)
-        is_the_bridge = context.is_bridge(lost[0]) and not gone and not alive
+        is_the_bridge = context.is_bridge(lost[0]) and not gone and not alive_on_can
         yield replace(symptom, fact=facts.BRIDGE_LOST if is_the_bridge else facts.SILENT, detail=" ".join(details))
-        yield from _the_others(context, stop, lost, gone)
+        yield from _the_others(context, stop, lost[0].interface, alive, gone)
 
 
 def _host_silence(context: RunContext, stop: Event, lost: list[Mcu]) -> Observed:
@@ -119,10 +120,10 @@ def _interface_gone(
     return None
 
 
-def _the_others(context: RunContext, stop: Event, lost: list[Mcu], gone: Observation | None) -> Observed:
+def _the_others(
+    context: RunContext, stop: Event, interface: str | None, alive: list[Mcu], gone: Observation | None
+) -> Observed:
     run = context.run
-    interface = lost[0].interface
-    alive = [mcu for mcu in run.mcus.values() if mcu not in lost and _kept_answering(context, mcu, stop.time)]
     if any(interface and mcu.interface == interface for mcu in alive):
         proof = "Other boards kept answering through it."
         yield context.watched(facts.ADAPTER_HUNG, None, proof, stop.time, _SILENT_FOR)

@@ -38,8 +38,8 @@ def refused_starts(context: RunContext) -> Observed:
     reason = traceback.exception if traceback else (shown or event).text
     if _NOT_A_REFUSAL.search(reason):
         return
-    fact, known = _kind_of(event, reason, traceback)
     named = look_up(reason)
+    fact, known = _kind_of(event, named, traceback)
     board = (named and named.values.get("board")) or next(iter(run.outdated), None)
     who = context.who(board) if board else context.host
     start = context.at(event.line, event.time)
@@ -51,9 +51,8 @@ def refused_starts(context: RunContext) -> Observed:
     yield _with_particulars(context, refusal, traceback)
 
 
-def _kind_of(heading: Event, reason: str, traceback: Traceback | None) -> tuple[Fact, KnownError | None]:
+def _kind_of(heading: Event, known: KnownError | None, traceback: Traceback | None) -> tuple[Fact, KnownError | None]:
     """By klippy's reason if that is known, or else by the heading above it."""
-    known = look_up(reason)
     if known and (known.name in _FACTS or known.entry.means):
         return _FACTS.get(known.name, facts.REFUSED), known
     if "Protocol error" in heading.text:
